@@ -1,0 +1,1 @@
+"""Derivatives: dual numbers, tracing, compiled kernels, differences, the hybrid assembler."""

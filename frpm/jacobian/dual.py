@@ -1,0 +1,87 @@
+"""Dual and hyper-dual numbers: exact first and second derivatives at run time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from frpm.jacobian.number import Number
+from frpm.jacobian.rules import COMPARISONS, RULES, Carrier, apply
+
+
+class _Perturbed(Number):
+    """A real number with infinitesimal parts. Comparisons look at the real part alone."""
+
+    __slots__ = ("real",)
+    real: float
+
+    def _apply(self, name: str, operands: Sequence[Any]) -> Any:
+        if name == "select":
+            return operands[1] if operands[0] else operands[2]
+        if any(isinstance(x, Carrier) and type(x) is not type(self) for x in operands):
+            raise TypeError(f"a {type(self).__name__} combines only with its own kind or a float")
+        reals = [np.float64(x.real if isinstance(x, _Perturbed) else x) for x in operands]
+        value = apply(name, *reals)
+        return value if name in COMPARISONS else self._chain(name, value, reals, operands)
+
+    def _chain(self, name: str, value: Any, reals: Sequence[Any], operands: Sequence[Any]) -> Any:
+        raise NotImplementedError
+
+    def _pick(self, table: tuple[float, ...]) -> float:
+        return table[int(self.real)]
+
+    def __bool__(self) -> bool:
+        return self.real != 0
+
+
+class Dual(_Perturbed):
+    """The number `real + dual·ε`, where ε² = 0.
+
+    `f(Dual(x, 1.0)).dual` is the derivative of f at x, exact to rounding.
+    """
+
+    __slots__ = ("dual",)
+
+    def __init__(self, real: float, dual: float = 0.0) -> None:
+        self.real, self.dual = float(real), float(dual)
+
+    def _chain(self, name: str, value: Any, reals: Sequence[Any], operands: Sequence[Any]) -> Any:
+        terms = (
+            partial(value, *reals) * x.dual
+            for partial, x in zip(RULES[name].partials, operands)
+            if isinstance(x, Dual) and x.dual != 0
+        )
+        return Dual(value, sum(terms))
+
+    def __repr__(self) -> str:
+        return f"Dual({self.real!r}, {self.dual!r})"
+
+
+class HyperDual(_Perturbed):
+    """The number `real + eps1·ε₁ + eps2·ε₂ + eps12·ε₁ε₂`, where ε₁² = ε₂² = 0.
+
+    `f(HyperDual(x, 1.0, 1.0))` holds the first derivative of f at x in `eps1` and in `eps2`,
+    and the second in `eps12`.
+    """
+
+    __slots__ = ("eps1", "eps2", "eps12")
+
+    def __init__(
+        self, real: float, eps1: float = 0.0, eps2: float = 0.0, eps12: float = 0.0
+    ) -> None:
+        self.real, self.eps1, self.eps2, self.eps12 = map(float, (real, eps1, eps2, eps12))
+
+    def _chain(self, name: str, value: Any, reals: Sequence[Any], operands: Sequence[Any]) -> Any:
+        # A hyper-dual number is a dual number in ε₁ whose two parts are dual numbers in ε₂.
+        inner = [
+            Dual(real, x.eps2) if isinstance(x, HyperDual) else real
+            for real, x in zip(reals, operands)
+        ]
+        result, slope = apply(name, *inner), Dual(0.0)
+        for partial, x in zip(RULES[name].partials, operands):
+            if isinstance(x, HyperDual) and (x.eps1 or x.eps12):
+                slope += partial(result, *inner) * Dual(x.eps1, x.eps12)
+        return HyperDual(value, slope.real, result.dual, slope.dual)
+
+    def __repr__(self) -> str:
+        return f"HyperDual({self.real!r}, {self.eps1!r}, {self.eps2!r}, {self.eps12!r})"

@@ -1,0 +1,130 @@
+"""NumPy's elementwise functions, for one scalar, in terms of the primitives."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from frpm.jacobian.rules import RULES, Carrier, apply, select
+
+LARGEST_EXPANDED_POWER = 16
+
+
+def power(base: Any, exponent: Any) -> Any:
+    """Small whole powers become products, which are faster and hold for a negative base."""
+    if isinstance(exponent, Carrier) or not isinstance(base, Carrier):
+        return apply("power", base, exponent)
+    if exponent == 0.5:
+        return apply("sqrt", base)
+    if abs(exponent) <= LARGEST_EXPANDED_POWER and exponent == int(exponent):
+        product = whole_power(base, abs(int(exponent)))
+        return product if exponent >= 0 else 1 / product
+    return apply("power", base, exponent)
+
+
+def whole_power(base: Any, exponent: int) -> Any:
+    if exponent == 0:
+        return 0 * base + 1
+    if exponent == 1:
+        return base
+    root = whole_power(base, exponent // 2)
+    return root * root * base if exponent % 2 else root * root
+
+
+def absolute(x: Any) -> Any:
+    return select(x < 0, -x, x)
+
+
+def sign(x: Any) -> Any:
+    return select(x > 0, 1.0, select(x < 0, -1.0, 0.0))
+
+
+def is_nan(x: Any) -> Any:
+    return logical_not(x == x)
+
+
+def maximum(a: Any, b: Any) -> Any:
+    return select(b == b, select(a < b, b, a), b)
+
+
+def minimum(a: Any, b: Any) -> Any:
+    return select(b == b, select(b < a, b, a), b)
+
+
+def logical_not(a: Any) -> Any:
+    return a == 0
+
+
+def logical_and(a: Any, b: Any) -> Any:
+    return select(a, b != 0, False)
+
+
+def logical_or(a: Any, b: Any) -> Any:
+    return select(a, True, b != 0)
+
+
+def logical_xor(a: Any, b: Any) -> Any:
+    return select(a, b == 0, b != 0)
+
+
+def _ceil(x: Any) -> Any:
+    return -apply("floor", -x)
+
+
+def _trunc(x: Any) -> Any:
+    return select(x < 0, _ceil(x), apply("floor", x))
+
+
+def _log_add_exp(a: Any, b: Any) -> Any:
+    return select(a < b, b, a) + apply("log1p", apply("exp", select(a < b, a - b, b - a)))
+
+
+ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    **{name: partial(apply, name) for name in RULES if name != "select"},
+    "power": power,
+    "float_power": power,
+    "positive": lambda x: x,
+    "conjugate": lambda x: x,
+    "square": lambda x: x * x,
+    "reciprocal": lambda x: 1 / x,
+    "cbrt": lambda x: sign(x) * power(absolute(x), 1 / 3),
+    "hypot": lambda a, b: apply("sqrt", a * a + b * b),
+    "exp2": lambda x: apply("exp", math.log(2) * x),
+    "log2": lambda x: apply("log", x) / math.log(2),
+    "log10": lambda x: apply("log", x) / math.log(10),
+    "logaddexp": _log_add_exp,
+    "expit": lambda x: 0.5 + 0.5 * apply("tanh", 0.5 * x),
+    "deg2rad": lambda x: x * (math.pi / 180),
+    "radians": lambda x: x * (math.pi / 180),
+    "rad2deg": lambda x: x * (180 / math.pi),
+    "degrees": lambda x: x * (180 / math.pi),
+    "absolute": absolute,
+    "fabs": absolute,
+    "sign": sign,
+    "copysign": lambda a, b: select(b < 0, -absolute(a), absolute(a)),
+    "heaviside": lambda x, at_zero: select(x > 0, 1.0, select(x < 0, 0.0, at_zero)),
+    "maximum": maximum,
+    "minimum": minimum,
+    "fmax": lambda a, b: select(a == a, select(a < b, b, a), b),
+    "fmin": lambda a, b: select(a == a, select(b < a, b, a), b),
+    "clip": lambda x, lower, upper: minimum(maximum(x, lower), upper),
+    "ceil": _ceil,
+    "trunc": _trunc,
+    "floor_divide": lambda a, b: apply("floor", a / b),
+    "remainder": lambda a, b: a - b * apply("floor", a / b),
+    "fmod": lambda a, b: a - b * _trunc(a / b),
+    "greater": lambda a, b: apply("less", b, a),
+    "greater_equal": lambda a, b: apply("less_equal", b, a),
+    "not_equal": lambda a, b: logical_not(apply("equal", a, b)),
+    "isnan": is_nan,
+    "isinf": lambda x: absolute(x) == math.inf,
+    "isfinite": lambda x: absolute(x) < math.inf,
+    "logical_not": logical_not,
+    "logical_and": logical_and,
+    "logical_or": logical_or,
+    "logical_xor": logical_xor,
+    "invert": logical_not,
+    "bitwise_and": logical_and,
+    "bitwise_or": logical_or,
+    "bitwise_xor": logical_xor,
+}

@@ -1,0 +1,173 @@
+"""NumPy functions whose own code cannot take carrying numbers, rewritten with selects."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from frpm.jacobian.elementwise import absolute, logical_or, maximum, minimum, power
+from frpm.jacobian.rules import Carrier, TracingError, apply, pick, select
+
+LARGEST_DETERMINANT = 6
+
+
+def objects(value: Any) -> np.ndarray:
+    """A plain object array, on which NumPy does not dispatch."""
+    return np.asarray(value, dtype=object)
+
+
+def _each(scalar: Callable[..., Any], *operands: Any) -> Any:
+    with np.errstate(all="ignore"):
+        return np.frompyfunc(scalar, len(operands), 1)(*map(objects, operands))
+
+
+def _is_plain(array: np.ndarray) -> bool:
+    return not any(isinstance(item, Carrier) for item in array.flat)
+
+
+def _entry(table: np.ndarray, index: Any) -> Any:
+    """The entry of a one-dimensional table at a whole index within it."""
+    if _is_plain(table):
+        return pick(tuple(map(float, table)), index)
+    found = table[0]
+    for position in range(1, len(table)):
+        found = select(index == position, table[position], found)
+    return found
+
+
+def entry_at(table: np.ndarray, index: Any) -> Any:
+    """`table[index]` for a carrying index; NaN where Python would raise an IndexError."""
+    if table.ndim > 1:
+        return objects([entry_at(table[:, k], index) for k in range(table.shape[1])])
+    count = len(table)
+    wrapped = select(index < 0, index + count, index)
+    inside = select(wrapped >= 0, wrapped < count, False)
+    return select(inside, _entry(table, select(inside, wrapped, 0)), math.nan)
+
+
+def _count_below(knots: np.ndarray, x: Any, inclusive: bool) -> Any:
+    """How many of the sorted knots lie below x, by a bisection of fixed length."""
+    count, remaining = 0, len(knots)
+    comparison = "less_equal" if inclusive else "less"
+    while remaining > 1:
+        half = remaining // 2
+        below = apply(comparison, _entry(knots, count + (half - 1)), x)
+        count, remaining = select(below, count + half, count), remaining - half
+    return select(apply(comparison, _entry(knots, count), x), count + 1, count)
+
+
+def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
+    return _each(lambda x: _count_below(objects(a), x, side == "right"), v)
+
+
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    knots, values = objects(xp), objects(fp)
+    slopes = np.diff(values) / np.diff(knots)
+
+    def read(at: Any) -> Any:
+        piece = _count_below(knots[1:-1], at, True) if len(knots) > 2 else 0
+        inside = _entry(values, piece) + _entry(slopes, piece) * (at - _entry(knots, piece))
+        above = select(at > knots[-1], values[-1] if right is None else right, inside)
+        return select(at < knots[0], values[0] if left is None else left, above)
+
+    return _each(read, x)
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, **limits: Any) -> Any:
+    lower, upper = limits.get("min", a_min), limits.get("max", a_max)
+    a = a if lower is None else _each(maximum, a, lower)
+    return a if upper is None else _each(minimum, a, upper)
+
+
+def _select(condlist: Sequence[Any], choicelist: Sequence[Any], default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = _each(select, condition, choice, default)
+    return default
+
+
+def _piecewise(x: Any, condlist: Sequence[Any], funclist: Sequence[Any]) -> Any:
+    pieces = [piece(x) if callable(piece) else piece for piece in funclist]
+    default = pieces.pop() if len(pieces) > len(condlist) else 0.0
+    return _select(condlist[::-1], pieces[::-1], default)
+
+
+def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+    return _each(
+        lambda p, q: logical_or(p == q, absolute(p - q) <= atol + rtol * absolute(q)), a, b
+    )
+
+
+def _norm(x: Any, ord: Any = None, axis: int | None = None, keepdims: bool = False) -> Any:
+    array = objects(x)
+    if array.ndim > 1 and axis is None and ord not in (None, "fro"):
+        raise TracingError(f"the matrix norm of order {ord} has no derivative rule")
+    order = 2 if ord in (None, "fro") else ord
+    if order == math.inf:
+        largest = np.frompyfunc(maximum, 2, 1, identity=None)
+        return largest.reduce(_each(absolute, array), axis=axis, keepdims=keepdims)
+    terms = array * array if order == 2 else _each(lambda v: power(absolute(v), order), array)
+    total = objects(terms).sum(axis=axis, keepdims=keepdims)
+    return _each(lambda value: power(value, 1 / order), total)
+
+
+def _solve(a: Any, b: Any) -> np.ndarray:
+    """Gaussian elimination, with the row exchanges of partial pivoting made by selects."""
+    matrix, right = objects(a), objects(b)
+    if _is_plain(matrix):
+        return objects(np.linalg.inv(matrix.astype(float))) @ right
+    size = len(matrix)
+    rows = np.column_stack([matrix, right])
+    for k in range(size):
+        for i in range(k + 1, size):
+            if isinstance(rows[i, k], Carrier) or rows[i, k] != 0:
+                exchange = absolute(rows[i, k]) > absolute(rows[k, k])
+                rows[[k, i]] = _each(select, exchange, rows[[i, k]], rows[[k, i]])
+        rows[k] = rows[k] / objects(rows[k, k])
+        for i in range(k + 1, size):
+            rows[i] = rows[i] - objects(rows[i, k]) * rows[k]
+    solution = rows[:, size:]
+    for k in reversed(range(size - 1)):
+        solution[k] = solution[k] - rows[k, k + 1 : size] @ solution[k + 1 :]
+    return solution.reshape(right.shape)
+
+
+def _determinant(a: Any) -> Any:
+    matrix = objects(a)
+    if len(matrix) > LARGEST_DETERMINANT:
+        raise TracingError(f"determinants are traced up to {LARGEST_DETERMINANT} rows")
+    if len(matrix) == 1:
+        return matrix[0, 0]
+    minors = (_determinant(np.delete(matrix[1:], k, axis=1)) for k in range(len(matrix)))
+    return sum((-1) ** k * matrix[0, k] * minor for k, minor in enumerate(minors))
+
+
+def _filled_like(fill: float) -> Callable[..., np.ndarray]:
+    def make(a: Any, dtype: Any = None, shape: Any = None) -> np.ndarray:
+        return np.full(objects(a).shape if shape is None else shape, fill, dtype=object)
+
+    return make
+
+
+OVERRIDES: dict[Any, Callable[..., Any]] = {
+    np.array: lambda value, dtype=None, **options: np.array(value, dtype=object, **options),
+    np.asarray: lambda value, dtype=None: objects(value),
+    np.where: lambda condition, a, b: _each(select, condition, a, b),
+    np.select: _select,
+    np.piecewise: _piecewise,
+    np.clip: _clip,
+    np.interp: _interp,
+    np.searchsorted: _searchsorted,
+    np.isclose: _isclose,
+    np.isscalar: lambda value: isinstance(value, Carrier),
+    np.polyval: lambda p, x: _each(lambda at: reduce(lambda y, c: y * at + c, p, 0.0), x),
+    np.sinc: lambda x: _each(lambda v: select(v == 0, 1.0, np.sin(np.pi * v) / (np.pi * v)), x),
+    np.zeros_like: _filled_like(0.0),
+    np.empty_like: _filled_like(0.0),
+    np.ones_like: _filled_like(1.0),
+    np.linalg.norm: _norm,
+    np.linalg.solve: _solve,
+    np.linalg.inv: lambda a: _solve(a, np.eye(len(a))),
+    np.linalg.det: _determinant,
+}

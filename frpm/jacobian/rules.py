@@ -1,0 +1,113 @@
+"""The primitive operations and their derivatives, shared by dual numbers and traced graphs."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+class TracingError(TypeError):
+    """An operation would drop the derivative that a number carries."""
+
+
+class Carrier:
+    """A scalar that carries more than its value: a dual part, or a place in a graph."""
+
+    __slots__ = ()
+
+    def _apply(self, name: str, operands: Sequence[Any]) -> Any:
+        """Apply the primitive `name` to operands of which this number is one."""
+        raise NotImplementedError
+
+    def _pick(self, table: tuple[float, ...]) -> Any:
+        """Return the table's entry at this number, which is whole and within the table."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How to evaluate a primitive, and its partial derivative in each operand.
+
+    A partial takes the result followed by the operands. It is written in NumPy, so it accepts
+    carriers too, and applying a rule to a partial gives the second derivative. A primitive with
+    no partials is piecewise constant.
+    """
+
+    evaluate: Callable[..., Any]
+    partials: tuple[Callable[..., Any], ...] = ()
+
+
+def _rule(evaluate: Callable[..., Any], *partials: Callable[..., Any]) -> Rule:
+    return Rule(evaluate, partials)
+
+
+def _erf_slope(x: Any) -> Any:
+    return 2 / math.sqrt(math.pi) * np.exp(-x * x)
+
+
+def _power_slope(base: Any, exponent: Any) -> Any:
+    return select(exponent == 0, 0.0, exponent * np.power(base, exponent - 1))
+
+
+RULES: dict[str, Rule] = {
+    "add": _rule(np.add, lambda y, a, b: 1.0, lambda y, a, b: 1.0),
+    "subtract": _rule(np.subtract, lambda y, a, b: 1.0, lambda y, a, b: -1.0),
+    "multiply": _rule(np.multiply, lambda y, a, b: b, lambda y, a, b: a),
+    "divide": _rule(np.divide, lambda y, a, b: 1 / b, lambda y, a, b: -y * (1 / b)),
+    "negative": _rule(np.negative, lambda y, a: -1.0),
+    "power": _rule(np.power, lambda y, a, b: _power_slope(a, b), lambda y, a, b: y * np.log(a)),
+    "sqrt": _rule(np.sqrt, lambda y, a: 0.5 / y),
+    "exp": _rule(np.exp, lambda y, a: y),
+    "expm1": _rule(np.expm1, lambda y, a: np.exp(a)),
+    "log": _rule(np.log, lambda y, a: 1 / a),
+    "log1p": _rule(np.log1p, lambda y, a: 1 / (1 + a)),
+    "sin": _rule(np.sin, lambda y, a: np.cos(a)),
+    "cos": _rule(np.cos, lambda y, a: -np.sin(a)),
+    "tan": _rule(np.tan, lambda y, a: 1 + y * y),
+    "arcsin": _rule(np.arcsin, lambda y, a: 1 / np.sqrt(1 - a * a)),
+    "arccos": _rule(np.arccos, lambda y, a: -1 / np.sqrt(1 - a * a)),
+    "arctan": _rule(np.arctan, lambda y, a: 1 / (1 + a * a)),
+    "arctan2": _rule(
+        np.arctan2, lambda y, a, b: b / (a * a + b * b), lambda y, a, b: -a / (a * a + b * b)
+    ),
+    "sinh": _rule(np.sinh, lambda y, a: np.cosh(a)),
+    "cosh": _rule(np.cosh, lambda y, a: np.sinh(a)),
+    "tanh": _rule(np.tanh, lambda y, a: 1 - y * y),
+    "arcsinh": _rule(np.arcsinh, lambda y, a: 1 / np.sqrt(a * a + 1)),
+    "arccosh": _rule(np.arccosh, lambda y, a: 1 / np.sqrt(a * a - 1)),
+    "arctanh": _rule(np.arctanh, lambda y, a: 1 / (1 - a * a)),
+    "erf": _rule(np.vectorize(math.erf, otypes=[float]), lambda y, a: _erf_slope(a)),
+    "erfc": _rule(np.vectorize(math.erfc, otypes=[float]), lambda y, a: -_erf_slope(a)),
+    "floor": _rule(np.floor),
+    "rint": _rule(np.rint),
+    "less": _rule(np.less),
+    "less_equal": _rule(np.less_equal),
+    "equal": _rule(np.equal),
+    # A select passes on the derivative of the chosen side alone, so it has no partials: a
+    # product with zero would let a NaN on the other side through.
+    "select": _rule(np.where),
+}
+COMPARISONS = frozenset({"less", "less_equal", "equal"})
+
+
+def apply(name: str, *operands: Any) -> Any:
+    """Apply a primitive to scalars, plain or carrying."""
+    for operand in operands:
+        if isinstance(operand, Carrier):
+            return operand._apply(name, operands)
+    result = RULES[name].evaluate(*map(np.float64, operands))
+    return bool(result) if name in COMPARISONS else np.float64(result)
+
+
+def select(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """Choose between two scalars without branching on a traced condition."""
+    if isinstance(condition, Carrier):
+        return condition._apply("select", (condition, if_true, if_false))
+    return if_true if condition else if_false
+
+
+def pick(table: tuple[float, ...], index: Any) -> Any:
+    """Read a table of plain numbers at an index that may be traced."""
+    return index._pick(table) if isinstance(index, Carrier) else table[int(index)]
