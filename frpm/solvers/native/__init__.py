@@ -1,0 +1,1 @@
+"""A primal-dual interior-point solver that eliminates the states of each segment."""

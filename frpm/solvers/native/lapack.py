@@ -1,0 +1,45 @@
+"""Call SciPy's BLAS and LAPACK from compiled code, by name, so that the code can be cached."""
+
+from typing import Any
+
+from llvmlite import binding, ir
+from numba.core import cgutils, types
+from numba.extending import get_cython_function_address, intrinsic
+
+_ROUTINES = {
+    "scipy.linalg.cython_blas": ("dgemm", "dgemv", "dtrsm"),
+    "scipy.linalg.cython_lapack": ("dgetrf", "dgetrs", "dsytrf", "dsytrs"),
+}
+for _module, _names in _ROUTINES.items():
+    for _name in _names:
+        binding.add_symbol(f"frpm_{_name}", get_cython_function_address(_module, _name))
+
+# A one-letter option is passed as its code.
+NO, TRANSPOSE, LOWER, UPPER, RIGHT, UNIT = (ord(letter) for letter in "NTLURU")
+
+
+@intrinsic(prefer_literal=True)
+def fortran(typing: Any, name: Any, arguments: Any) -> Any:
+    """Call a routine with every argument by reference; return the last, which is LAPACK's `info`.
+
+    Integers are passed as 32 bits. On a little-endian machine that serves for a letter as well.
+    """
+    if not isinstance(name, types.StringLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers = []
+        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1])):
+            if isinstance(kind, types.Array):
+                pointers.append(context.make_array(kind)(context, builder, value).data)
+            else:
+                passed = types.int32 if isinstance(kind, types.Integer) else types.float64
+                value = context.cast(builder, value, kind, passed)
+                pointers.append(cgutils.alloca_once_value(builder, value))
+        pointers = [builder.bitcast(pointer, cgutils.voidptr_t) for pointer in pointers]
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        routine = cgutils.get_or_insert_function(builder.module, kind, f"frpm_{name.literal_value}")
+        builder.call(routine, pointers)
+        return builder.load(builder.bitcast(pointers[-1], cgutils.int32_t.as_pointer()))
+
+    return types.int32(name, arguments), generate

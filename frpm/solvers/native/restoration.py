@@ -1,0 +1,85 @@
+"""Feasibility restoration: a Levenberg-Marquardt descent of the violation, within the bounds."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from frpm.solvers.native.newton import NewtonSystem
+from frpm.solvers.native.slack_form import Point, SlackForm, Slopes, longest_step
+
+BOUNDARY_FRACTION = 0.99
+ARMIJO, SHORTEST_STEP = 1e-4, 1e-10
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-2, 1e-12, 1e12
+# The barrier's whole share of the merit, as a fraction of the squared violation.
+FIRST_BARRIER_SHARE, LAST_BARRIER_SHARE = 1e-1, 1e-6
+# The violation has reached a minimum when this many steps lower its square by less than this.
+STALL_STEPS, STALL_PROGRESS = 10, 1e-3
+
+
+@dataclass(frozen=True)
+class Restored:
+    """The multipliers are the violation's own: they are large on whatever is in conflict."""
+
+    point: Point
+    slopes: Slopes
+    rows: np.ndarray
+    bounds: np.ndarray
+
+
+def restore_feasibility(
+    form: SlackForm, system: NewtonSystem, point: Point, slopes: Slopes
+) -> Iterator[Restored]:
+    """Yield points of less and less violation. The end of them is a local minimum of it."""
+    softness, total_weight = form.nlp.structure.row_weight, max(form.bound_weight.sum(), 1.0)
+
+    def squared(at: Point) -> float:
+        return 0.5 * at.residual @ (at.residual / softness)
+
+    share, damping = FIRST_BARRIER_SHARE, FIRST_DAMPING
+    barrier = share * squared(point) / total_weight
+    bounds = barrier * form.bound_weight / point.gaps
+    recent = deque([squared(point)], maxlen=STALL_STEPS)
+    flat = np.zeros(len(form.nlp.hessian_pattern[0]))
+    slow = False
+    while damping <= MOST_DAMPING:
+        barrier = min(barrier, share * squared(point) / total_weight)
+        size = np.sqrt(2 * squared(point))
+        diagonal = damping * size * form.weight + form.gathered(bounds / point.gaps)
+        # Far from feasible, Gauss-Newton crawls: the rows' curvature counts if it is convex.
+        exact = form.curvature(point, point.residual / softness, 0.0) if slow else None
+        if exact is None or system.factor(exact, slopes.jacobian, diagonal, softness) != 0:
+            system.factor(flat, slopes.jacobian, diagonal, softness)
+        push = form.barrier_gradient(point, barrier)
+        solution = system.solve(-push, -point.residual)
+        if solution is None:
+            damping *= 100
+            continue
+        step = solution[: len(point.v)]
+        slope = push @ step + (point.residual / softness) @ form.times(slopes.jacobian, step)
+        merit = squared(point) - barrier * point.log_gaps
+        changes = form.gap_changes(step)
+        length = longest = longest_step(point.gaps, changes, BOUNDARY_FRACTION)
+        while length >= SHORTEST_STEP:
+            trial = form.point(point.v + length * step)
+            enough = squared(trial) - barrier * trial.log_gaps <= merit + ARMIJO * length * slope
+            if enough and np.isfinite(trial.violation) and (found := form.slopes(trial)):
+                break
+            length /= 2
+        else:
+            damping *= 100
+            continue
+        damping = max(damping / 5, LEAST_DAMPING) if length == longest else damping * 4
+        change = (barrier * form.bound_weight - bounds * changes) / point.gaps - bounds
+        bounds = bounds + longest_step(bounds, change, BOUNDARY_FRACTION) * change
+        slow = squared(trial) > 0.8 * squared(point)
+        point, slopes = trial, found
+        yield Restored(point, slopes, point.residual / softness, bounds)
+
+        recent.append(squared(point))
+        stalled = len(recent) == STALL_STEPS and recent[-1] > (1 - STALL_PROGRESS) * recent[0]
+        if share <= LAST_BARRIER_SHARE and stalled:
+            return
+        if stalled or -slope < 0.1 * share * squared(point):
+            share = max(share / 10, LAST_BARRIER_SHARE)

@@ -1,0 +1,257 @@
+"""The interior-point iteration, after Wächter and Biegler (2006)."""
+
+import numpy as np
+
+from frpm.solvers.native.line_search import Direction, LineSearch, Move, boundary_fraction
+from frpm.solvers.native.newton import NewtonSystem
+from frpm.solvers.native.restoration import restore_feasibility
+from frpm.solvers.native.slack_form import SlackForm, longest_step
+from frpm.solvers.nlp import (
+    ACCEPTABLE_ERROR,
+    NLP,
+    NO_BLOCK,
+    Multipliers,
+    Report,
+    Result,
+    Settings,
+    SolverError,
+    Status,
+    pushed_inside,
+)
+
+FIRST_BARRIER, COLD_PUSH = 0.1, 1e-2
+BARRIER_FACTOR, BARRIER_POWER, SUBPROBLEM_ERROR = 0.2, 1.5, 10.0
+LARGEST_FIRST_MULTIPLIER = 1e3
+TYPICAL_MULTIPLIER = 100.0  # errors are measured relative to multipliers larger than this
+CENTRALITY = 1e10
+FIRST_SHIFT, LEAST_SHIFT, MOST_SHIFT = 1e-4, 1e-20, 1e20
+# Rows other than defects are always a little soft, so that they may be rank-deficient.
+LEAST_SOFTNESS, MOST_SOFTNESS = 1e-10, 1e-4
+ACCEPTABLE_STEPS = 8
+RESTORED_FRACTION = 0.5
+MOST_FORCED_STEPS = 10
+RUNAWAY = 1e10
+
+
+class _Stop(Exception):
+    def __init__(self, status: Status, detail: str = "") -> None:
+        self.status, self.detail = status, detail
+
+
+def solve(nlp: NLP, z: np.ndarray, warm: Multipliers | None, settings: Settings) -> Result:
+    if settings.options:
+        raise SolverError(f"the native solver has no option {min(settings.options)!r}")
+    with np.errstate(all="ignore"):
+        return _InteriorPoint(nlp, settings).run(z, warm)
+
+
+class _InteriorPoint:
+    """`rows` are the multipliers of the rows; `bounds`, all positive, those of the gaps."""
+
+    def __init__(self, nlp: NLP, settings: Settings) -> None:
+        self.nlp, self.settings = nlp, settings
+        self.form = SlackForm(nlp, settings.tol)
+        self.system = NewtonSystem(self.form)
+        self.least_barrier = settings.tol / 100
+        self.softened = (nlp.structure.row_block == NO_BLOCK) & (nlp.row_lower == nlp.row_upper)
+        self.iterations = self.acceptable_steps = self.forced_steps = 0
+        self.shift, self.error, self.best_error = 0.0, np.inf, np.inf
+        self.rows, self.bounds = np.zeros(self.form.row_count), np.zeros(len(self.form.bounded))
+
+    def run(self, z: np.ndarray, warm: Multipliers | None) -> Result:
+        try:
+            self._start_cold(z) if warm is None else self._start_warm(z, warm)
+            self.line_search = LineSearch(self.form, self.point)
+            while True:
+                self._judge()
+                self._lower_barrier()
+                self._step()
+        except _Stop as stop:
+            return self._result(stop)
+
+    def _begin_at(self, z: np.ndarray, distance: np.ndarray) -> None:
+        form, n = self.form, len(z)
+        z = pushed_inside(z, form.lower[:n], form.upper[:n], distance[:n])
+        self.point = form.point(pushed_inside(form.with_slacks(z), form.lower, form.upper, distance))
+        slopes = form.slopes(self.point)
+        if slopes is None or not np.isfinite(self.point.violation):
+            self.unbalanced = np.zeros(len(form.free))
+            raise _Stop("stalled", "The model is not finite at the starting point.")
+        self.slopes = slopes
+
+    def _start_cold(self, z: np.ndarray) -> None:
+        self.barrier = FIRST_BARRIER
+        self._begin_at(z, np.full(len(self.form.free), COLD_PUSH))
+        self.bounds = self.form.bound_weight / np.maximum(self.point.gaps, 1.0)
+        self._estimate_row_multipliers()
+
+    def _start_warm(self, z: np.ndarray, warm: Multipliers) -> None:
+        """Start near the central path: each gap times its multiplier is about the barrier."""
+        form = self.form
+        self.barrier = max(warm.barrier, self.least_barrier)
+        signed = np.concatenate([warm.bounds, warm.rows[form.inequalities]])
+        density = np.maximum(np.abs(signed) / form.weight, np.sqrt(self.barrier))
+        self._begin_at(z, np.minimum(self.barrier / density, COLD_PUSH))
+        central = self.barrier * form.bound_weight / self.point.gaps
+        self.rows = warm.rows.copy()
+        self.bounds = np.maximum(-form.side * signed[form.bounded], central)
+
+    def _estimate_row_multipliers(self) -> None:
+        """Least squares on the gradient of the Lagrangian."""
+        form = self.form
+        self.rows = np.zeros(form.row_count)
+        flat = np.zeros(len(self.nlp.hessian_pattern[0]))
+        if self.system.factor(flat, self.slopes.jacobian, form.weight, self.softened * 1e-8) == 0:
+            force = form.gathered(form.side * self.bounds) - self.slopes.gradient
+            solution = self.system.solve(force, self.rows)
+            estimate = self.rows if solution is None else solution[len(force) :]
+            if np.abs(estimate).max() <= LARGEST_FIRST_MULTIPLIER:
+                self.rows = estimate
+
+    def _measure(self) -> None:
+        form = self.form
+        self.lagrangian = self.slopes.gradient + form.transpose_times(self.slopes.jacobian, self.rows)
+        self.unbalanced = self.lagrangian - form.gathered(form.side * self.bounds)
+        mean = (np.abs(self.rows).sum() + self.bounds.sum()) / (len(self.rows) + len(self.bounds))
+        self.multiplier_size = max(1.0, mean / TYPICAL_MULTIPLIER)
+        self.optimality = np.abs(self.unbalanced * form.free).max() / self.multiplier_size
+        self.infeasibility = np.abs(self.point.residual).max()
+        self.products = self.bounds * self.point.gaps / form.bound_weight
+
+    def _error(self, barrier: float) -> float:
+        centring = np.abs(self.products - barrier).max(initial=0.0) / self.multiplier_size
+        return max(self.optimality, self.infeasibility, centring)
+
+    def _judge(self) -> None:
+        self._measure()
+        self.error = self._error(0.0)
+        verdict = self._report(self.optimality)
+        if self.error <= self.settings.tol:
+            raise _Stop("optimal")
+        no_progress = self._is_acceptable() and self.error > 0.5 * self.best_error
+        self.acceptable_steps = self.acceptable_steps + 1 if no_progress else 0
+        self.best_error = min(self.best_error, self.error)
+        if self.acceptable_steps >= ACCEPTABLE_STEPS:
+            raise _Stop("acceptable")
+        if verdict:
+            raise _Stop(verdict)
+        if np.abs(self.point.v[: self.form.variable_count]).max() > RUNAWAY:
+            raise _Stop("unbounded")
+
+    def _is_acceptable(self) -> bool:
+        return self.error <= ACCEPTABLE_ERROR
+
+    def _report(self, optimality: float, restoring: bool = False) -> Status | None:
+        infeasibility = float(np.abs(self.point.residual).max())
+        report = Report(self.iterations, self.point.objective, infeasibility, optimality, restoring)
+        verdict = self.settings.watch(report)
+        exhausted = self.iterations >= self.settings.max_iterations
+        return verdict or ("iteration_limit" if exhausted else None)
+
+    def _lower_barrier(self) -> None:
+        while self.barrier > self.least_barrier and (
+            self._error(self.barrier) <= SUBPROBLEM_ERROR * self.barrier or not len(self.bounds)
+        ):
+            lowered = min(BARRIER_FACTOR * self.barrier, self.barrier**BARRIER_POWER)
+            self.barrier = max(lowered, self.least_barrier)
+            self.line_search.filter.entries.clear()
+
+    def _step(self) -> None:
+        push = self.form.barrier_gradient(self.point, self.barrier)
+        self.variable_side = -(self.lagrangian + push)
+        direction = self._correct_inertia()
+        move = None
+        if direction is not None:
+            slope = float((self.slopes.gradient + push) @ direction.primal)
+            move = self.line_search.search(
+                self.point, direction, slope, self.barrier, self._direction
+            ) or self._forced(direction)
+        if move is not None:
+            self._take(move)
+        elif self._is_acceptable():
+            raise _Stop("acceptable")
+        else:
+            self._restore()
+
+    def _direction(self, residual: np.ndarray) -> Direction | None:
+        solution = self.system.solve(self.variable_side, -residual)
+        size = len(self.variable_side)
+        return None if solution is None else Direction(solution[:size], solution[size:])
+
+    def _correct_inertia(self) -> Direction | None:
+        """Shift the Hessian until it is convex along the constraints, and solve."""
+        form, point = self.form, self.point
+        hessian = form.curvature(point, self.rows)
+        diagonal = form.gathered(self.bounds / point.gaps)
+        shift, softness = 0.0, LEAST_SOFTNESS
+        while shift <= MOST_SHIFT:
+            surplus = self.system.factor(
+                hessian, self.slopes.jacobian, diagonal + shift * form.weight, softness * self.softened
+            )
+            if surplus == 0 and (direction := self._direction(point.residual)):
+                self.shift = shift or self.shift
+                return direction
+            if (surplus is None or surplus <= 0) and softness < MOST_SOFTNESS:
+                softness *= 100
+                if surplus is not None and surplus < 0:
+                    continue
+            if shift == 0:
+                shift = max(self.shift / 3, LEAST_SHIFT) if self.shift else FIRST_SHIFT
+            else:
+                shift *= 8 if self.shift and shift < 1e5 * self.shift else 100
+        return None
+
+    def _forced(self, direction: Direction) -> Move | None:
+        """At a feasible point there is nothing to restore: rounding has misled the search."""
+        if self.infeasibility > self.settings.tol or self.forced_steps >= MOST_FORCED_STEPS:
+            return None
+        self.forced_steps += 1
+        length = self.line_search.longest(self.point, direction, self.barrier)
+        trial = self.form.point(self.point.v + length * direction.primal)
+        if trial.violation > ACCEPTABLE_ERROR or not (slopes := self.form.slopes(trial)):
+            return None
+        return Move(trial, slopes, direction, length)
+
+    def _take(self, move: Move) -> None:
+        target = self.barrier * self.form.bound_weight
+        changes = self.form.gap_changes(move.direction.primal)
+        change = (target - self.bounds * changes) / self.point.gaps - self.bounds
+        length = longest_step(self.bounds, change, boundary_fraction(self.barrier))
+        self.point, self.slopes = move.point, move.slopes
+        central = target / self.point.gaps
+        self.bounds = np.clip(self.bounds + length * change, central / CENTRALITY, central * CENTRALITY)
+        self.rows = self.rows + move.length * move.direction.rows
+        self.iterations += 1
+
+    def _restore(self) -> None:
+        if self.infeasibility <= self.settings.tol:
+            raise _Stop("stalled")
+        form, barrier, known = self.form, self.barrier, self.line_search.filter
+        known.add(self.point.violation, self.point.barrier_objective(barrier))
+        enough = RESTORED_FRACTION * self.point.violation
+        for restored in restore_feasibility(form, self.system, self.point, self.slopes):
+            self.point, self.slopes = point, _ = restored.point, restored.slopes
+            self.rows, self.bounds = restored.rows, restored.bounds
+            self.iterations += 1
+            feasible = np.abs(point.residual).max() <= self.settings.tol
+            admitted = known.admits(point.violation, point.barrier_objective(barrier))
+            if feasible or (admitted and point.violation <= enough):
+                if not admitted:
+                    known.entries.clear()
+                self.bounds = barrier * form.bound_weight / point.gaps
+                self.rows = np.zeros(form.row_count)
+                return
+            if verdict := self._report(np.nan, restoring=True):
+                raise _Stop(verdict)
+        nearly_feasible = np.abs(self.point.residual).max() <= ACCEPTABLE_ERROR
+        raise _Stop("stalled" if nearly_feasible else "infeasible")
+
+    def _result(self, stop: _Stop) -> Result:
+        form, n = self.form, self.form.variable_count
+        signed = -form.gathered(form.side * self.bounds)
+        if stop.status == "infeasible":
+            self.unbalanced = form.transpose_times(self.slopes.jacobian, self.rows)
+        bounds = np.where(form.free, signed, -self.unbalanced)[:n]
+        z = np.clip(self.point.v[:n], self.nlp.lower, self.nlp.upper)
+        multipliers = Multipliers(self.rows, bounds, self.barrier)
+        return Result(stop.status, z, multipliers, self.iterations, stop.detail)

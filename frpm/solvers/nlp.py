@@ -1,0 +1,130 @@
+"""What a solver is given and what it returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+Status = Literal[
+    "optimal",
+    "acceptable",
+    "infeasible",
+    "unbounded",
+    "stalled",
+    "iteration_limit",
+    "time_limit",
+    "stopped",
+]
+CONVERGED = ("optimal", "acceptable")
+# Where rounding or differencing keeps `tol` out of reach, this much error is still accepted.
+ACCEPTABLE_ERROR = 1e-6
+NO_BLOCK = -1
+
+
+class SolverError(ValueError):
+    """A solver is missing, or cannot take this NLP or these options."""
+
+
+@dataclass(frozen=True)
+class Structure:
+    """How the NLP falls into stages, which are eliminated in order. The last is the border.
+
+    A block pairs some variables of one stage with as many equality rows, whose Jacobian in them is
+    invertible. Those rows may also touch the stage's blocks of a lower number, its variables that
+    are in no block, and later stages. Any other row joins the first stage that it touches, unless
+    it is a border row.
+    """
+
+    variable_stage: np.ndarray
+    variable_block: np.ndarray
+    row_block: np.ndarray
+    border_rows: np.ndarray
+    end_rows: np.ndarray  # border rows that touch only a few variables
+    # The share of time that each variable and row stands for, about 1 on a coarse mesh.
+    variable_weight: np.ndarray
+    row_weight: np.ndarray
+
+
+class NLP(Protocol):
+    """Minimize f(z) with lower ≤ z ≤ upper and row_lower ≤ c(z) ≤ row_upper, all well scaled.
+
+    Sparse entries that share a place are added. The Hessian holds its lower triangle.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    jacobian_pattern: tuple[np.ndarray, np.ndarray]
+    hessian_pattern: tuple[np.ndarray, np.ndarray]
+    structure: Structure
+
+    def values(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        """f and c."""
+
+    def slopes(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient of f, and the entries of the Jacobian of c."""
+
+    def curvature(self, z: np.ndarray, multipliers: np.ndarray, sigma: float) -> np.ndarray:
+        """The entries of the Hessian of sigma·f + multipliers·c."""
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """At a solution ∇f + Jᵀ·rows + bounds = 0, so an active upper limit has a positive one."""
+
+    rows: np.ndarray
+    bounds: np.ndarray
+    barrier: float
+
+
+@dataclass(frozen=True)
+class Report:
+    """One iterate, in scaled terms."""
+
+    iteration: int
+    objective: float
+    infeasibility: float
+    optimality: float
+    restoring: bool = False
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float
+    max_iterations: int
+    # Sees every iterate, and returns a status to end the solve with.
+    watch: Callable[[Report], Status | None] = lambda report: None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Result:
+    status: Status
+    z: np.ndarray
+    multipliers: Multipliers
+    iterations: int
+    detail: str = ""
+
+
+Solver = Callable[[NLP, np.ndarray, Multipliers | None, Settings], Result]
+
+
+def lagrangian_gradient(nlp: NLP, z: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+    gradient, entries = nlp.slopes(z)
+    rows, columns = nlp.jacobian_pattern
+    return gradient + np.bincount(columns, entries * multipliers[rows], len(z))
+
+
+def row_violation(nlp: NLP, rows: np.ndarray) -> np.ndarray:
+    """Positive above a row's upper limit, negative below its lower."""
+    return rows - np.clip(rows, nlp.row_lower, nlp.row_upper)
+
+
+def pushed_inside(
+    z: np.ndarray, lower: np.ndarray, upper: np.ndarray, distance: np.ndarray | float
+) -> np.ndarray:
+    """Move z off its bounds by `distance`, or by that fraction of a narrow interval."""
+    margin = distance * np.minimum(1.0, upper - lower)
+    return np.clip(z, lower + margin, upper - margin)
