@@ -22,7 +22,7 @@ class NumpyProtocols:
         return call_function(function, *args, **kwargs)
 
 
-class CarrierArray(NumpyProtocols, np.ndarray):  # type: ignore[misc]
+class CarrierArray(NumpyProtocols, np.ndarray):
     """An object array that may mix carrying and plain numbers."""
 
     def __getitem__(self, index: Any) -> Any:

@@ -111,7 +111,8 @@ class Graph:
     def program(self, *levels: Sequence[int]) -> Program:
         """Cut out the steps that the given results need."""
         position: dict[int, int] = {}
-        steps, ends = [], []
+        steps: list[Step] = []
+        ends = []
         for level in levels:
             for result in level:
                 for node in self.ancestors(result, position.__contains__):

@@ -106,7 +106,9 @@ class Term:
         with_time = (first == self._time) | (second == self._time)
         self._curved_in_time = np.flatnonzero(with_time)
         self._partners = np.where(first == self._time, second, first)[with_time]
-        self._stretched = np.flatnonzero((self._slots >= 0) & np.r_[self._timed, False][self._slots])
+        self._stretched = np.flatnonzero(
+            (self._slots >= 0) & np.r_[self._timed, False][self._slots]
+        )
         crossed = np.union1d(self._partners, self._inputs[self._stretched])
         self._crossed = crossed[self._has_column[crossed]]
 
@@ -156,7 +158,10 @@ class Term:
             return np.empty(0)
         rates = np.zeros_like(values)
         rates[:, self._slots[self._in_time]] = slopes[:, self._in_time]
-        by_stretch, by_shift = self.placement.factors * self._timed * values, self._factors(z) * rates
+        by_stretch, by_shift = (
+            self.placement.factors * self._timed * values,
+            self._factors(z) * rates,
+        )
         return np.concatenate(
             [
                 (stretch * by_stretch + shift * by_shift)[:, self._moving].ravel()

@@ -30,7 +30,7 @@ class Kernel:
         """One level's results, with a row for each row of `points`."""
         out = np.empty((len(points), len(self.program.levels[level])))
         if out.size:
-            points, weights = (np.require(a, float, "CW") for a in (points, weights))
+            points, weights = (np.require(a, float, ("C", "W")) for a in (points, weights))
             self.loop(points, self.constants, weights, out, level)
         return out
 

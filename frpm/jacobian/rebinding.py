@@ -133,8 +133,9 @@ class Rebinder:
             for name, member in vars(base).items()
             if not name.startswith("__") or name in ("__call__", "__init__", "__post_init__")
         }
+        metaclass: Any = type(original)
         try:
-            subclass = self._remember(original, type(original)(original.__name__, (original,), {}))
+            subclass = self._remember(original, metaclass(original.__name__, (original,), {}))
         except TypeError:  # an extension type that takes no subclass
             return original
         for name, member in members.items():

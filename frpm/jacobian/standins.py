@@ -89,7 +89,8 @@ def stand_in(value: Any) -> Any:
         return None
     package = (getattr(value, "__module__", None) or "").partition(".")[0]
     if package == "math" and value.__name__ in _MATH:
-        return lambda *args: _MATH[value.__name__](*args) if carries(args) else value(*args)
+        carrying: Any = _MATH[value.__name__]
+        return lambda *args: carrying(*args) if carries(args) else value(*args)
     if package == "numpy":
         return lambda *args, **kwargs: writable(call_function(value, *args, **kwargs))
     return None

@@ -107,6 +107,7 @@ def _describe(error: Exception, function: Any) -> str:
     ]
     # The user's own line says more than one inside an installed package.
     places = [place for place in places if "site-packages" not in place[0]] or places
+    function = function[0] if isinstance(function, tuple) else function
     if not places and hasattr(function, "__code__"):
         places = [(function.__code__.co_filename, function.__code__.co_firstlineno)]
     if not places:

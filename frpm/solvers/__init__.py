@@ -15,6 +15,8 @@ def load_solver(name: str) -> Solver:
     except ImportError as error:
         if name != "ipopt":
             raise
+        if not isinstance(error, ModuleNotFoundError) and error.path:
+            raise SolverError(f"cyipopt is installed, but cannot be loaded: {error}") from error
         raise SolverError(
             "the ipopt solver needs cyipopt: run `conda install -c conda-forge cyipopt`, "
             "or `pip install cyipopt` where the IPOPT library is installed"

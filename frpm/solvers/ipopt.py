@@ -90,6 +90,7 @@ def _options(warm: Multipliers | None, settings: Settings) -> dict[str, Any]:
         "max_iter": settings.max_iterations,
         "acceptable_tol": max(ACCEPTABLE_ERROR, settings.tol),
         "acceptable_constr_viol_tol": max(ACCEPTABLE_ERROR, settings.tol),
+        "mu_init": settings.first_barrier,
         "nlp_scaling_method": "none",
         "honor_original_bounds": "yes",
         "bound_relax_factor": min(1e-10, settings.tol),

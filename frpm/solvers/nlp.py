@@ -19,6 +19,7 @@ Status = Literal[
 CONVERGED = ("optimal", "acceptable")
 # Where rounding or differencing keeps `tol` out of reach, this much error is still accepted.
 ACCEPTABLE_ERROR = 1e-6
+COLD_PUSH = 1e-2  # how far a start without multipliers is moved off its bounds
 NO_BLOCK = -1
 
 
@@ -97,6 +98,7 @@ class Settings:
     # Sees every iterate, and returns a status to end the solve with.
     watch: Callable[[Report], Status | None] = lambda report: None
     options: Mapping[str, Any] = field(default_factory=dict)
+    first_barrier: float = 0.1  # of an interior-point solver that starts without multipliers
 
 
 @dataclass(frozen=True)

@@ -127,7 +127,10 @@ def solve(nlp: NLP, z: np.ndarray, warm: Multipliers | None, settings: Settings)
             bounds=np.column_stack([dense.reduced(nlp.lower), dense.reduced(nlp.upper)]),
             constraints=[dense.constraint("eq"), dense.constraint("ineq")],
             callback=watch,
-            options={"maxiter": settings.max_iterations + 1, "ftol": max(settings.tol * 1e-5, 1e-15)}
+            options={
+                "maxiter": settings.max_iterations + 1,
+                "ftol": max(settings.tol * 1e-5, 1e-15),
+            }
             | dict(settings.options),
         )
         if np.isfinite(outcome.x).all():

@@ -107,12 +107,12 @@ class LineSearch:
         violation, objective = self._start.violation, trial.barrier_objective(self._barrier)
         gain = self._objective - objective + ROUNDING * abs(self._objective)
         switched = tested_length > self._switching_length()
-        descends = gain >= -ARMIJO * tested_length * self._slope
+        descends = bool(gain >= -ARMIJO * tested_length * self._slope)
         if switched and violation <= self.filter.small_violation:
             improves = descends
         else:
             less_violation = trial.violation <= (1 - VIOLATION_MARGIN) * violation
-            improves = less_violation or gain >= OBJECTIVE_MARGIN * violation
+            improves = bool(less_violation or gain >= OBJECTIVE_MARGIN * violation)
         if not improves:
             self._blocked = False
             return None

@@ -86,7 +86,7 @@ class NewtonSystem:
         self._penalized = ~is_inequality & structure.end_rows
         self.kept = np.concatenate([form.free[:n], ~self._folded])
         self.block = np.concatenate([structure.variable_block, structure.row_block])
-        self.expected_negative = np.count_nonzero(~self._folded)
+        self.expected_negative = int(np.count_nonzero(~self._folded))
 
         border = structure.variable_stage.max() + 1
         row_stage = np.full(form.row_count, border - 1)

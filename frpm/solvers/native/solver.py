@@ -8,6 +8,7 @@ from frpm.solvers.native.restoration import restore_feasibility
 from frpm.solvers.native.slack_form import SlackForm, longest_step
 from frpm.solvers.nlp import (
     ACCEPTABLE_ERROR,
+    COLD_PUSH,
     NLP,
     NO_BLOCK,
     Multipliers,
@@ -19,7 +20,6 @@ from frpm.solvers.nlp import (
     pushed_inside,
 )
 
-FIRST_BARRIER, COLD_PUSH = 0.1, 1e-2
 BARRIER_FACTOR, BARRIER_POWER, SUBPROBLEM_ERROR = 0.2, 1.5, 10.0
 LARGEST_FIRST_MULTIPLIER = 1e3
 TYPICAL_MULTIPLIER = 100.0  # errors are measured relative to multipliers larger than this
@@ -72,7 +72,9 @@ class _InteriorPoint:
     def _begin_at(self, z: np.ndarray, distance: np.ndarray) -> None:
         form, n = self.form, len(z)
         z = pushed_inside(z, form.lower[:n], form.upper[:n], distance[:n])
-        self.point = form.point(pushed_inside(form.with_slacks(z), form.lower, form.upper, distance))
+        self.point = form.point(
+            pushed_inside(form.with_slacks(z), form.lower, form.upper, distance)
+        )
         slopes = form.slopes(self.point)
         if slopes is None or not np.isfinite(self.point.violation):
             self.unbalanced = np.zeros(len(form.free))
@@ -80,7 +82,7 @@ class _InteriorPoint:
         self.slopes = slopes
 
     def _start_cold(self, z: np.ndarray) -> None:
-        self.barrier = FIRST_BARRIER
+        self.barrier = self.settings.first_barrier
         self._begin_at(z, np.full(len(self.form.free), COLD_PUSH))
         self.bounds = self.form.bound_weight / np.maximum(self.point.gaps, 1.0)
         self._estimate_row_multipliers()
@@ -110,7 +112,9 @@ class _InteriorPoint:
 
     def _measure(self) -> None:
         form = self.form
-        self.lagrangian = self.slopes.gradient + form.transpose_times(self.slopes.jacobian, self.rows)
+        self.lagrangian = self.slopes.gradient + form.transpose_times(
+            self.slopes.jacobian, self.rows
+        )
         self.unbalanced = self.lagrangian - form.gathered(form.side * self.bounds)
         mean = (np.abs(self.rows).sum() + self.bounds.sum()) / (len(self.rows) + len(self.bounds))
         self.multiplier_size = max(1.0, mean / TYPICAL_MULTIPLIER)
@@ -186,7 +190,10 @@ class _InteriorPoint:
         shift, softness = 0.0, LEAST_SOFTNESS
         while shift <= MOST_SHIFT:
             surplus = self.system.factor(
-                hessian, self.slopes.jacobian, diagonal + shift * form.weight, softness * self.softened
+                hessian,
+                self.slopes.jacobian,
+                diagonal + shift * form.weight,
+                softness * self.softened,
             )
             if surplus == 0 and (direction := self._direction(point.residual)):
                 self.shift = shift or self.shift
@@ -219,7 +226,9 @@ class _InteriorPoint:
         length = longest_step(self.bounds, change, boundary_fraction(self.barrier))
         self.point, self.slopes = move.point, move.slopes
         central = target / self.point.gaps
-        self.bounds = np.clip(self.bounds + length * change, central / CENTRALITY, central * CENTRALITY)
+        self.bounds = np.clip(
+            self.bounds + length * change, central / CENTRALITY, central * CENTRALITY
+        )
         self.rows = self.rows + move.length * move.direction.rows
         self.iterations += 1
 

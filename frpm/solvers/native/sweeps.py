@@ -49,12 +49,22 @@ class Factors(NamedTuple):
         return cls(lu, z, m, np.empty(stages[-1, FIRST] + 1, dtype=np.int32), work)
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+_FLOATS, _INDICES, _TABLE = numba.float64[::1], numba.int64[::1], numba.int64[:, ::1]
+_PLAN = numba.types.NamedTuple([_TABLE, _TABLE, _INDICES, *[_TABLE] * 5], Plan)
+_FACTORS = numba.types.NamedTuple([*[_FLOATS] * 3, numba.int32[::1], _FLOATS], Factors)
+
+
+def _compiled(*arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile on import, or load from the cache, so that no solve's time includes it."""
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # nowhere to keep a cache
-        return numba.njit(**options)(function)
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        try:
+            return numba.njit(arguments, cache=True, **options)(function)
+        except RuntimeError:  # nowhere to keep a cache
+            return numba.njit(arguments, **options)(function)
+
+    return decorate
 
 
 _helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -160,7 +170,7 @@ def _eliminate_rest(plan: Plan, s: int, values: Any, factors: Factors) -> int:
     return negative
 
 
-@_compiled
+@_compiled(_PLAN, _FLOATS, _FACTORS)
 def factor(plan: Plan, values: np.ndarray, factors: Factors) -> int:
     """Return the number of negative eigenvalues, or SINGULAR, or UNSTABLE."""
     _clear(factors.lu, len(factors.lu))
@@ -255,7 +265,7 @@ def _sweep_back(plan: Plan, s: int, values: Any, factors: Factors, right: Any, o
             force[plan.coupling[e, 1]] -= values[plan.coupling[e, 2]] * force[plan.coupling[e, 0]]
 
 
-@_compiled
+@_compiled(_PLAN, _FLOATS, _FACTORS, _FLOATS, _FLOATS)
 def solve(
     plan: Plan, values: np.ndarray, factors: Factors, right: np.ndarray, out: np.ndarray
 ) -> None:
@@ -266,7 +276,7 @@ def solve(
         _sweep_back(plan, s, values, factors, right, out)
 
 
-@_compiled
+@_compiled(_INDICES, _INDICES, _FLOATS, _FLOATS, _FLOATS)
 def add_product(rows: Any, columns: Any, entries: Any, x: Any, out: Any) -> None:
     """out += A·x for a sparse A."""
     for e in range(len(entries)):

@@ -1,0 +1,250 @@
+"""User functions of one point, traced into one graph and cut into functions for the solver."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from frpm.jacobian.arrays import wrap
+from frpm.jacobian.functions import (
+    Batch,
+    DifferencedFunction,
+    PointFunction,
+    dense_patterns,
+    from_graph,
+)
+from frpm.jacobian.graph import Program
+from frpm.jacobian.kernels import interpreted
+from frpm.jacobian.overrides import objects
+from frpm.jacobian.schemes import FALLBACK_SCHEME, STENCILS
+from frpm.jacobian.tracer import Tape
+from frpm.jacobian.tracing import Untraceable, trace
+from frpm.model.errors import ProblemError
+from frpm.model.fields import Fields, Shape
+from frpm.model.parameters import Parameters
+
+# A graph must repeat its function to rounding, which cancellation may magnify this much.
+AGREEMENT = 1e-8
+
+Sum = tuple[tuple[int, float], ...]  # slots of a bundle, each with a coefficient
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A user's function: `call(functions, point, p)` runs it, and `read` flattens the result.
+
+    `functions` holds it first, and then any other user function that `call` needs.
+    """
+
+    label: str
+    signature: str
+    functions: tuple[Callable[..., Any], ...]
+    call: Callable[[Any, np.ndarray, Fields], Any]
+    read: Callable[[Any, str], list[Any]]
+    inputs: Sequence[int]  # the variables that it is shown
+
+
+@dataclass(frozen=True)
+class Slots:
+    """Where a piece's results stand in its bundle."""
+
+    indices: range
+    shape: Shape
+    label: str
+
+
+class Bundle:
+    """Slots number the point's variables first, and then the results of each piece added.
+
+    The free parameters are the last variables. `samples` are points near the guess, at which the
+    functions' shapes are found and their graphs are checked.
+    """
+
+    def __init__(self, parameters: Parameters, samples: np.ndarray) -> None:
+        self.parameters, self.samples, self.width = parameters, samples, samples.shape[1]
+        self._tape = Tape()
+        self._variables = self._tape.inputs("variable", self.width)
+        constants = parameters.constant_values
+        self._constants = objects(self._tape.inputs("constant", len(constants), constants))
+        self._nodes: list[int | None] = [variable.node for variable in self._variables]
+        self._pieces: list[tuple[Piece, range]] = []
+        self._raising: list[int] = []
+        self.untraced: dict[str, str] = {}  # the reason, by label
+
+    def add(self, piece: Piece) -> Slots:
+        _check_signature(piece)
+        with np.errstate(all="ignore"):
+            results = [piece.call(piece.functions, *self._arguments(x)) for x in self.samples]
+        own = [piece.read(result, piece.label) for result in results]
+        if len({len(numbers) for numbers in own}) > 1 or not own[0]:
+            raise ProblemError(f"{piece.label} must return as many values each time, at least one")
+        indices = range(len(self._nodes), len(self._nodes) + len(own[0]))
+        self._pieces.append((piece, indices))
+        try:
+            self._nodes += self._trace(piece, np.array(own, dtype=float))
+        except Untraceable as reason:
+            self._nodes += [None] * len(indices)
+            self.untraced[piece.label] = str(reason)
+        first = results[0]
+        is_scalar = np.isscalar(first) or (isinstance(first, np.ndarray) and not first.ndim)
+        return Slots(indices, () if is_scalar else (len(indices),), piece.label)
+
+    def _arguments(self, point: np.ndarray) -> tuple[np.ndarray, Fields]:
+        return point.copy(), self.parameters.fields(point[self._first_parameter :])
+
+    @property
+    def _first_parameter(self) -> int:
+        return self.width - self.parameters.free.size
+
+    def _trace(self, piece: Piece, own: np.ndarray) -> list[int]:
+        def call(functions: Any) -> list[Any]:
+            point = objects(self._variables)
+            p = self.parameters.fields(point[self._first_parameter :], self._constants)
+            return piece.read(piece.call(functions, wrap(point), p), piece.label)
+
+        recorded = trace(self._tape, piece.functions, call)
+        program = self._tape.program(recorded.nodes)
+        traced = interpreted(program, self.parameters.constant_values)(self.samples)
+        size = np.abs(np.nan_to_num(own, posinf=0.0, neginf=0.0)).max(axis=0)
+        if traced.shape != own.shape or not np.allclose(
+            traced, own, AGREEMENT, AGREEMENT * size + 1e-14, equal_nan=True
+        ):
+            raise Untraceable("its trace gives other values than the function itself")
+        if recorded.may_raise:
+            self._raising.append(len(self._pieces) - 1)
+        return recorded.nodes
+
+    def run(self, number: int, points: np.ndarray) -> np.ndarray:
+        """Call one piece, as the user wrote it, at each point."""
+        piece, indices = self._pieces[number]
+        with np.errstate(all="ignore"):
+            results = [piece.call(piece.functions, *self._arguments(x)) for x in points]
+        values = [piece.read(result, piece.label) for result in results]
+        if any(len(row) != len(indices) for row in values):
+            raise ProblemError(f"{piece.label} must return as many values each time")
+        return np.array(values, dtype=float).reshape(len(points), len(indices))
+
+    def reads(self, total: Sum) -> list[int]:
+        """The variables on which a sum depends: proven by its graph, else found by trial."""
+        found: set[int] = set()
+        for slot, _ in total:
+            if (node := self._nodes[slot]) is not None:
+                found.update(self._tape.variables_of(node))
+                continue
+            evaluate = self.evaluator([((slot, 1.0),)])
+            unmoved = evaluate(self.samples)
+            for column in self._pieces[self._piece_of(slot)][0].inputs:
+                moved = self.samples.copy()
+                moved[:, column] = np.roll(moved[:, column], 1)
+                if not np.array_equal(evaluate(moved), unmoved):
+                    found.add(column)
+        return sorted(found)
+
+    def is_traced(self, sums: Sequence[Sum]) -> bool:
+        return all(self._nodes[slot] is not None for total in sums for slot, _ in total)
+
+    def is_zero(self, slot: int) -> bool:
+        return self._nodes[slot] == self._tape.zero
+
+    def _piece_of(self, slot: int) -> int:
+        return next(k for k, (_, indices) in enumerate(self._pieces) if slot in indices)
+
+    def variable_equal_to(self, total: Sum) -> int | None:
+        """The variable that a sum merely repeats, if there is one."""
+        program = self._program([total])
+        is_bare = program is not None and [step.name for step in program.steps] == ["variable"]
+        return program.steps[0].data if program and is_bare else None
+
+    def _program(self, sums: Sequence[Sum]) -> Program | None:
+        tape, results = self._tape, []
+        for total in sums:
+            result = tape.zero
+            for slot, coefficient in total:
+                if (node := self._nodes[slot]) is None:
+                    return None
+                term = tape.apply("multiply", tape.literal(coefficient), node)
+                result = tape.apply("add", result, term)
+            results.append(result)
+        return tape.program(results)
+
+    def evaluator(self, sums: Sequence[Sum], own: bool = False) -> Batch:
+        """Values alone, with nothing compiled. With `own`, from the user's functions alone."""
+        slots = sorted({slot for total in sums for slot, _ in total if slot >= self.width})
+        by_graph = [slot for slot in slots if not own and self._nodes[slot] is not None]
+        by_call = sorted({self._piece_of(slot) for slot in set(slots) - set(by_graph)})
+        program = self._program([((slot, 1.0),) for slot in by_graph])
+        assert program is not None
+        kernel = interpreted(program, self.parameters.constant_values)
+
+        @np.errstate(all="ignore")
+        def evaluate(points: np.ndarray) -> np.ndarray:
+            values = np.zeros((len(points), len(self._nodes)))
+            values[:, : self.width], values[:, by_graph] = points, kernel(points)
+            for number in by_call:
+                values[:, self._pieces[number][1]] = self.run(number, points)
+            results = np.zeros((len(points), len(sums)))
+            for column, total in enumerate(sums):
+                for slot, coefficient in total:
+                    results[:, column] += coefficient * values[:, slot]
+            return results
+
+        return evaluate
+
+    def function(self, sums: Sequence[Sum], scheme: str) -> PointFunction:
+        """The sums with their derivatives: compiled if every piece in them has a graph."""
+        program = self._program(sums)
+        if program is None:
+            patterns = dense_patterns([self._may_read(total) for total in sums])
+            stencil = STENCILS.get(scheme, STENCILS[FALLBACK_SCHEME])
+            function: PointFunction = DifferencedFunction(self.evaluator(sums), patterns, stencil)
+        else:
+            function = from_graph(program, self.width, self.parameters.constant_values, scheme)
+        used = {self._piece_of(s) for total in sums for s, _ in total if s >= self.width}
+        raising = [number for number in self._raising if number in used]
+        return _Raising(function, self, raising) if raising else function
+
+    def _may_read(self, total: Sum) -> list[int]:
+        found: set[int] = set()
+        for slot, _ in total:
+            node = self._nodes[slot]
+            if node is None:
+                found.update(self._pieces[self._piece_of(slot)][0].inputs)
+            else:
+                found.update(self._tape.variables_of(node))
+        return sorted(found)
+
+
+class _Raising:
+    """A graph gives NaN where its function raises, so there the function itself is called."""
+
+    def __init__(self, function: PointFunction, bundle: Bundle, pieces: list[int]) -> None:
+        self._function, self._bundle, self._pieces = function, bundle, pieces
+        self.jacobian_pattern = function.jacobian_pattern
+        self.hessian_pattern = function.hessian_pattern
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        values = self._function.values(points)
+        for number in self._pieces:
+            self._bundle.run(number, points[np.isnan(values).any(axis=1)])
+        return values
+
+    def jacobian(self, points: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return self._function.jacobian(points, scale)
+
+    def hessian(self, points: np.ndarray, scale: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return self._function.hessian(points, scale, weights)
+
+
+def _check_signature(piece: Piece) -> None:
+    try:
+        signature = inspect.signature(piece.functions[0])
+    except (TypeError, ValueError):  # a built-in that does not tell
+        return
+    try:
+        signature.bind(*piece.signature.split(","))
+    except TypeError:
+        raise ProblemError(
+            f"{piece.label} takes {signature}, but is called with ({piece.signature})"
+        ) from None

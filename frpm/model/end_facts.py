@@ -1,0 +1,138 @@
+"""What the declarations settle at the ends of a phase, so that nothing is imposed there twice."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from frpm.model.ends_model import END, START, EndsModel
+from frpm.model.errors import ProblemError
+from frpm.model.outline import SIDES
+from frpm.model.phase_model import PhaseModel
+from frpm.model.rows import Row
+from frpm.model.sizes import Sizes
+
+# A fixed end may miss a limit by this share of its size: it often lies right on it.
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class EndFacts:
+    """Each field has an entry for the start and one for the end."""
+
+    fixed: list[np.ndarray]  # the variables whose value is given
+    bounds: list[tuple[np.ndarray, np.ndarray]]  # those that no row there implies
+    settled: list[set[int]]  # the path rows that fixed values or a link already impose
+    read: list[np.ndarray]  # the variables that a cost or a condition on the ends reads
+
+
+def end_facts(ends: EndsModel, sizes: Sizes) -> list[EndFacts]:
+    totals = [ends.cost, *(row.total for row in ends.rows if row.is_limited)]
+    read = np.zeros(ends.bundle.width, dtype=bool)
+    read[[k for total in totals for k in ends.bundle.reads(total)]] = True
+    facts = []
+    for phase in ends.phases:
+        given = [_given(phase, side) for side in (START, END)]
+        fixed = [(lower == upper) for lower, upper in given]
+        linked = _linked(ends, phase)
+        settled = [_settled(ends, phase, side, given[side], sizes) for side in (START, END)]
+        settled[START] |= _carried_rows(ends, phase, linked)
+        bounds = [_bounds(ends, phase, side, given[side], linked) for side in (START, END)]
+        reads = [read[ends.layout.variables(phase.number, side)] for side in (START, END)]
+        facts.append(EndFacts(fixed, bounds, settled, reads))
+    return facts
+
+
+def _given(phase: PhaseModel, side: int) -> tuple[np.ndarray, np.ndarray]:
+    joined = phase.outline.joined
+    return (
+        joined(lambda v: v.ends[side].limits.numbers()[0]),
+        joined(lambda v: v.ends[side].limits.numbers()[1]),
+    )
+
+
+def _linked(ends: EndsModel, phase: PhaseModel) -> dict[int, int]:
+    """The variables that go on unchanged from the phase before, with their places in it."""
+    if phase.outline.previous is None:
+        return {}
+    before, linked = ends.phases[phase.outline.previous], {}
+    for name, variable in phase.outline.variables.items():
+        for k in np.flatnonzero(variable.continued).tolist():
+            source = before.outline.layout.slices[name].start + k
+            jumps = ends.jumps.get(phase.number, []) if variable.kind == "state" else []
+            if all(ends.bundle.is_zero(jump.indices[source]) for jump in jumps):
+                linked[phase.outline.layout.slices[name].start + k] = source
+    return linked
+
+
+def _bounds(
+    ends: EndsModel,
+    phase: PhaseModel,
+    side: int,
+    given: tuple[np.ndarray, np.ndarray],
+    linked: dict[int, int],
+) -> tuple[np.ndarray, np.ndarray]:
+    is_bound = np.zeros(phase.width, dtype=bool)  # the given values are bounds, and not rows
+    is_bound[phase.integrated] = side == START
+    implied = phase.held | ((given[0] == given[1]) & (phase.lower < phase.upper))
+    lower, upper = np.where(implied, -np.inf, phase.lower), np.where(implied, np.inf, phase.upper)
+    if side == START and phase.outline.previous is not None:
+        before = ends.phases[phase.outline.previous]
+        for here, there in linked.items():
+            lower[here] = -np.inf if before.lower[there] >= lower[here] else lower[here]
+            upper[here] = np.inf if before.upper[there] <= upper[here] else upper[here]
+    return (
+        np.where(is_bound, np.maximum(lower, given[0]), lower),
+        np.where(is_bound, np.minimum(upper, given[1]), upper),
+    )
+
+
+def _settled(
+    ends: EndsModel,
+    phase: PhaseModel,
+    side: int,
+    given: tuple[np.ndarray, np.ndarray],
+    sizes: Sizes,
+) -> set[int]:
+    """The rows that read only fixed values there. Raises if one of them is broken."""
+    timeline, parameters = ends.outline.timeline, ends.outline.parameters
+    instant = phase.number + 1 if side == END else timeline.starts[phase.number]
+    lower = np.r_[given[0], timeline.lower[instant], parameters.lower]
+    fixed = lower == np.r_[given[1], timeline.upper[instant], parameters.upper]
+    settled = {k for k, reads in phase.state_rows.items() if fixed[reads].all()}
+    point = np.where(fixed, lower, phase.bundle.samples[0])
+    scale = np.r_[np.nan_to_num(sizes.variables[phase.number], nan=1.0), sizes.instants[instant]]
+    for k in sorted(settled):
+        row, evaluate = phase.path_rows[k], phase.bundle.evaluator([phase.path_rows[k].total])
+        value = evaluate(point[None])[0, 0]
+        excess = max(row.lower - value, value - row.upper)
+        if excess > ROUNDING * abs(value):
+            shifts = np.eye(len(scale), len(point)) * (ROUNDING * scale)[:, None]
+            if not excess <= np.nansum(np.abs(evaluate(point + shifts) - value)):
+                raise ProblemError(_broken(row, SIDES[side], value))
+    return settled
+
+
+def _broken(row: Row, side: str, value: float) -> str:
+    limit = f"below {row.lower:.10g}" if value < row.lower else f"above {row.upper:.10g}"
+    return f"the fixed {side} values break {row.label}: it is {value:.10g} there, {limit}"
+
+
+def _carried_rows(ends: EndsModel, phase: PhaseModel, linked: dict[int, int]) -> set[int]:
+    """The rows that the phase before imposes on the same values."""
+    if phase.outline.previous is None:
+        return set()
+    before = ends.phases[phase.outline.previous]
+
+    def identity(owner: PhaseModel, row: Row) -> tuple[object, ...]:
+        name, component = row.quantity.name, row.component
+        ties = [(s - owner.width, c) for s, c in row.total[len(row.quantity.sums[component]) :]]
+        return id(owner.sources.get(name)), name, component, row.lower, row.upper, *ties
+
+    # A function may read its variables by position, so they must stand in the same places.
+    known = {identity(before, row) for row in before.path_rows}
+    return {
+        k
+        for k, reads in phase.state_rows.items()
+        if identity(phase, phase.path_rows[k]) in known
+        and all(j >= phase.width or linked.get(j) == j for j in reads)
+    }

@@ -1,0 +1,54 @@
+"""The error for a faulty problem, and the wording that its messages share."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from difflib import get_close_matches
+from typing import Any, TypeVar
+
+Value = TypeVar("Value")
+
+
+class ProblemError(ValueError):
+    """The problem, or what was asked of it, is faulty. No solver has started."""
+
+
+def unknown_name(name: Any, kind: str, known: Iterable[str]) -> str:
+    """Say that there is no such name, and which one may have been meant."""
+    names = list(known)
+    by_lower_case = {str(option).lower(): option for option in names}
+    close = get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
+    hint = f"; did you mean {by_lower_case[close[0]]!r}?" if close else "."
+    choices = f"The names are: {', '.join(map(str, names))}" if names else "There are none"
+    return f"there is no {kind} named {name!r}{hint} {choices}"
+
+
+class _MissingName(KeyError):
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class Named(Mapping[str, Value]):
+    """A read-only dict that suggests the nearest name for one that it lacks."""
+
+    def __init__(self, items: Any = (), kind: str = "entry") -> None:
+        self._items: dict[str, Value] = dict(items)
+        self._kind = kind
+
+    def __getitem__(self, name: str) -> Value:
+        if name not in self._items:
+            raise _MissingName(unknown_name(name, self._kind, self._items))
+        return self._items[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._items
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self._items.get(name, default)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return repr(self._items)

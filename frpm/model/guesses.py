@@ -1,0 +1,77 @@
+"""Guesses in every form that a user may write, read as functions of time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from frpm.model.errors import ProblemError
+from frpm.model.fields import Shape
+from frpm.model.limits import as_floats, read_numbers
+
+Curve = Callable[[np.ndarray], np.ndarray]  # a row of values for each time or fraction
+Span = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A whole trajectory, independent of any mesh. Curves take the fraction of their phase."""
+
+    instants: np.ndarray
+    parameters: np.ndarray
+    curves: tuple[Curve, ...]
+
+
+def line(first: np.ndarray, last: np.ndarray, span: Span) -> Curve:
+    length = span[1] - span[0]
+    return lambda t: first + np.outer((t - span[0]) / (length or math.inf), last - first)
+
+
+def read_guess(value: Any, shape: Shape, span: Span, label: str) -> Curve:
+    label, count = f"the guess of {label}", math.prod(shape)
+    if callable(value):
+        return lambda times: np.array(
+            [read_numbers(value(t), count, f"{label} at t = {t:g}") for t in times]
+        )
+    if not isinstance(value, tuple) or (len(value) != 2 and (len(value),) == shape):
+        constant = read_numbers(value, count, label)
+        return line(constant, constant, span)
+    if len(value) != 2:
+        raise ProblemError(
+            f"{label} is a tuple of {len(value)}; a tuple is (first, last) or (times, values)"
+        )
+    first, second = (as_floats(part, label) for part in value)
+    is_table = max(first.ndim, second.ndim) > len(shape) or (
+        first.ndim == 1 and first.shape == second.shape != shape
+    )
+    if is_table:
+        return _table(first, second, shape, span, label)
+    return line(read_numbers(first, count, label), read_numbers(second, count, label), span)
+
+
+def _table(times: np.ndarray, values: np.ndarray, shape: Shape, span: Span, label: str) -> Curve:
+    if times.ndim != 1 or not times.size:
+        raise ProblemError(f"{label} needs a list of times first, and has shape {times.shape}")
+    needed = (len(times), *shape)
+    if values.shape != needed:
+        advice = "; transpose them, so that time comes first" if values.T.shape == needed else ""
+        raise ProblemError(
+            f"{label} has times of shape {times.shape} and values of shape {values.shape}; "
+            f"the values need shape {needed}{advice}"
+        )
+    if not (np.isfinite(times).all() and np.isfinite(values).all()):
+        raise ProblemError(f"{label} holds a NaN or an infinity")
+    if span[1] < span[0] and times[-1] < times[0]:
+        times, values = times[::-1], values[::-1]
+    if (backward := np.flatnonzero(np.diff(times) < 0)).size:
+        before, after = times[backward[0] : backward[0] + 2]
+        raise ProblemError(f"{label} has unsorted times: {after:g} follows {before:g}. Sort them")
+    if len(times) > 1 and (times[-1] < min(span) or times[0] > max(span)):
+        raise ProblemError(
+            f"{label} has times from {times[0]:g} to {times[-1]:g}, outside the guessed span "
+            f"from {span[0]:g} to {span[1]:g}"
+        )
+    columns = values.reshape(len(times), -1).T
+    return lambda t: np.column_stack([np.interp(t, times, column) for column in columns])

@@ -1,0 +1,205 @@
+"""Bounds and end values, component by component: numbers, or ties to free parameters."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from frpm.model.declarations import Free
+from frpm.model.errors import ProblemError
+from frpm.model.fields import Shape
+
+NO_LIMIT = 1e19  # other tools write "none" as a huge number
+
+
+class Tie(NamedTuple):
+    """A limit that is a free parameter's component, or its negative."""
+
+    parameter: int
+    sign: float
+
+
+Limit = float | Tie | None
+Lookup = Callable[[str, str], list[Limit]]  # a parameter's name, and what asks for it
+
+
+class Condition(NamedTuple):
+    """lower ≤ value - tie ≤ upper for one component."""
+
+    component: int
+    tie: Tie | None
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class Limits:
+    lower: tuple[Limit, ...]
+    upper: tuple[Limit, ...]
+
+    def numbers(self, parameters: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The limits for these free parameters; without them, a tie counts as no limit."""
+
+        def number(limit: Limit, absent: float) -> float:
+            if isinstance(limit, Tie):
+                return absent if parameters is None else limit.sign * parameters[limit.parameter]
+            return absent if limit is None else limit
+
+        lower = np.array([number(limit, -math.inf) for limit in self.lower], dtype=float)
+        return lower, np.array([number(limit, math.inf) for limit in self.upper], dtype=float)
+
+    def plain(self) -> Iterator[Condition]:
+        """The conditions that numbers set, even infinite ones: a constant may change."""
+        for k, (low, high) in enumerate(zip(*self.numbers())):
+            if isinstance(self.lower[k], float) or isinstance(self.upper[k], float):
+                yield Condition(k, None, low, high)
+
+    def tied(self) -> Iterator[Condition]:
+        for k, (low, high) in enumerate(zip(self.lower, self.upper)):
+            if isinstance(low, Tie):
+                yield Condition(k, low, 0.0, 0.0 if low == high else math.inf)
+            if isinstance(high, Tie) and low != high:
+                yield Condition(k, high, -math.inf, 0.0)
+
+    def conditions(self) -> list[Condition]:
+        return [*self.plain(), *self.tied()]
+
+
+def shape_of(size: Any, label: str) -> Shape:
+    if size is None:
+        return ()
+    if isinstance(size, bool) or not isinstance(size, Integral) or int(size) < 1:
+        raise ProblemError(f"{label} has size={size!r}; a size is a whole number, at least 1")
+    return (int(size),)
+
+
+def components(value: Any, count: int, label: str) -> list[Any]:
+    """One entry for each component, from a list of them or from one for all."""
+    items = value.tolist() if isinstance(value, np.ndarray) else value
+    if not isinstance(items, list | tuple):
+        return [items] * count
+    if len(items) != count:
+        advice = "; give size= to make a vector" if count == 1 else ""
+        raise ProblemError(f"{label} has {len(items)} values, and needs {count}{advice}")
+    return list(items)
+
+
+def read_limit(value: Any, count: int, label: str, lookup: Lookup) -> list[Limit]:
+    if isinstance(value, str):
+        found = lookup(value, label)
+        value = found[0] if len(found) == 1 else found
+    limits: list[Limit] = []
+    for item in [value] * count if isinstance(value, Tie) else components(value, count, label):
+        if isinstance(item, str):
+            limits += read_limit(item, 1, label, lookup)
+        elif item is None or isinstance(item, Tie):
+            limits.append(item)
+        elif not isinstance(item, Real) or math.isnan(item):
+            raise ProblemError(f"{label} is {item!r}; give a number, a parameter's name or None")
+        else:
+            number = float(item)
+            limits.append(math.copysign(math.inf, number) if abs(number) >= NO_LIMIT else number)
+    return limits
+
+
+def read_limits(lower: Any, upper: Any, count: int, label: str, lookup: Lookup) -> Limits:
+    limits = Limits(
+        tuple(read_limit(lower, count, f"the lower bound of {label}", lookup)),
+        tuple(read_limit(upper, count, f"the upper bound of {label}", lookup)),
+    )
+    for low, high in zip(*limits.numbers()):
+        if low > high or low == math.inf or high == -math.inf:
+            raise ProblemError(
+                f"{label} has crossed bounds: nothing lies between lower={low:g} and upper={high:g}"
+            )
+    return limits
+
+
+def read_equality(value: Any, count: int, label: str, lookup: Lookup) -> Limits:
+    limits = tuple(read_limit(value, count, label, lookup))
+    if any(isinstance(limit, float) and math.isinf(limit) for limit in limits):
+        raise ProblemError(f"{label} is infinite; give a finite number, or None to leave it free")
+    return Limits(limits, limits)
+
+
+def read_constraint_limits(declared: Any, count: int, label: str, lookup: Lookup) -> Limits:
+    if declared.lower is None and declared.upper is None:
+        equals = 0.0 if declared.equals is None else declared.equals
+        return read_equality(equals, count, f"equals= of {label}", lookup)
+    if declared.equals is not None:
+        raise ProblemError(
+            f"{label} has equals= as well as lower= or upper=; give one or the other"
+        )
+    return read_limits(declared.lower, declared.upper, count, label, lookup)
+
+
+@dataclass(frozen=True)
+class End:
+    """A value at one instant. `guess` is NaN where nothing suggests one."""
+
+    limits: Limits
+    guess: np.ndarray
+    given: np.ndarray  # False where the declaration said nothing
+
+    @property
+    def fixed(self) -> np.ndarray:
+        return np.equal(*self.limits.numbers())
+
+
+def read_end(value: Any, count: int, label: str, lookup: Lookup) -> End:
+    """Read a number, a parameter's name, None or a `Free`, or a list of them."""
+    if isinstance(value, Free):
+        if value.size not in (None, count):
+            raise ProblemError(f"{label} has size={value.size!r}, and needs {count}")
+        limits = read_limits(value.lower, value.upper, count, label, lookup)
+        guess = np.full(count, np.nan)
+        if value.guess is not None:
+            guess = read_numbers(value.guess, count, f"the guess of {label}")
+        return End(limits, guess, np.ones(count, dtype=bool))
+    if isinstance(value, list | tuple) and any(isinstance(item, Free) for item in value):
+        ends = [read_end(item, 1, label, lookup) for item in components(value, count, label)]
+        limits = Limits(*(tuple(getattr(e.limits, s)[0] for e in ends) for s in ("lower", "upper")))
+        return End(limits, np.hstack([e.guess for e in ends]), np.hstack([e.given for e in ends]))
+    limits = read_equality(value, count, label, lookup)
+    return End(limits, np.full(count, np.nan), np.array([v is not None for v in limits.lower]))
+
+
+def as_floats(value: Any, label: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ProblemError(f"{label} has rows of different lengths") from None
+    if array.dtype.kind not in "fiub" and not all(isinstance(v, Real) for v in array.flat):
+        raise ProblemError(f"{label} is {value!r}; it must be made of real numbers")
+    return array.astype(float)
+
+
+def read_numbers(value: Any, count: int, label: str) -> np.ndarray:
+    numbers = as_floats(value, label)
+    if numbers.shape not in ((), (count,)):
+        advice = "; give size= to make a vector" if count == 1 and numbers.ndim == 1 else ""
+        needed = (count,) if count > 1 else ()
+        raise ProblemError(f"{label} has shape {numbers.shape}, and needs shape {needed}{advice}")
+    if not np.isfinite(numbers).all():
+        raise ProblemError(f"{label} is {value!r}; it must be finite")
+    return np.broadcast_to(numbers, count).copy()
+
+
+def read_scale(value: Any, count: int, label: str) -> np.ndarray:
+    """NaN where the scale is left to be chosen."""
+    if value is None:
+        return np.full(count, np.nan)
+    scale = read_numbers(value, count, f"the scale of {label}")
+    if (scale <= 0).any():
+        raise ProblemError(f"the scale of {label} is {value!r}; it must be positive")
+    return scale
+
+
+def middle(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The middle of two finite bounds, else the allowed value nearest zero."""
+    both = np.isfinite(lower) & np.isfinite(upper)
+    centre = (np.where(both, lower, 0.0) + np.where(both, upper, 0.0)) / 2
+    return np.clip(centre, lower, upper)

@@ -1,0 +1,129 @@
+"""A problem's constants and free parameters, with the values given for one solve."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from frpm.jacobian.arrays import wrap
+from frpm.model.declarations import Constant, Free
+from frpm.model.errors import ProblemError, unknown_name
+from frpm.model.fields import Fields, Layout
+from frpm.model.limits import (
+    End,
+    Limit,
+    Limits,
+    Tie,
+    as_floats,
+    middle,
+    read_end,
+    read_numbers,
+    read_scale,
+    shape_of,
+)
+from frpm.model.problem import unit_of
+
+
+class _WholeNumber(np.float64):
+    """A constant that may count a loop or index a list, as the int that was declared could."""
+
+    def __index__(self) -> int:
+        return int(self)
+
+
+class Parameters:
+    def __init__(
+        self, declared: Mapping[str, Any], values: Mapping[str, Any], guesses: Mapping[str, Any]
+    ) -> None:
+        for name in values.keys() - declared.keys():
+            raise ProblemError(unknown_name(name, "parameter", declared))
+        self.units = {name: unit_of(value) for name, value in declared.items()}
+        free = {name: value for name, value in declared.items() if isinstance(value, Free)}
+        self.free = Layout(
+            {name: shape_of(value.size, f"parameter {name!r}") for name, value in free.items()},
+            "free parameter",
+        )
+        self.constants = {
+            name: _read_constant(name, value, values)
+            for name, value in declared.items()
+            if name not in free
+        }
+        self.constant_values = np.hstack([[], *map(np.ravel, self.constants.values())])
+        shapes = self.free.shapes | {name: v.shape for name, v in self.constants.items()}
+        self.layout = Layout({name: shapes[name] for name in declared}, "parameter")
+        stored = Layout(shapes, "parameter").slices
+        self._order = np.array(
+            [k for name in declared for k in range(stored[name].start, stored[name].stop)], int
+        )
+        self._whole = [
+            n for n, v in self.constants.items() if not v.shape and float(v).is_integer()
+        ]
+
+        ends = {name: self._read_free(name, value, values) for name, value in free.items()}
+        self.limits = {name: end.limits for name, end in ends.items()}
+        bounds = [limits.numbers() for limits in self.limits.values()]
+        self.lower, self.upper = (np.hstack([[], *(b[side] for b in bounds)]) for side in (0, 1))
+        guess = np.hstack([[], *(self._guess(name, end, guesses) for name, end in ends.items())])
+        guess = np.where(np.isnan(guess), middle(self.lower, self.upper), guess)
+        self.guess = np.clip(guess, self.lower, self.upper)
+        scales = (
+            read_scale(free[n].scale, len(e.guess), f"parameter {n!r}") for n, e in ends.items()
+        )
+        self.declared_scale = np.hstack([[], *scales])
+
+    def _read_free(self, name: str, declared: Free, values: Mapping[str, Any]) -> End:
+        count = math.prod(self.free.shapes[name])
+        end = read_end(declared, count, f"parameter {name!r}", self.lookup)
+        if name not in values:
+            return end
+        pinned = read_numbers(values[name], count, f"the value of parameter {name!r}")
+        lower, upper = end.limits.numbers()
+        if ((pinned < lower) | (pinned > upper)).any():
+            raise ProblemError(
+                f"parameter {name!r} is set to {values[name]!r}, outside its bounds "
+                f"{declared.lower!r} to {declared.upper!r}"
+            )
+        return End(Limits(tuple(pinned.tolist()), tuple(pinned.tolist())), pinned, end.given)
+
+    @staticmethod
+    def _guess(name: str, end: End, guesses: Mapping[str, Any]) -> np.ndarray:
+        if name not in guesses:
+            return end.guess
+        return read_numbers(guesses[name], len(end.guess), f"the guess of parameter {name!r}")
+
+    def lookup(self, reference: str, label: str) -> list[Limit]:
+        """What a parameter's name stands for in a bound, an end or a time."""
+        name, sign = (reference[1:], -1.0) if reference.startswith("-") else (reference, 1.0)
+        if name in self.constants:
+            return list((sign * self.constants[name]).ravel().tolist())
+        if name not in self.free.slices:
+            raise ProblemError(f"{label}: {unknown_name(name, 'parameter', self.layout.shapes)}")
+        part = self.free.slices[name]
+        return [Tie(k, sign) for k in range(part.start, part.stop)]
+
+    def fields(self, free: np.ndarray, constants: np.ndarray | None = None) -> Fields:
+        """The `p` of a model's call. Tracing passes its own constants."""
+        given = self.constant_values if constants is None else constants
+        p = Fields(self.layout, wrap(np.concatenate([np.asarray(free), given])[self._order]))
+        if constants is None:
+            vars(p).update({name: _WholeNumber(self.constants[name]) for name in self._whole})
+        return p
+
+    def by_name(self, free: np.ndarray) -> dict[str, Any]:
+        return self.layout.split(np.concatenate([free, self.constant_values])[self._order])
+
+
+def _read_constant(name: str, declared: Any, values: Mapping[str, Any]) -> np.ndarray:
+    label = f"parameter {name!r}"
+    value = as_floats(declared.value if isinstance(declared, Constant) else declared, label)
+    if isinstance(declared, Constant):
+        read_scale(declared.scale, value.size, label)
+    if name in values:
+        new = as_floats(values[name], f"the value of {label}")
+        if new.shape not in ((), value.shape):
+            raise ProblemError(f"{label} has shape {value.shape}; its new value has {new.shape}")
+        value = np.broadcast_to(new, value.shape).copy()
+    if np.isnan(value).any():
+        raise ProblemError(f"{label} is NaN")
+    return value

@@ -1,0 +1,183 @@
+"""One phase as functions of a point: its variables, then t, then the free parameters."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from frpm.jacobian.functions import Batch, PointFunction
+from frpm.model import returns
+from frpm.model.bundle import Bundle, Piece, Slots, Sum
+from frpm.model.declarations import IntegralConstraint, Limited, PathConstraint
+from frpm.model.fields import Fields, Layout
+from frpm.model.limits import read_constraint_limits, read_scale
+from frpm.model.outline import Outline
+from frpm.model.rows import Quantity, Row, plain_sums, rows_of
+
+
+class PhaseModel:
+    """`function` gives the rates, then the running cost, the integrands, and the path rows."""
+
+    def __init__(self, whole: Outline, number: int, samples: np.ndarray, scheme: str) -> None:
+        self.number, self._scheme, self._parameters = number, scheme, whole.parameters
+        self.outline = outline = whole.phases[number]
+        self.name, self.width = outline.name, outline.layout.size
+        self.states, self.controls = outline.layout_of("state"), outline.layout_of("control")
+        is_integrated = outline.joined(lambda v: v.integrated)
+        self.integrated, self.algebraic = map(np.flatnonzero, (is_integrated, ~is_integrated))
+        self.bundle = Bundle(whole.parameters, samples)
+        problem, phase = whole.problem, outline.declared
+
+        read_rates = partial(returns.by_name, layout=self.states)
+        self.dynamics = self._add("dynamics", phase.dynamics, read_rates)
+        rates = range(self.states.size + self.controls.size, self.width)
+        self.rates = plain_sums([*self.dynamics.indices, *rates])
+        costs = [f for f in (problem.running_cost, phase.running_cost) if f is not None]
+        added = [self._add("running_cost", cost, returns.one_number) for cost in costs]
+        self.running_cost: Sum = tuple((slots.indices[0], 1.0) for slots in added)
+
+        self.output_functions = {**problem.outputs, **phase.outputs}
+        self.variables = {name: self._variable(name) for name in outline.variables}
+        self.outputs = {name: self._output(name) for name in self.output_functions}
+        self.constraints: dict[str, Quantity] = {}
+        self.integrands: dict[str, Quantity] = {}
+        self.sources: dict[str, Any] = {}  # the user's function behind each path constraint
+        for name, declared in {**problem.constraints, **phase.constraints}.items():
+            if isinstance(declared, PathConstraint):
+                self.constraints[name] = self._constraint(name, declared)
+            elif isinstance(declared, IntegralConstraint):
+                self.integrands[name] = self._constraint(name, declared)
+        self._set_bounds_and_rows(is_integrated)
+
+    def arguments(self, point: np.ndarray, p: Fields) -> tuple[Any, Fields, Fields, Fields]:
+        """(t, x, u, p), from a point that starts with the variables and t."""
+        count = self.states.size
+        u = Fields(self.controls, point[count : count + self.controls.size])
+        return point[self.width], Fields(self.states, point[:count]), u, p
+
+    def _add(self, label: str, function: Any, read: Callable[[Any, str], list[Any]]) -> Slots:
+        shown = self.states.size + self.controls.size
+        return self.bundle.add(
+            Piece(
+                label + self.outline.place,
+                "t, x, u, p",
+                (function,),
+                lambda functions, point, p: functions[0](*self.arguments(point, p)),
+                read,
+                [*range(shown), *range(self.width, self.bundle.width)],
+            )
+        )
+
+    def _variable(self, name: str) -> Quantity:
+        variable, part = self.outline.variables[name], self.outline.layout.slices[name]
+        sums = plain_sums(range(part.start, part.stop))
+        return Quantity(
+            name, variable.kind, variable.shape, variable.unit, sums, variable.limits,
+            phase=self.number, place=self.outline.place,
+        )  # fmt: skip
+
+    def _output(self, name: str) -> Quantity:
+        declared = self.output_functions[name]
+        slots = self._add(f"output {name!r}", declared.function, returns.flatten)
+        scale = read_scale(declared.scale, len(slots.indices), slots.label)
+        sums, place = plain_sums(slots.indices), self.outline.place
+        return Quantity(
+            name, "output", slots.shape, declared.unit, sums, None, scale, self.number, place
+        )
+
+    def _constraint(self, name: str, declared: PathConstraint | IntegralConstraint) -> Quantity:
+        if isinstance(declared.function, str):
+            output = self.outputs[declared.function]
+            shape, sums = output.shape, output.sums
+            self.sources[name] = self.output_functions[declared.function].function
+            # An integral has neither the unit nor the size of its integrand.
+            like = output if isinstance(declared, PathConstraint) else None
+        else:
+            slots = self._add(f"constraint {name!r}", declared.function, returns.measurable)
+            shape, sums, like = slots.shape, plain_sums(slots.indices), None
+            self.sources[name] = declared.function
+        bare = Quantity(
+            name, "constraint", shape, "", sums, phase=self.number, place=self.outline.place
+        )
+        return limited(bare, declared, self._parameters.lookup, like)
+
+    def _set_bounds_and_rows(self, is_integrated: np.ndarray) -> None:
+        self.lower = self.outline.joined(lambda v: v.limits.numbers()[0])
+        self.upper = self.outline.joined(lambda v: v.limits.numbers()[1])
+        # A state cannot be a fixed variable, since its defects define it: a row holds it instead.
+        self.held = is_integrated & (self.lower == self.upper)
+        self.path_rows: list[Row] = []
+        for name, quantity in {**self.variables, **self.constraints}.items():
+            assert quantity.limits is not None
+            conditions = quantity.limits.conditions()
+            if name in self.variables:
+                held = self.held[self.outline.layout.slices[name]]
+                conditions = [c for c in conditions if c.tie or held[c.component]]
+            self.path_rows += rows_of(quantity, conditions, self.width + 1)
+
+    @cached_property
+    def results(self) -> list[Sum]:
+        integrands = [total for quantity in self.integrands.values() for total in quantity.sums]
+        return [*self.rates, self.running_cost, *integrands, *(row.total for row in self.path_rows)]
+
+    @property
+    def first_path_result(self) -> int:
+        return len(self.results) - len(self.path_rows)
+
+    @cached_property
+    def result_labels(self) -> list[str]:
+        components = list(self.outline.each_component())
+        rates = (
+            self.variables[components[j][0].name].label(components[j][1]) for j in self.integrated
+        )
+        return [
+            *(f"the rate of {label}" for label in rates),
+            f"running_cost{self.outline.place}",
+            *(q.label(k) for q in self.integrands.values() for k in range(len(q.sums))),
+            *(row.label for row in self.path_rows),
+        ]
+
+    @cached_property
+    def function(self) -> PointFunction:
+        return self.bundle.function(self.results, self._scheme)
+
+    @cached_property
+    def state_rows(self) -> dict[int, list[int]]:
+        """The path rows that no control enters, by position, with the variables that each reads."""
+        reads = {k: self.bundle.reads(row.total) for k, row in enumerate(self.path_rows)}
+        return {k: found for k, found in reads.items() if not np.isin(found, self.algebraic).any()}
+
+    @cached_property
+    def state_row_function(self) -> PointFunction:
+        """Those rows alone, for the end that is no node: the dynamics may be singular there."""
+        totals = [self.path_rows[k].total for k in self.state_rows]
+        return self.bundle.function(totals, self._scheme)
+
+    @cached_property
+    def motion(self) -> Batch:
+        """The rates and the running cost, then the integrands."""
+        return self.bundle.evaluator(self.results[: self.first_path_result])
+
+    def observer(
+        self, quantities: dict[str, Quantity], own: bool = False
+    ) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+        """A function from points to the values of these quantities, by name."""
+        layout = Layout({name: quantity.shape for name, quantity in quantities.items()}, "quantity")
+        evaluate = self.bundle.evaluator([s for q in quantities.values() for s in q.sums], own)
+        return lambda points: layout.split(evaluate(points))
+
+
+def limited(
+    bare: Quantity, declared: Limited, lookup: Any, like: Quantity | None = None
+) -> Quantity:
+    """A constraint's quantity with its declared limits, and the unit and scale of `like`."""
+    count, label = len(bare.sums), f"constraint {bare.name!r}{bare.place}"
+    scale = read_scale(declared.scale, count, label)
+    if like is not None and declared.scale is None and like.declared_scale is not None:
+        scale = like.declared_scale
+    unit = declared.unit or (like.unit if like else "")
+    limits = read_constraint_limits(declared, count, label, lookup)
+    return Quantity(
+        bare.name, bare.kind, bare.shape, unit, bare.sums, limits, scale, bare.phase, bare.place
+    )

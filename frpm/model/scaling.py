@@ -1,0 +1,202 @@
+"""Offsets and scales that bring every variable, row and the objective near 1."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from frpm.jacobian.functions import PointFunction
+from frpm.model.ends_model import EndsLayout
+from frpm.model.guesses import Guess
+from frpm.model.model import Model
+from frpm.model.rows import Row
+from frpm.model.sizes import FRACTIONS
+
+# A solved trajectory corrects a scale only if it is off by more than this factor.
+TOLERATED_MISFIT = 30.0
+# An objective may have no slope at its optimum, so its scale shrinks no further than this.
+LEAST_OBJECTIVE_SHARE = 1e-4
+INFERENCE_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """A variable is `offset + scale * z`. Lists are by phase."""
+
+    offsets: list[np.ndarray]
+    variables: list[np.ndarray]
+    instant_offsets: np.ndarray
+    instants: np.ndarray
+    parameter_offsets: np.ndarray
+    parameters: np.ndarray
+    path_rows: list[np.ndarray]
+    end_rows: np.ndarray
+    objective: float
+
+    def of_point(self, model: Model, phase: int) -> np.ndarray:
+        """The scale of each entry of a phase's point."""
+        time = self.instants[[model.timeline.starts[phase], phase + 1]].max()
+        return np.concatenate([self.variables[phase], [time], self.parameters])
+
+    def of_ends(self) -> np.ndarray:
+        return EndsLayout.pack([v[None] for v in self.variables], self.instants, self.parameters)
+
+
+class _Survey:
+    """A model's values and slopes along a trajectory, leaving out those that are not finite."""
+
+    def __init__(self, model: Model, guess: Guess) -> None:
+        self.model, self.guess = model, guess
+        self.values = [
+            np.clip(curve(FRACTIONS), phase.lower, phase.upper)
+            for phase, curve in zip(model.phases, guess.curves)
+        ]
+        # The very ends are left out: a model may be singular there.
+        self.points = [
+            model.points(k, values, FRACTIONS, guess)[1:-1] for k, values in enumerate(self.values)
+        ]
+        self.ends = EndsLayout.pack(self.values, guess.instants, guess.parameters)[None]
+        spans = (model.timeline.span(k, guess.instants) for k in range(len(model.phases)))
+        self.durations = [abs(end - start) for start, end in spans]
+
+    def node_slopes(self, scaling: Scaling, phase: int) -> np.ndarray:
+        model = self.model.phases[phase]
+        scale = scaling.of_point(self.model, phase)
+        return _slopes(model.function, self.points[phase], scale, len(model.results))
+
+    def end_slopes(self, scaling: Scaling) -> np.ndarray:
+        ends = self.model.ends
+        return _slopes(ends.function, self.ends, scaling.of_ends(), len(ends.results))
+
+
+def _typical(values: np.ndarray) -> np.ndarray:
+    """The mean magnitude along the first axis."""
+    finite = np.isfinite(values)
+    return np.where(finite, np.abs(values), 0.0).sum(axis=0) / np.maximum(finite.sum(axis=0), 1)
+
+
+def _slopes(
+    function: PointFunction, points: np.ndarray, scale: np.ndarray, count: int
+) -> np.ndarray:
+    """How much each result changes when each variable changes by its scale."""
+    matrix = np.zeros((count, len(scale)))
+    matrix[function.jacobian_pattern] = _typical(function.jacobian(points, scale))
+    return matrix * scale
+
+
+def _bend(
+    function: PointFunction, points: np.ndarray, scale: np.ndarray, count: int, result: int
+) -> float:
+    """The same to second order, for one result."""
+    weights = np.tile(np.eye(count)[result], (len(points), 1))
+    first, second = function.hessian_pattern
+    entries = _typical(function.hessian(points, scale, weights)) * scale[first] * scale[second]
+    return float(entries.max(initial=0.0)) / 2
+
+
+def choose_scaling(model: Model) -> Scaling:
+    """Scale from the declared guess."""
+    guess, sizes = model.outline.guess, model.sizes
+    survey = _Survey(model, guess)
+    scaling = Scaling(
+        [(values.min(axis=0) + values.max(axis=0)) / 2 for values in survey.values],
+        [np.nan_to_num(size, nan=1.0) for size in sizes.variables],
+        guess.instants,
+        sizes.instants,
+        guess.parameters,
+        np.nan_to_num(sizes.parameters, nan=1.0),
+        [],
+        np.empty(0),
+        1.0,
+    )
+    for number, size in enumerate(sizes.variables):
+        _infer_from_dynamics(survey, scaling, number, np.isnan(size))
+    path_rows, end_rows, objective = _row_sizes(survey, scaling)
+    if objective < (bend := _objective_bend(survey, scaling)) / TOLERATED_MISFIT:
+        objective = bend
+    return dataclasses.replace(
+        scaling, path_rows=path_rows, end_rows=end_rows, objective=objective or 1.0
+    )
+
+
+def _infer_from_dynamics(
+    survey: _Survey, scaling: Scaling, number: int, unknown: np.ndarray
+) -> None:
+    """Size a variable with no guess by how far it moves, or by what it takes to move a state."""
+    phase, duration = survey.model.phases[number], survey.durations[number]
+    scale, states = scaling.variables[number], phase.integrated
+    if not unknown.any() or not duration:
+        return
+    travel = np.zeros(phase.width)
+    travel[states] = (
+        duration * _typical(phase.function.values(survey.points[number]))[: len(states)]
+    )
+    effects = duration * survey.node_slopes(scaling, number)[: len(states), : phase.width] / scale
+    # Rounding, as in cos(π/2), is no motion.
+    travel[states] *= travel[states] > 1e-9 * (effects * scale * ~unknown).max(axis=1)
+    for _ in range(INFERENCE_ROUNDS):
+        known = ~unknown[states]
+        leverage = (effects[known] / scale[states][known, None]).max(axis=0, initial=0.0)
+        driven = np.zeros(phase.width)
+        driven[states] = (effects * scale * ~unknown).max(axis=1)
+        needed = np.divide(1, leverage, out=np.zeros(phase.width), where=leverage > 1e-12)
+        estimate = np.where(travel > 0, travel, np.where(driven > 0, driven, needed))
+        found = unknown & (estimate > 0)
+        scale[found] = estimate[found]
+        unknown = unknown & ~found
+
+
+def _row_sizes(survey: _Survey, scaling: Scaling) -> tuple[list[np.ndarray], np.ndarray, float]:
+    """A row's scale is its largest change when one variable changes by its own scale."""
+    model = survey.model
+    at_ends = survey.end_slopes(scaling).max(axis=1)
+    path_rows = []
+    for phase, duration in zip(model.phases, survey.durations):
+        changes = survey.node_slopes(scaling, phase.number).max(axis=1)
+        cost = len(phase.rates)
+        at_ends[0] += duration * changes[cost]
+        for component, row in model.ends.integral_rows[phase.number]:
+            at_ends[1 + row] += duration * changes[cost + 1 + component]
+        path_rows.append(_settled(phase.path_rows, changes[phase.first_path_result :]))
+    return path_rows, _settled(model.ends.rows, at_ends[1:]), float(at_ends[0])
+
+
+def _settled(rows: Sequence[Row], changes: np.ndarray) -> np.ndarray:
+    """A declared scale wins. A row with next to no slope at the guess takes its limit's size."""
+    limits = np.array([[row.lower, row.upper] for row in rows]).reshape(-1, 2)
+    limit = np.where(np.isfinite(limits), np.abs(limits), 0.0).max(axis=1)
+    size = np.where(changes > 1e-9 * limit, changes, np.where(limit > 0, limit, 1.0))
+    declared = np.array([row.declared_scale for row in rows])
+    return np.where(np.isnan(declared), size, declared)
+
+
+def _objective_bend(survey: _Survey, scaling: Scaling) -> float:
+    model = survey.model
+    bend = _bend(model.ends.function, survey.ends, scaling.of_ends(), len(model.ends.results), 0)
+    for phase, points, duration in zip(model.phases, survey.points, survey.durations):
+        if phase.running_cost:
+            scale = scaling.of_point(model, phase.number)
+            bend += duration * _bend(
+                phase.function, points, scale, len(phase.results), len(phase.rates)
+            )
+    return bend
+
+
+def adapt_scaling(model: Model, declared: Scaling, solved: Guess) -> Scaling:
+    """Correct the scales that a solved trajectory shows to be far off; `declared` if none is."""
+    survey = _Survey(model, solved)
+    variables = []
+    for phase, values, scale in zip(model.phases, survey.values, declared.variables):
+        spread = np.ptp(values, axis=0)
+        automatic = np.isnan(phase.outline.joined(lambda v: v.declared_scale))
+        variables.append(np.where(automatic & (spread > TOLERATED_MISFIT * scale), spread, scale))
+    scaling = dataclasses.replace(declared, variables=variables)
+    path_rows, end_rows, objective = _row_sizes(survey, scaling)
+    objective = max(objective, LEAST_OBJECTIVE_SHARE * declared.objective)
+    changed = any((new != old).any() for new, old in zip(variables, declared.variables))
+    if changed:
+        scaling = dataclasses.replace(scaling, path_rows=path_rows, end_rows=end_rows)
+    if not 1 / TOLERATED_MISFIT < objective / declared.objective < TOLERATED_MISFIT:
+        return dataclasses.replace(scaling, objective=objective)
+    return scaling if changed else declared

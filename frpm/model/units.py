@@ -1,0 +1,20 @@
+"""Units are labels, with one exception: people read radians as degrees."""
+
+import math
+import re
+
+_RADIANS = re.compile(r"^rad(?=$|/)")
+
+
+def displayed(unit: str) -> tuple[float, str]:
+    """The factor and the unit with which to show a quantity to a person."""
+    return (180 / math.pi, _RADIANS.sub("deg", unit)) if _RADIANS.match(unit) else (1.0, unit)
+
+
+def with_unit(value: float, unit: str, digits: int = 6) -> str:
+    factor, shown = displayed(unit)
+    return f"{value * factor + 0.0:.{digits}g} {shown}".rstrip()
+
+
+def component_name(name: str, shape: tuple[int, ...], component: int) -> str:
+    return f"{name}[{component}]" if shape else name
