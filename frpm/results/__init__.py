@@ -1,0 +1,1 @@
+"""What a solve returns: the solution, its verification, its file and its plots."""

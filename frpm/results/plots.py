@@ -1,0 +1,146 @@
+"""Plots of a solution."""
+
+import math
+import os
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from frpm.model.errors import ProblemError, unknown_name
+from frpm.model.units import displayed
+from frpm.results.files import replacing
+
+if TYPE_CHECKING:
+    from frpm.results.solution import PhaseSolution, Solution
+
+SAMPLES = 600
+MOST_PANELS = 36
+MOST_LABELLED_COMPONENTS = 8
+PANEL_INCHES = 4.0, 2.6
+_COMPONENT = re.compile(r"(.+)\[(\d+)\]")
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """Where the user has pyplot, its `show` shows this too. Elsewhere no window is involved."""
+    pyplot = sys.modules.get("matplotlib.pyplot")
+    return (pyplot.figure if pyplot else Figure)(figsize=(width, height), layout="constrained")
+
+
+def image_format(path: str | os.PathLike[str]) -> str:
+    kind, known = Path(path).suffix[1:].lower() or "png", FigureCanvasBase.get_supported_filetypes()
+    if kind not in known:
+        raise ProblemError(f"cannot write a plot as .{kind}; use .png, .pdf, .svg or the like")
+    return kind
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format=image_format(path), dpi=150)
+
+
+def _curves(phase: "PhaseSolution") -> dict[str, np.ndarray]:
+    """All that can be plotted, on points that are dense and include the nodes."""
+    arc = phase._arc
+    offsets = np.linspace(0, 1, math.ceil(SAMPLES / arc.grid.node_count), endpoint=False)
+    fractions = np.append(arc.grid.between(offsets), 1.0)
+    sample = phase._sample(arc.times(fractions))
+    curves = {"t": sample.time, **sample.state, **sample.control, **sample.output}
+    smooth = arc.grid.interpolation(fractions, nodes_only=True)
+    at_nodes = {f"{name}.costate": values for name, values in arc.costate.items()}
+    at_nodes |= {"hamiltonian": phase.hamiltonian, **phase._readings.path_constraint}
+    return {name: smooth @ values for name, values in at_nodes.items()} | curves
+
+
+def _resolve(name: str, curves: Sequence[dict[str, np.ndarray]]) -> tuple[str, int | None]:
+    """A quantity's name, and the component that is asked for, if one is."""
+    known = {key: values for phase in curves for key, values in phase.items()}
+    if name in known:
+        return name, None
+    match = _COMPONENT.fullmatch(name)
+    if match and match[1] in known and int(match[2]) < known[match[1]][0].size:
+        return match[1], int(match[2])
+    raise ProblemError(f"cannot plot: {unknown_name(name, 'quantity', known)}")
+
+
+def _columns(values: np.ndarray, component: int | None) -> np.ndarray:
+    table = values.reshape(len(values), -1)
+    return table if component is None else table[:, [component]]
+
+
+def _default_names(solution: "Solution") -> list[str]:
+    paths = [name for phase in solution._readings.phases for name in phase.path_constraint]
+    names = [*solution.state, *solution.control, *solution.output, *paths]
+    return list(dict.fromkeys(names))[:MOST_PANELS]
+
+
+def plot_solution(
+    solution: "Solution", names: Sequence[str], x: str, path: str | os.PathLike[str] | None
+) -> Figure:
+    phases, record = list(solution.phase.values()), solution._record
+    curves = [_curves(phase) for phase in phases]
+    names = names or [name for name in _default_names(solution) if name != x]
+    resolved = [_resolve(name, curves) for name in names]
+    across, across_component = _resolve(x, curves)
+    if any(_columns(c[across], across_component).shape[1] > 1 for c in curves if across in c):
+        raise ProblemError(f"cannot plot against the vector {x!r}; pick a component, as '{x}[0]'")
+    units = {**record.unit, "t": record.time_unit}
+
+    def shown(label: str, name: str) -> tuple[float, str]:
+        factor, unit = displayed(units.get(name, ""))
+        return factor, f"{label} ({unit})" if unit else label
+
+    columns = 1 if len(names) == 1 else 2 if len(names) <= 4 else 3 if len(names) <= 15 else 4
+    rows, zoom = math.ceil(len(names) / columns), 1.6 if len(names) == 1 else 1.0
+    figure = new_figure(zoom * columns * PANEL_INCHES[0], zoom * rows * PANEL_INCHES[1])
+    x_factor, x_label = shown(x, across)
+    for position, (label, (name, component)) in enumerate(zip(names, resolved), start=1):
+        axes, (factor, y_label) = figure.add_subplot(rows, columns, position), shown(label, name)
+        for phase, curve in zip(phases, curves):
+            if name in curve and across in curve:
+                along = x_factor * _columns(curve[across], across_component)[:, 0]
+                _draw(axes, along, factor * _columns(curve[name], component), name)
+                _draw_limits(axes, along, phase, name, component, factor)
+                if across == "t" and phase is not phases[0]:
+                    axes.axvline(phase.initial_time, color="0.7", linewidth=0.8)
+        axes.set_xlabel(x_label, parse_math=False)
+        axes.set_ylabel(y_label, parse_math=False)
+        axes.grid(alpha=0.3)
+        if across != "t" and units.get(name) and units[name] == units.get(across):
+            axes.set_aspect("equal", adjustable="datalim")
+    flag = "" if solution.verified else "NOT VERIFIED" if solution.converged else "NOT CONVERGED"
+    figure.suptitle(": ".join(filter(None, [solution.name, flag])), parse_math=False)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def _draw(axes: Any, along: np.ndarray, values: np.ndarray, name: str) -> None:
+    count = values.shape[1]
+    lines = [axes.plot(along, values[:, k], color=f"C{k % 10}")[0] for k in range(count)]
+    if 1 < count <= MOST_LABELLED_COMPONENTS:
+        for text in axes.legend(lines, [f"{name}[{k}]" for k in range(count)], fontsize=8).texts:
+            text.set_parse_math(False)
+
+
+def _draw_limits(
+    axes: Any,
+    along: np.ndarray,
+    phase: "PhaseSolution",
+    name: str,
+    component: int | None,
+    factor: float,
+) -> None:
+    """Only those that the trajectory comes near: a distant one would flatten the curve."""
+    if name not in phase._arc.limits:
+        return
+    lowest, highest = axes.dataLim.intervaly
+    margin = 0.1 * (highest - lowest)
+    for limit in np.unique(factor * _columns(np.array(phase._arc.limits[name]), component)):
+        if lowest - margin <= limit <= highest + margin:
+            axes.hlines(limit, along.min(), along.max(), "C3", "dashed", linewidth=0.9)

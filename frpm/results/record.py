@@ -1,0 +1,41 @@
+"""What a solve reports about itself."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from frpm.results.excursions import Excursion
+
+
+@dataclass(frozen=True)
+class Step:
+    """One run of a solver on one mesh."""
+
+    nodes: int
+    segments: int
+    solver: str
+    status: str
+    iterations: int
+    objective: float
+    mesh_error: float
+    note: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    name: str
+    status: str
+    message: str
+    objective: float
+    maximize: bool
+    verified: bool
+    mesh_error: float
+    solver: str
+    deriv: str
+    solve_seconds: float
+    time_unit: str
+    objective_unit: str
+    unit: Mapping[str, str]
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    history: tuple[Step, ...] = ()
+    excursions: tuple[Excursion, ...] = ()  # limits passed between the nodes

@@ -1,0 +1,279 @@
+"""The result of a solve."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from frpm.model.errors import Named, ProblemError
+from frpm.model.model import Model
+from frpm.model.outline import outline
+from frpm.model.problem import Problem
+from frpm.model.scaling import Scaling, choose_scaling
+from frpm.results.readings import PhaseReadings, Readings
+from frpm.results.record import Record
+from frpm.results.trajectory import Arc, Arrays, Trajectory
+from frpm.results.verification import Verification, verify
+from frpm.solvers.nlp import CONVERGED
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A time may lie outside a span by this share of the times' size, and count as its end.
+SPAN_ROUNDING = 1e-9
+_ALONG_TIME = ("state", "control", "output")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A solution at some time or times."""
+
+    time: Any
+    state: Mapping[str, Any]
+    control: Mapping[str, Any]
+    output: Mapping[str, Any]
+
+
+def _named(arrays: Arrays, kind: str) -> Named[Any]:
+    """Copies, so that nothing a user does to them changes the solution. A scalar is a float."""
+    return Named({n: np.array(v) if np.ndim(v) else float(v) for n, v in arrays.items()}, kind)
+
+
+class PhaseSolution:
+    """One phase of a solution. Arrays run along `time`, in the user's units."""
+
+    def __init__(self, owner: "Solution", number: int) -> None:
+        self._owner, self._number = owner, number
+        self._arc: Arc = owner._trajectory.arcs[number]
+        self._readings: PhaseReadings = owner._readings.phases[number]
+        arc, readings = self._arc, self._readings
+        self.name = arc.name
+        self.time = arc.times(arc.grid.fractions)
+        self.initial_time, self.final_time = arc.span
+        self.breaks, self.degrees = arc.times(arc.grid.breaks), arc.grid.degrees.copy()
+        self.state, self.control = _named(arc.state, "state"), _named(arc.control, "control")
+        self.costate = _named(arc.costate, "costate")
+        self.output = _named(readings.output, "output")
+        self.constraint = _named({**readings.path_constraint, **readings.constraint}, "constraint")
+        self.multiplier = _named({**arc.density, **arc.multiplier}, "multiplier")
+        self.hamiltonian = readings.hamiltonian.copy()
+        self.parameter = _named(owner._trajectory.parameter, "parameter")
+
+    def at(self, t: Any) -> Sample:
+        """The states, controls and outputs at a time, or at an array of times."""
+        return self._owner.at(t, phase=self.name)
+
+    def _holds(self, times: np.ndarray, margin: float) -> np.ndarray:
+        return (times >= min(self._arc.span) - margin) & (times <= max(self._arc.span) + margin)
+
+    def _sample(self, times: np.ndarray) -> Sample:
+        arc, model = self._arc, self._owner._model
+        fractions = np.clip((times - arc.span[0]) / (arc.duration or np.inf), 0.0, 1.0)
+        values = arc.at(fractions)
+        if model is None:
+            basis = arc.grid.interpolation(fractions)
+            outputs = {name: basis @ stored for name, stored in self._readings.output.items()}
+        else:
+            phase = model.phases[self._number]
+            points = self._owner._trajectory.points(model, self._number, values, fractions)
+            outputs = phase.observer(phase.outputs)(points)
+        by_name = arc.layout.split(values)
+        state, control = ({n: by_name[n] for n in names} for names in (arc.state, arc.control))
+        return Sample(times, state, control, outputs)
+
+    def __repr__(self) -> str:
+        return f"<phase {self.name!r}: t = {self.initial_time:g} to {self.final_time:g}>"
+
+
+def _joined(parts: Sequence[Arrays], places: Sequence[Any], length: int) -> dict[str, np.ndarray]:
+    """Put each part at its places along time, with NaN where a name is absent."""
+    joined: dict[str, np.ndarray] = {}
+    for part, place in zip(parts, places):
+        for name, values in part.items():
+            if name not in joined or joined[name].shape[1:] != values.shape[1:]:
+                joined[name] = np.full((length, *values.shape[1:]), np.nan)
+            joined[name][place] = values
+    return joined
+
+
+class Solution:
+    """A trajectory with its costates and multipliers, and how far it can be trusted.
+
+    Arrays run along `time`, which joins the phases. `converged` says that the solver met its
+    tolerance at the nodes; `verified`, that the trajectory holds between them too.
+    """
+
+    def __init__(
+        self,
+        trajectory: Trajectory,
+        readings: Readings,
+        record: Record,
+        model: Model | None = None,
+        scaling: Scaling | None = None,
+        verification: Verification | None = None,
+    ) -> None:
+        self._trajectory, self._readings, self._record = trajectory, readings, record
+        self._model, self._scaling, self._verification = model, scaling, verification
+        self.name, self.status, self.message = record.name, record.status, record.message
+        self.converged = record.status in CONVERGED
+        self.verified, self.mesh_error = record.verified, record.mesh_error
+        self.objective, self.solve_seconds = record.objective, record.solve_seconds
+        self.solver, self.deriv, self.history = record.solver, record.deriv, record.history
+        self.settings: Mapping[str, Any] = Named(record.settings, "setting")
+        self.unit: Mapping[str, str] = Named(record.unit, "quantity")
+        self.iterations = sum(step.iterations for step in record.history)
+        arcs = trajectory.arcs
+        self.nodes = sum(arc.grid.node_count for arc in arcs)
+        self.initial_time, self.final_time = arcs[0].span[0], arcs[-1].span[1]
+        self.parameter = _named(trajectory.parameter, "parameter")
+        self.final_state = _named(readings.final_state, "state")
+
+    @cached_property
+    def phase(self) -> Mapping[str, PhaseSolution]:
+        arcs = self._trajectory.arcs
+        return Named({arc.name: PhaseSolution(self, k) for k, arc in enumerate(arcs)}, "phase")
+
+    @cached_property
+    def time(self) -> np.ndarray:
+        return np.concatenate([arc.times(arc.grid.fractions) for arc in self._trajectory.arcs])
+
+    def _along_time(self, parts: Iterable[Arrays]) -> dict[str, np.ndarray]:
+        edges = np.cumsum([0, *(len(arc.grid.fractions) for arc in self._trajectory.arcs)])
+        return _joined(list(parts), list(map(slice, edges, edges[1:])), edges[-1])
+
+    @cached_property
+    def state(self) -> Mapping[str, np.ndarray]:
+        return Named(self._along_time(arc.state for arc in self._trajectory.arcs), "state")
+
+    @cached_property
+    def control(self) -> Mapping[str, np.ndarray]:
+        return Named(self._along_time(arc.control for arc in self._trajectory.arcs), "control")
+
+    @cached_property
+    def costate(self) -> Mapping[str, np.ndarray]:
+        return Named(self._along_time(arc.costate for arc in self._trajectory.arcs), "costate")
+
+    @cached_property
+    def output(self) -> Mapping[str, np.ndarray]:
+        return Named(self._along_time(phase.output for phase in self._readings.phases), "output")
+
+    @cached_property
+    def hamiltonian(self) -> np.ndarray:
+        return np.concatenate([phase.hamiltonian for phase in self._readings.phases])
+
+    @cached_property
+    def constraint(self) -> Mapping[str, Any]:
+        """A path constraint's values along `time`; the single value of any other."""
+        phases = self._readings.phases
+        values = self._along_time(phase.path_constraint for phase in phases)
+        for single in (*(phase.constraint for phase in phases), self._readings.constraint):
+            values.update(single)
+        return _named(values, "constraint")
+
+    @cached_property
+    def multiplier(self) -> Mapping[str, Any]:
+        """Densities along `time` for bounds and path constraints; single values for the rest."""
+        arcs = self._trajectory.arcs
+        values = self._along_time(arc.density for arc in arcs)
+        for arc in arcs:
+            for name, value in arc.multiplier.items():
+                if name not in values or not name.endswith((".initial", "initial_time")):
+                    values[name] = value
+        return _named({**values, **self._trajectory.multiplier}, "multiplier")
+
+    def at(self, t: Any, phase: str | None = None) -> Sample:
+        """The states, controls and outputs at any times. At a junction the later phase wins."""
+        given = np.asarray(t, dtype=float)
+        times = given.ravel()
+        phases = list(self.phase.values()) if phase is None else [self.phase[phase]]
+        instants = self._trajectory.instants
+        owner = np.full(len(times), -1)
+        for margin in (SPAN_ROUNDING * np.ptp(instants) + 4 * np.spacing(abs(instants).max()), 0):
+            for number, candidate in enumerate(phases):
+                owner[candidate._holds(times, margin)] = number
+        if (owner < 0).any():
+            spans = [time for candidate in phases for time in candidate._arc.span]
+            raise ProblemError(
+                f"t = {times[owner < 0][0]:.10g} is outside the span of "
+                f"{'the solution' if phase is None else f'phase {phase!r}'}, which is from "
+                f"{min(spans):.10g} to {max(spans):.10g}"
+            )
+        places = [owner == number for number in range(len(phases))]
+        samples = [candidate._sample(times[place]) for candidate, place in zip(phases, places)]
+        fields = []
+        for kind in _ALONG_TIME:
+            joined = _joined([getattr(sample, kind) for sample in samples], places, len(times))
+            shaped = {name: v.reshape(given.shape + v.shape[1:]) for name, v in joined.items()}
+            fields.append(_named(shaped, kind))
+        return Sample(given.copy() if given.ndim else float(given), *fields)
+
+    def verify(self, problem: Problem | None = None) -> Verification:
+        """Fly the controls through the model's own functions, with an independent integrator.
+
+        A file holds no code: a loaded solution returns the flight that was saved with it, or
+        flies again if it is given its `problem`.
+        """
+        if problem is not None:
+            model = self._model_of(problem)
+            return verify(model, choose_scaling(model), self._trajectory)
+        if self._verification is None:
+            if self._model is None or self._scaling is None:
+                raise ProblemError(
+                    "this solution was loaded from a file, which holds no model: call "
+                    "verify(problem), or verify before saving"
+                )
+            self._verification = verify(self._model, self._scaling, self._trajectory)
+        return self._verification
+
+    def _model_of(self, problem: Problem) -> Model:
+        values = {n: v for n, v in self._trajectory.parameter.items() if n in problem.parameters}
+        read = outline(problem, values)
+        ours = [list(arc.layout.shapes.items()) for arc in self._trajectory.arcs]
+        theirs = [list(phase.layout.shapes.items()) for phase in read.phases]
+        if ours != theirs or read.parameters.free.shapes.keys() - values.keys():
+            raise ProblemError("this problem has other phases or variables than the solution")
+        return Model(read, "dual")
+
+    def plot(
+        self,
+        *names: str | Sequence[str],
+        x: str = "t",
+        path: str | os.PathLike[str] | None = None,
+    ) -> "Figure":
+        """Plot these quantities, or all, against time or against `x`; save to `path` if given.
+
+        A name may pick a vector's component, "r[0]", or be "hamiltonian" or "v.costate".
+        """
+        from frpm.results.plots import plot_solution
+
+        flat = [name for item in names for name in ([item] if isinstance(item, str) else item)]
+        return plot_solution(self, flat, x, path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one HDF5 file, which `frpm.load` reads. It appears whole or not at all."""
+        from frpm.results.storage import write
+
+        write(path, self._trajectory, self._readings, self._record, self._verification)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy for another process leaves the compiled model behind, as a file does.
+        parts = self._trajectory, self._readings, self._record, None, None, self._verification
+        return Solution, parts
+
+    def __repr__(self) -> str:
+        checked = "verified" if self.verified else "not verified"
+        return (
+            f"<Solution: {self.status}, {checked}, objective {self.objective:.10g}, "
+            f"{self.nodes} nodes, {self.iterations} iterations>"
+        )
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Read a file that `Solution.save` wrote. The model's code is not needed."""
+    from frpm.results.storage import read
+
+    trajectory, readings, record, verification = read(path)
+    return Solution(trajectory, readings, record, verification=verification)
