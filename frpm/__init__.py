@@ -1,1 +1,54 @@
+"""Trajectory optimization by the flipped Radau pseudospectral method."""
+
+from frpm.driver.inspection import transcribe
+from frpm.driver.options import Progress
+from frpm.driver.outcome import SolveWarning
+from frpm.driver.solve import solve
+from frpm.jacobian.derivative import derivative
+from frpm.jacobian.dual import Dual, HyperDual
+from frpm.jacobian.tracing import TracingWarning
+from frpm.model.declarations import (
+    BoundaryConstraint,
+    Constant,
+    Control,
+    Free,
+    IntegralConstraint,
+    Link,
+    LinkConstraint,
+    Output,
+    PathConstraint,
+    State,
+)
+from frpm.model.errors import ProblemError
+from frpm.model.fields import Fields
+from frpm.model.problem import Phase, Problem
+from frpm.results.solution import Solution, load
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "BoundaryConstraint",
+    "Constant",
+    "Control",
+    "Dual",
+    "Fields",
+    "Free",
+    "HyperDual",
+    "IntegralConstraint",
+    "Link",
+    "LinkConstraint",
+    "Output",
+    "PathConstraint",
+    "Phase",
+    "Problem",
+    "ProblemError",
+    "Progress",
+    "Solution",
+    "SolveWarning",
+    "State",
+    "TracingWarning",
+    "derivative",
+    "load",
+    "solve",
+    "transcribe",
+]

@@ -1,0 +1,1 @@
+"""The Radau pseudospectral method: grids, the NLP, costates, and mesh refinement."""

@@ -1,0 +1,82 @@
+"""Damp a control that chatters.
+
+On a singular arc the Hamiltonian is flat in the control, and what curvature the NLP has there
+comes from the one product that Radau quadrature gets wrong: the highest Legendre mode of the
+control times that of the state. Its sign depends on the problem and on the kind of points; where
+it is negative, the solver profits from chatter. A penalty on that one mode outweighs it, and is of
+the same order in the segment's length, so it vanishes as the mesh is refined.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from frpm.collocation.numbering import Numbering
+from frpm.model.model import Model
+from frpm.model.scaling import Scaling
+from frpm.results.trajectory import Trajectory
+from frpm.solvers.native.plan import pairs_within
+
+Damped = frozenset[tuple[int, int]]  # a phase's number, and a variable's
+
+STRENGTH = 10.0
+# Chatter is this many turns in a row, each by this share of the control's range.
+TURNS, SWING = 4, 0.1
+
+
+def chattering(model: Model, scaling: Scaling, trajectory: Trajectory) -> Damped:
+    """The controls that swing back and forth within a few nodes, again and again."""
+    found = set()
+    for phase, arc in zip(model.phases, trajectory.arcs):
+        longest_swing = max(2, arc.grid.degrees.max() if len(arc.grid.degrees) > 1 else 3)
+        for j in phase.algebraic.tolist():
+            values = arc.values[arc.grid.nodes, j]
+            size = max(np.ptp(values), SWING * scaling.variables[phase.number][j])
+            steps = np.diff(values)
+            large = np.flatnonzero(np.abs(steps) > SWING * size)
+            turns = large[1:][steps[large[1:]] * steps[large[:-1]] < 0]
+            if (turns[TURNS - 1 :] - turns[: 1 - TURNS] <= (TURNS // 2) * longest_swing).any():
+                found.add((phase.number, j))
+    return frozenset(found)
+
+
+@dataclass(frozen=True)
+class Damping:
+    """Half the sum of the squares of some linear forms in the variables."""
+
+    forms: np.ndarray  # the form to which each entry belongs, in order
+    columns: np.ndarray
+    coefficients: np.ndarray
+
+    @classmethod
+    def of(cls, numbering: Numbering, damped: Damped) -> "Damping":
+        forms, columns, coefficients, count = [], [], [], 0
+        for number, variable in sorted(damped):
+            phase = numbering.phases[number]
+            grid, segment = phase.grid, phase.grid.segment_of_node
+            # Barycentric weights annul every polynomial of a lower degree.
+            weights = grid.node_support[1][
+                segment, np.arange(grid.node_count) - grid.firsts[segment]
+            ]
+            widths = np.diff(grid.breaks)[segment]
+            norms = np.bincount(segment, weights**2 * widths / phase.weights)[segment]
+            kept = grid.degrees[segment] > 1
+            forms.append(count + segment[kept])
+            columns.append(phase.columns[grid.nodes, variable][kept])
+            coefficients.append((weights * widths * np.sqrt(STRENGTH / norms))[kept])
+            count += len(grid.degrees)
+        return cls(np.concatenate(forms), np.concatenate(columns), np.concatenate(coefficients))
+
+    def _modes(self, z: np.ndarray) -> np.ndarray:
+        return np.bincount(self.forms, self.coefficients * z[self.columns])
+
+    def value(self, z: np.ndarray) -> float:
+        return 0.5 * float((self._modes(z) ** 2).sum())
+
+    def gradient(self, z: np.ndarray) -> np.ndarray:
+        return np.bincount(self.columns, self.coefficients * self._modes(z)[self.forms], len(z))
+
+    def hessian(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rows, columns and values of the lower triangle."""
+        i, j = pairs_within(np.bincount(self.forms))
+        return self.columns[i], self.columns[j], self.coefficients[i] * self.coefficients[j]

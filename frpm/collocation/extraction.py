@@ -1,0 +1,130 @@
+"""From the NLP's solution to a trajectory with costates and multipliers, in the user's units."""
+
+import dataclasses
+
+import numpy as np
+
+from frpm.collocation.numbering import NO_ROW, POINT_AT, Numbering, PhaseNumbers
+from frpm.jacobian.hybrid import NO_VARIABLE
+from frpm.model.ends_model import END, START
+from frpm.model.fields import Layout
+from frpm.model.outline import SIDES
+from frpm.model.rows import Quantity
+from frpm.results.grid import Grid
+from frpm.results.trajectory import Arc, Trajectory, arc_of
+from frpm.solvers.nlp import Multipliers
+
+TIME_NAMES = ("initial_time", "final_time")
+# A density below this share of its largest value belongs to an inactive limit.
+INACTIVE = 1e-5
+
+
+def physical(
+    numbering: Numbering, z: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """Each phase's variables at its points, the instants, and the free parameters."""
+    model, x = numbering.model, numbering.offset + numbering.scale * z
+    phases = []
+    for phase, facts in zip(numbering.phases, model.end_facts):
+        values, bare = x[phase.columns], phase.grid.bare
+        absent = phase.columns[bare] == NO_VARIABLE
+        values[bare, absent] = phase.grid.extended(values[phase.grid.nodes])[bare, absent]
+        # Scaling rounds, and a bound or a fixed start should hold to the last digit.
+        free = ~phase.model.held
+        values[:, free] = np.clip(values, phase.model.lower, phase.model.upper)[:, free]
+        values[0] = np.clip(values[0], *facts.bounds[START])
+        phases.append(values)
+    times, parameters = model.timeline, model.parameters
+    instants = np.clip(x[numbering.instants], times.lower, times.upper)
+    return phases, instants, np.clip(x[numbering.parameters], parameters.lower, parameters.upper)
+
+
+def extract(numbering: Numbering, z: np.ndarray, multipliers: Multipliers) -> Trajectory:
+    model, size = numbering.model, numbering.scaling.objective
+    values, instants, free = physical(numbering, z)
+    # The entry at the end serves the index that stands for no row, or no variable.
+    rows = np.append(multipliers.rows * size / numbering.row_scale, 0.0)
+    bounds = np.append(multipliers.bounds * size / numbering.scale, 0.0)
+    singles: dict[int | None, dict[str, np.ndarray]] = {k: {} for k in range(len(values))}
+    singles[None] = model.parameters.free.split(bounds[numbering.parameters])
+    singles[None] = {name: np.array(value) for name, value in singles[None].items()}
+    for row, number in zip(model.ends.rows, numbering.end_rows):
+        _add(singles[row.quantity.phase], row.quantity, "", row.component, rows[number])
+    for instant in np.flatnonzero(numbering.instants != NO_VARIABLE).tolist():
+        owner, name = singles[max(instant - 1, 0)], TIME_NAMES[instant > 0]
+        owner[name] = owner.get(name, np.zeros(())) + bounds[numbering.instants[instant]]
+    arcs = []
+    for k, phase in enumerate(numbering.phases):
+        arc = arc_of(model, k, phase.grid, model.timeline.span(k, instants), values[k], free)
+        arcs.append(_with_multipliers(arc, phase, rows, bounds, singles[k]))
+    return Trajectory(
+        tuple(arcs), model.parameters.by_name(free), singles[None], multipliers.barrier
+    )
+
+
+def _add(
+    singles: dict[str, np.ndarray], quantity: Quantity, suffix: str, component: int, value: float
+) -> None:
+    singles.setdefault(quantity.name + suffix, np.zeros(quantity.shape)).flat[component] += value
+
+
+def lone_bounds(phase: PhaseNumbers, side: int) -> np.ndarray:
+    """The variables whose bound at this end is a single condition, and no part of a density."""
+    if (side == START) == phase.grid.flipped:
+        return phase.columns[POINT_AT[side]] != NO_VARIABLE
+    return np.isin(np.arange(phase.model.width), phase.model.integrated) & (side == START)
+
+
+def node_shares(phase: PhaseNumbers, duration: float) -> np.ndarray:
+    """The time that each node stands for."""
+    return phase.weights[:, None] * (abs(duration) or 1.0)
+
+
+def _with_multipliers(
+    arc: Arc,
+    phase: PhaseNumbers,
+    rows: np.ndarray,
+    bounds: np.ndarray,
+    singles: dict[str, np.ndarray],
+) -> Arc:
+    model, grid = phase.model, phase.grid
+    on_bounds, on_rows = bounds[phase.columns], rows[phase.path_rows]
+    for side in (START, END):
+        point, lone = POINT_AT[side], lone_bounds(phase, side)
+        for j, (variable, k) in enumerate(model.outline.each_component()):
+            if lone[j] and (variable.ends[side].given.any() or on_bounds[point, j]):
+                _add(
+                    singles,
+                    model.variables[variable.name],
+                    f".{SIDES[side]}",
+                    k,
+                    on_bounds[point, j],
+                )
+        on_bounds[point, lone] = 0.0
+    bare_side = f".{SIDES[START if grid.flipped else END]}"
+    for k in np.flatnonzero(phase.path_rows[grid.bare] != NO_ROW).tolist():
+        row = model.path_rows[k]
+        _add(singles, row.quantity, bare_side, row.component, on_rows[grid.bare, k])
+
+    quantities = model.variables | model.constraints
+    layout = Layout({name: quantity.shape for name, quantity in quantities.items()}, "quantity")
+    totals = np.zeros((len(grid.fractions), layout.size))
+    totals[:, : model.width] = on_bounds
+    for k, row in enumerate(model.path_rows):
+        totals[:, layout.slices[row.quantity.name].start + row.component] += on_rows[:, k]
+    densities = _to_the_bare_end(grid, totals[grid.nodes] / node_shares(phase, arc.duration))
+    integrated = {n: v.shape for n, v in model.outline.variables.items() if v.integrated}
+    costates = Layout(integrated, "state").split(grid.extended(-rows[phase.defects]))
+    return dataclasses.replace(
+        arc, costate=costates, density=layout.split(densities), multiplier=singles
+    )
+
+
+def _to_the_bare_end(grid: Grid, at_nodes: np.ndarray) -> np.ndarray:
+    """A density is smooth only where its limit stays active; else the nearest node speaks."""
+    densities = grid.extended(at_nodes)
+    near = densities[grid.extrapolation[0]]
+    active = (np.abs(near) > INACTIVE * np.abs(at_nodes).max(axis=0)).all(axis=0)
+    smooth = active & (densities[grid.bare] * near[grid.bare] > 0)
+    densities[grid.bare] = np.where(smooth, densities[grid.bare], near[grid.bare])
+    return densities

@@ -1,0 +1,105 @@
+"""Read the mesh that a user asks for, and refuse one that is too large before it is built."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from frpm.collocation.radau import radau_grid
+from frpm.model.errors import ProblemError, unknown_name
+from frpm.model.limits import as_floats
+from frpm.model.outline import Outline, PhaseOutline
+from frpm.results.grid import Grid
+
+Mesh = tuple[Grid, ...]  # a grid for each phase
+
+POINTS = ("flipped", "standard")
+MOST_NODES_IN_A_SEGMENT = 1000
+MOST_NODES = 200_000
+# A segment's defects make a dense block, in which a double takes eight bytes.
+MOST_BLOCK_ENTRIES = 250_000_000
+SHORTEST_SEGMENT = 1e-10
+
+
+def node_count(mesh: Mesh) -> int:
+    return sum(grid.node_count for grid in mesh)
+
+
+def block_entries(phase: PhaseOutline, degrees: Any) -> float:
+    return float((np.asarray(degrees, dtype=float) ** 2).sum()) * phase.layout.size**2
+
+
+def read_mesh(outline: Outline, nodes: Any, segments: Any, flipped: bool) -> Mesh:
+    names = [phase.name for phase in outline.phases]
+    pairs = zip(_by_phase(nodes, "nodes", names, True), _by_phase(segments, "segments", names))
+    shapes = [_read(*pair, phase.place) for pair, phase in zip(pairs, outline.phases)]
+    _check_total(sum(sum(degrees) for _, degrees in shapes))
+    entries = sum(block_entries(p, degrees) for p, (_, degrees) in zip(outline.phases, shapes))
+    if entries > MOST_BLOCK_ENTRIES:
+        raise ProblemError(
+            f"this mesh is too large for so many variables: (nodes * variables)^2, summed over "
+            f"the segments, is {entries:.3g} and the limit is {MOST_BLOCK_ENTRIES:.3g}. Use fewer "
+            "nodes in a segment"
+        )
+    return tuple(radau_grid(breaks, degrees, flipped) for breaks, degrees in shapes)
+
+
+def _by_phase(value: Any, label: str, names: Sequence[str], required: bool = False) -> list[Any]:
+    if not isinstance(value, Mapping):
+        return [value] * len(names)
+    for name in value.keys() - set(names):
+        raise ProblemError(f"{label}: {unknown_name(name, 'phase', names)}")
+    for name in names:
+        if required and value.get(name) is None:
+            raise ProblemError(f"{label} has no entry for phase {name!r}")
+    return [value.get(name) for name in names]
+
+
+def _count(value: Any, label: str, most: int, advice: str = "") -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
+        advice = advice if isinstance(value, Integral) and int(value) > most else ""
+        raise ProblemError(
+            f"{label} is {value!r}; it must be a whole number from 1 to {most}{advice}"
+        )
+    return int(value)
+
+
+def _check_total(count: int) -> None:
+    if count > MOST_NODES:
+        raise ProblemError(f"this mesh has {count} nodes; the limit is {MOST_NODES}")
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or np.ndim(value) > 0
+
+
+def _read(nodes: Any, segments: Any, place: str) -> tuple[np.ndarray, list[int]]:
+    advice = ", the limit for one segment. For more nodes, give segments too"
+    given = list(nodes) if _is_list(nodes) else [nodes]
+    degrees = [_count(n, f"nodes{place}", MOST_NODES_IN_A_SEGMENT, advice) for n in given]
+    if _is_list(segments):
+        breaks = _read_breaks(segments, f"segments{place}")
+    else:
+        count = len(degrees) if segments is None else segments
+        breaks = np.linspace(0, 1, _count(count, f"segments{place}", MOST_NODES) + 1)
+    if not _is_list(nodes):
+        return breaks, degrees * (len(breaks) - 1)
+    if len(degrees) != len(breaks) - 1:
+        raise ProblemError(
+            f"nodes{place} lists {len(degrees)} degrees for {len(breaks) - 1} segments"
+        )
+    return breaks, degrees
+
+
+def _read_breaks(segments: Any, label: str) -> np.ndarray:
+    breaks = as_floats(segments, label)
+    if breaks.ndim != 1 or not ((breaks >= 0) & (breaks <= 1)).all():
+        raise ProblemError(
+            f"{label} is {segments!r}; give a count, or the breaks as fractions of the phase, "
+            "from 0 to 1"
+        )
+    breaks = np.r_[[0.0] * (0 not in breaks), breaks, [1.0] * (1 not in breaks)]
+    if (np.diff(breaks) < SHORTEST_SEGMENT).any():
+        raise ProblemError(f"{label} is {segments!r}; the breaks must increase")
+    return breaks

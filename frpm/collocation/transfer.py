@@ -1,0 +1,162 @@
+"""From a guess or an earlier trajectory, on any mesh, to a solver's starting point."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from frpm.collocation.extraction import TIME_NAMES, lone_bounds, node_shares
+from frpm.collocation.numbering import NO_ROW, POINT_AT, Numbering, PhaseNumbers
+from frpm.jacobian.hybrid import NO_VARIABLE
+from frpm.model.ends_model import END, START
+from frpm.model.errors import ProblemError
+from frpm.model.guesses import Curve, Guess
+from frpm.model.outline import SIDES, Outline, PhaseOutline
+from frpm.results.trajectory import Arc, Trajectory
+from frpm.solvers.nlp import Multipliers
+
+
+def starting_point(numbering: Numbering, guess: Guess) -> np.ndarray:
+    # The entry at the end takes what is written to no variable.
+    x = np.zeros(len(numbering.lower) + 1)
+    for phase, curve in zip(numbering.phases, guess.curves):
+        x[phase.columns] = curve(phase.grid.fractions)
+    x[numbering.instants], x[numbering.parameters] = guess.instants, guess.parameters
+    z = (x[:-1] - numbering.offset) / numbering.scale
+    return np.clip(z, numbering.lower, numbering.upper)
+
+
+def matching_arcs(outline: Outline, trajectory: Trajectory) -> list[Arc] | None:
+    by_name = {arc.name: arc for arc in trajectory.arcs}
+    if all(phase.name in by_name for phase in outline.phases):
+        return [by_name[phase.name] for phase in outline.phases]
+    return list(trajectory.arcs) if len(by_name) == len(outline.phases) else None
+
+
+def as_guess(outline: Outline, trajectory: Trajectory) -> Guess:
+    """Match phases and variables by name. What the trajectory lacks keeps its declared guess."""
+    timeline, parameters = outline.timeline, outline.parameters
+    shared = [
+        (name, variable.shape, arc.layout.shapes[name])
+        for phase in outline.phases
+        for name, variable in phase.variables.items()
+        for arc in trajectory.arcs
+        if name in arc.variables
+    ]
+    if not any(ours == theirs for _, ours, theirs in shared):
+        names = ", ".join(trajectory.arcs[0].variables)
+        raise ProblemError(
+            f"the guess is a solution of another problem: none of its variables ({names}) has "
+            "the name and size of one here"
+        )
+    if (arcs := matching_arcs(outline, trajectory)) is not None:
+        instants = np.array([arcs[0].span[0], *(arc.span[1] for arc in arcs)])
+        curves = [_curve(p, [arc], np.array([0.0, 1.0])) for p, arc in zip(outline.phases, arcs)]
+    else:
+        # The phases differ, so the whole of one span is laid over the whole of the other.
+        ours, theirs = timeline.guess, trajectory.instants
+        stretch = (theirs[-1] - theirs[0]) / ((ours[-1] - ours[0]) or 1.0)
+        instants = np.clip(theirs[0] + (ours - ours[0]) * stretch, timeline.lower, timeline.upper)
+        curves = []
+        for k, phase in enumerate(outline.phases):
+            start, end = timeline.span(k, instants)
+            curves.append(_curve(phase, trajectory.arcs, (theirs - start) / ((end - start) or 1.0)))
+    free = parameters.guess.copy()
+    for name, part in parameters.free.slices.items():
+        if np.size(known := trajectory.parameter.get(name, np.empty(0))) == part.stop - part.start:
+            free[part] = np.ravel(known)
+    return Guess(
+        np.clip(instants, timeline.lower, timeline.upper),
+        np.clip(free, parameters.lower, parameters.upper),
+        tuple(curves),
+    )
+
+
+def _curve(phase: PhaseOutline, arcs: "list[Arc] | tuple[Arc, ...]", edges: np.ndarray) -> Curve:
+    """A phase's variables from arcs that lie between these fractions of it."""
+    if len(arcs) == 1 and list(edges) == [0, 1] and arcs[0].layout.slices == phase.layout.slices:
+        return arcs[0].at
+
+    def curve(fractions: np.ndarray) -> np.ndarray:
+        values = phase.guess(fractions)
+        owner = np.searchsorted(edges[1:-1], fractions)
+        for k, arc in enumerate(arcs):
+            own = (fractions[owner == k] - edges[k]) / ((edges[k + 1] - edges[k]) or 1.0)
+            found = arc.at(np.clip(own, 0.0, 1.0))
+            for name, shape in phase.layout.shapes.items():
+                if arc.layout.shapes.get(name) == shape:
+                    values[owner == k, phase.layout.slices[name]] = found[
+                        :, arc.layout.slices[name]
+                    ]
+        return values
+
+    return curve
+
+
+def starting_multipliers(numbering: Numbering, trajectory: Trajectory) -> Multipliers | None:
+    """None unless the trajectory has a costate for every state."""
+    model = numbering.model
+    arcs = matching_arcs(model.outline, trajectory)
+    if arcs is None or trajectory.barrier is None:
+        return None
+    rows, bounds = np.zeros(len(numbering.row_lower) + 1), np.zeros(len(numbering.lower) + 1)
+    for phase, arc in zip(numbering.phases, arcs):
+        variables = phase.model.outline.variables
+        names = [name for name, variable in variables.items() if variable.integrated]
+        if any(n not in arc.costate or arc.layout.shapes[n] != variables[n].shape for n in names):
+            return None
+        costates = np.column_stack([arc.costate[name] for name in names])
+        nodes = phase.grid.fractions[phase.grid.nodes]
+        rows[phase.defects] = -(arc.grid.interpolation(nodes, nodes_only=True) @ costates)
+        _spread_densities(phase, arc, rows, bounds)
+    for row, number in zip(model.ends.rows, numbering.end_rows):
+        owner = trajectory if row.quantity.phase is None else arcs[row.quantity.phase]
+        rows[number] = _single(owner.multiplier, row.quantity.name, row.component)
+    for instant, column in enumerate(numbering.instants):
+        bounds[column] = _single(arcs[max(instant - 1, 0)].multiplier, TIME_NAMES[instant > 0], 0)
+    for name, part in model.parameters.free.slices.items():
+        for k, column in enumerate(numbering.parameters[part]):
+            bounds[column] = _single(trajectory.multiplier, name, k)
+    size = numbering.scaling.objective
+    # A quantity has one multiplier, and its sign says to which of its limits it belongs.
+    return Multipliers(
+        _signed(rows[:-1], numbering.row_lower, numbering.row_upper) * numbering.row_scale / size,
+        _signed(bounds[:-1], numbering.lower, numbering.upper) * numbering.scale / size,
+        trajectory.barrier,
+    )
+
+
+def _signed(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    allowed = np.isfinite(np.where(values > 0, upper, lower)) & np.isfinite(values)
+    return np.where(allowed, values, 0.0)
+
+
+def _single(multipliers: Mapping[str, np.ndarray], name: str, component: int) -> float:
+    values = np.ravel(multipliers.get(name, []))
+    return values[component] if component < len(values) else 0.0
+
+
+def _spread_densities(phase: PhaseNumbers, arc: Arc, rows: np.ndarray, bounds: np.ndarray) -> None:
+    model, grid = phase.model, phase.grid
+    shares = node_shares(phase, arc.duration)[:, 0]
+
+    def at_nodes(name: str, component: int) -> np.ndarray:
+        known = arc.density.get(name, np.zeros(len(arc.grid.fractions)))
+        known = known.reshape(len(known), -1)[arc.grid.nodes]
+        if component >= known.shape[1]:
+            return 0 * shares
+        # A density has jumps and spikes, round which a polynomial would ring.
+        old, new = arc.grid.fractions[arc.grid.nodes], grid.fractions[grid.nodes]
+        return shares * np.interp(new, old, known[:, component])
+
+    lone = {side: lone_bounds(phase, side) for side in (START, END)}
+    for j, (variable, k) in enumerate(model.outline.each_component()):
+        bounds[phase.columns[grid.nodes, j]] = at_nodes(variable.name, k)
+        for side, point in POINT_AT.items():
+            if lone[side][j] and phase.columns[point, j] != NO_VARIABLE:
+                name = f"{variable.name}.{SIDES[side]}"
+                bounds[phase.columns[point, j]] = _single(arc.multiplier, name, k)
+    for k, row in enumerate(model.path_rows):
+        rows[phase.path_rows[grid.nodes, k]] = at_nodes(row.quantity.name, row.component)
+        if (number := phase.path_rows[grid.bare, k]) != NO_ROW:
+            name = f"{row.quantity.name}.{SIDES[START if grid.flipped else END]}"
+            rows[number] = _single(arc.multiplier, name, row.component)

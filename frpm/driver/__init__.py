@@ -1,0 +1,1 @@
+"""`solve` and `simulate`: they choose the meshes and the solver, and say what came of it."""

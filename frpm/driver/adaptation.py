@@ -1,0 +1,76 @@
+"""Solve and refine, until the error between the nodes is under the accuracy."""
+
+import numpy as np
+
+from frpm.collocation.damping import chattering
+from frpm.collocation.meshes import MOST_BLOCK_ENTRIES, Mesh, block_entries, node_count
+from frpm.collocation.refinement import Refiner, is_accurate
+from frpm.driver.first_solution import ROUGH_TOL, WARM_BARRIER, first_solution
+from frpm.driver.runner import Attempt, Runner
+from frpm.driver.sequencing import continued
+from frpm.model.guesses import Guess
+from frpm.results.trajectory import Trajectory
+from frpm.solvers.nlp import SolverError
+
+MOST_ROUNDS = 25
+MOST_NODES = 20_000
+# An error this large leaves the solver a long way to go on the next mesh.
+FAR_OFF, FAR_BARRIER = 2e-2, 1e-4
+
+
+def solve_adaptively(
+    runner: Runner, mesh: Mesh, start: Guess | Trajectory, accuracy: float
+) -> tuple[Attempt, str]:
+    """The last solution, and why refinement ended short of the accuracy, if it did."""
+    if isinstance(start, Trajectory):
+        attempt = continued(runner, mesh, start, barrier=None)
+    else:
+        attempt = first_solution(runner, start, mesh, ROUGH_TOL)
+    refiner = Refiner(runner.model, accuracy)
+    while attempt.converged:
+        rescaled = runner.rescale(attempt)
+        trajectory, errors = attempt.trajectory, attempt.errors
+        mesh, barrier, reason = attempt.nlp.mesh, WARM_BARRIER, ""
+        if is_accurate(errors, accuracy):
+            if attempt.tol <= runner.options.tol and not rescaled:
+                break
+            barrier = WARM_BARRIER if rescaled else attempt.result.multipliers.barrier
+        elif refiner.rounds >= MOST_ROUNDS:
+            reason = f"{MOST_ROUNDS} meshes were tried"
+        elif found := chattering(runner.model, runner.scaling, trajectory) - runner.damped:
+            runner.damped, barrier = runner.damped | found, FAR_BARRIER
+        else:
+            mesh = refiner.refine(runner.scaling, trajectory, errors)
+            barrier = FAR_BARRIER if errors.motion > FAR_OFF else WARM_BARRIER
+            reason = _too_large(runner, mesh) or _unchanged(mesh, attempt.nlp.mesh)
+        if not reason:
+            try:
+                tol = ROUGH_TOL if errors.motion > FAR_OFF else 0.0
+                finer = continued(runner, mesh, trajectory, tol, barrier)
+            except SolverError as error:  # the mesh has outgrown the solver
+                reason = str(error)
+            else:
+                verdict = finer.result.status
+                if finer.converged or runner.interrupted or verdict in ("infeasible", "unbounded"):
+                    attempt = finer
+                    continue
+                reason = (
+                    f"the solver did not converge on the next mesh, of {node_count(mesh)} nodes"
+                )
+        if attempt.tol > runner.options.tol:
+            attempt = continued(runner, attempt.nlp.mesh, trajectory)
+        return attempt, reason
+    return attempt, ""
+
+
+def _too_large(runner: Runner, mesh: Mesh) -> str:
+    phases = runner.model.outline.phases
+    entries = sum(block_entries(phase, grid.degrees) for phase, grid in zip(phases, mesh))
+    if node_count(mesh) > MOST_NODES or entries > MOST_BLOCK_ENTRIES:
+        return f"the next mesh, of {node_count(mesh)} nodes, would be too large"
+    return ""
+
+
+def _unchanged(mesh: Mesh, before: Mesh) -> str:
+    same = all(np.array_equal(new.fractions, old.fractions) for new, old in zip(mesh, before))
+    return "its segments cannot be made shorter" if same else ""

@@ -1,0 +1,78 @@
+"""Get a first solution from a crude guess, trying what an expert would when that fails."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from frpm.collocation.meshes import Mesh
+from frpm.collocation.radau import uniform_grid
+from frpm.driver.runner import Attempt, Runner
+from frpm.model.guesses import Guess
+from frpm.solvers import load_solver
+from frpm.solvers.nlp import SolverError
+
+# A mesh that only leads to another is solved this far, and the next starts with this barrier.
+ROUGH_TOL, WARM_BARRIER = 1e-5, 1e-6
+MOST_COLD_ITERATIONS = 300
+
+
+class _Try(NamedTuple):
+    degree: int
+    segments: int
+    barrier: float | None
+    note: str
+
+
+FIRST_TRY = _Try(5, 6, None, "")
+_RETRIES = (
+    _Try(3, 8, 1e-3, "retried on another mesh, with a small barrier"),
+    _Try(4, 24, 1.0, "retried on a finer mesh, with a large barrier"),
+)
+_WITH_IPOPT = _Try(4, 10, None, "retried with IPOPT")
+
+
+def first_mesh(runner: Runner, flipped: bool, shape: _Try = FIRST_TRY) -> Mesh:
+    return (uniform_grid(shape.degree, shape.segments, flipped),) * len(runner.model.phases)
+
+
+def first_solution(runner: Runner, guess: Guess, mesh: Mesh, tol: float) -> Attempt:
+    """Start on `mesh`. What converges may be on another; if nothing does, the first failure."""
+    most = None if runner.solver == "slsqp" else MOST_COLD_ITERATIONS
+    first = runner.run(mesh, guess, tol=tol, most_iterations=most)
+    if first.converged or runner.interrupted:
+        return first
+    solver = runner.solver
+    for retry in _retries(runner):
+        other = first_mesh(runner, mesh[0].flipped, retry)
+        attempt = runner.run(
+            other,
+            guess,
+            tol=ROUGH_TOL,
+            barrier=retry.barrier,
+            most_iterations=most,
+            note=retry.note,
+        )
+        if attempt.converged or runner.interrupted:
+            runner.solver = solver
+            return attempt
+    runner.solver = solver
+    return first
+
+
+def _retries(runner: Runner) -> Iterator[_Try]:
+    if not runner.options.coarse_first or runner.solver == "slsqp":
+        return
+    yield from _RETRIES
+    if switch_to_ipopt(runner):
+        yield _WITH_IPOPT
+
+
+def switch_to_ipopt(runner: Runner) -> bool:
+    """Only `auto` may, and only if IPOPT is installed."""
+    if runner.options.solver != "auto" or runner.solver == "ipopt":
+        return False
+    try:
+        load_solver("ipopt")
+    except SolverError:
+        return False
+    runner.solver = "ipopt"
+    return True

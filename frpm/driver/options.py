@@ -1,0 +1,102 @@
+"""The options of a solve, checked before anything is built."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from frpm.collocation.meshes import POINTS
+from frpm.jacobian.schemes import scheme_named
+from frpm.model.errors import ProblemError
+from frpm.solvers import SOLVERS
+
+DEFAULT_ACCURACY, DEFAULT_TOL = 1e-6, 1e-8
+FINEST_ACCURACY, FINEST_TOL = 1e-12, 1e-15
+# The solver's own error must not show in the mesh's.
+TOL_FOR_ACCURACY = 1e-2
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One iterate. `infeasibility` and `optimality` are scaled, and must fall below `tol`."""
+
+    iteration: int  # over all meshes
+    nodes: int
+    objective: float
+    infeasibility: float
+    optimality: float
+    seconds: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    accuracy: float | None  # None on a mesh that the user fixed
+    deriv: str
+    solver: str
+    tol: float
+    max_iterations: int | None
+    time_limit: float | None
+    callback: Callable[[Progress], Any] | None
+    points: str | None
+    coarse_first: bool
+    solver_options: Mapping[str, Any]
+
+
+def read_scheme(deriv: Any) -> str:
+    try:
+        return scheme_named(deriv)
+    except ValueError as error:
+        raise ProblemError(str(error)) from None
+
+
+def choice(value: Any, label: str, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ProblemError(f"{label} is {value!r}; choose one of {', '.join(choices)}")
+    return value
+
+
+def _number(value: Any, label: str, least: float, most: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) <= most:
+        reach = f"from {least:g} to {most:g}" if most < math.inf else f"of at least {least:g}"
+        raise ProblemError(f"{label} is {value!r}; it must be a number {reach}")
+    return float(value)
+
+
+def mapping(value: Any, label: str) -> dict[str, Any]:
+    if value is not None and not isinstance(value, Mapping):
+        raise ProblemError(f"{label} must be a dict by name, not {type(value).__name__}")
+    return dict(value or {})
+
+
+def read_options(nodes: Any, segments: Any, **given: Any) -> Options:
+    if nodes is None and segments is not None:
+        raise ProblemError("segments needs nodes too, the number in each segment")
+    if nodes is not None and given["accuracy"] is not None:
+        raise ProblemError("nodes fixes the mesh and accuracy refines it; give one or the other")
+    accuracy, tol = given["accuracy"], DEFAULT_TOL
+    if nodes is None:
+        accuracy = DEFAULT_ACCURACY if accuracy is None else accuracy
+        accuracy = _number(accuracy, "accuracy", FINEST_ACCURACY, 0.5)
+        tol = min(tol, TOL_FOR_ACCURACY * accuracy)
+    iterations, seconds, callback = (given[k] for k in ("max_iterations", "time_limit", "callback"))
+    if iterations is not None and (
+        isinstance(iterations, bool) or not isinstance(iterations, Integral) or int(iterations) < 0
+    ):
+        raise ProblemError(
+            f"max_iterations is {iterations!r}; it must be a whole number, 0 or more"
+        )
+    if callback is not None and not callable(callback):
+        raise ProblemError(f"callback needs a function, and was given {callback!r}")
+    return Options(
+        accuracy=accuracy,
+        deriv=read_scheme(given["deriv"]),
+        solver=choice(given["solver"], "solver", SOLVERS),
+        tol=tol if given["tol"] is None else _number(given["tol"], "tol", FINEST_TOL, 0.5),
+        max_iterations=None if iterations is None else int(iterations),
+        time_limit=None if seconds is None else _number(seconds, "time_limit", 0, math.inf),
+        callback=callback,
+        points=None if given["points"] is None else choice(given["points"], "points", POINTS),
+        coarse_first=bool(given["coarse_first"]),
+        solver_options=mapping(given["solver_options"], "solver_options"),
+    )

@@ -1,0 +1,48 @@
+"""From a user's problem, parameters and guess to a model and its starting point."""
+
+import warnings
+from typing import Any
+
+from frpm.collocation.transfer import as_guess
+from frpm.driver.options import mapping
+from frpm.jacobian.tracing import TracingWarning
+from frpm.model.errors import ProblemError
+from frpm.model.guesses import Guess
+from frpm.model.model import Model
+from frpm.model.outline import Outline, outline
+from frpm.model.problem import Problem
+from frpm.results.solution import Solution
+from frpm.results.trajectory import Trajectory
+
+
+def read_problem(problem: Any, parameters: Any, guess: Any) -> tuple[Outline, Guess | Trajectory]:
+    if not isinstance(problem, Problem):
+        raise ProblemError(f"the problem must be a frpm.Problem, not {type(problem).__name__}")
+    values = mapping(parameters, "parameters")
+    if isinstance(guess, Solution):
+        read = outline(problem, values)
+        # The multipliers of a solve that failed would only mislead.
+        return read, guess._trajectory if guess.converged else as_guess(read, guess._trajectory)
+    if guess is not None and not hasattr(guess, "keys"):
+        raise ProblemError(
+            f"guess must be a solution or a dict by name, not {type(guess).__name__}; "
+            "frpm.load(path) reads a saved solution"
+        )
+    read = outline(problem, values, mapping(guess, "guess"))
+    return read, read.guess
+
+
+def build_model(read: Outline, scheme: str, start: Guess | Trajectory) -> Model:
+    """Warns, from the user's call of the function that calls this one, of what is not traced."""
+    model = Model(read, scheme, start if isinstance(start, Guess) else as_guess(read, start))
+    if model.untraced:
+        (label, reason), *others = model.untraced.items()
+        also = f" (nor could {', '.join(name for name, _ in others)})" if others else ""
+        warnings.warn(
+            f"{label} could not be traced{also}, so it is differenced in Python, which is slower "
+            f"and not exact. {reason}. For the fast path, write that step with NumPy functions, "
+            "or use frpm.Table for tabulated data",
+            TracingWarning,
+            stacklevel=3,
+        )
+    return model

@@ -1,0 +1,104 @@
+"""Reach a mesh that the user fixed by way of coarser ones."""
+
+import math
+
+from frpm.collocation.between_nodes import Errors
+from frpm.collocation.meshes import Mesh, node_count
+from frpm.collocation.radau import uniform_grid
+from frpm.collocation.transfer import as_guess
+from frpm.driver.first_solution import (
+    ROUGH_TOL,
+    WARM_BARRIER,
+    first_mesh,
+    first_solution,
+    switch_to_ipopt,
+)
+from frpm.driver.runner import Attempt, Runner
+from frpm.model.guesses import Guess
+from frpm.results.grid import Grid
+from frpm.results.trajectory import Trajectory
+
+# Thresholds of the check between the nodes. They catch wrong answers, not small errors.
+WRONG_MOTION, WRONG_DRIFT, WRONG_LIMIT = 2e-2, 4e-3, 5e-2
+# A coarse mesh pays if the one asked for has this many times its nodes.
+WORTHWHILE = 1.5
+LONG_SEGMENT = 120
+DEGREE_STEP, SEGMENT_STEP = 2.5, 8
+MOST_WARM_ITERATIONS = 150
+
+
+def holds(errors: Errors) -> bool:
+    return (
+        errors.motion <= WRONG_MOTION
+        and errors.drift <= WRONG_DRIFT
+        and errors.limits <= WRONG_LIMIT
+    )
+
+
+def _coarser(grid: Grid, coarsest: Grid) -> Grid:
+    """The step before this grid, on the way from the coarsest."""
+    degree, count = int(grid.degrees.max()), len(grid.degrees)
+    if degree >= LONG_SEGMENT:
+        return uniform_grid(round(degree / DEGREE_STEP), count, grid.flipped)
+    if grid.node_count >= 2 * SEGMENT_STEP * coarsest.node_count and count >= SEGMENT_STEP:
+        return uniform_grid(degree, math.ceil(count / SEGMENT_STEP), grid.flipped)
+    return coarsest if grid.node_count > coarsest.node_count else grid
+
+
+def ladder(mesh: Mesh, coarsest: Mesh) -> list[Mesh]:
+    below = tuple(map(_coarser, mesh, coarsest))
+    if node_count(mesh) < WORTHWHILE * node_count(below):
+        return [mesh]
+    return [*ladder(below, coarsest), mesh]
+
+
+def solve_on(runner: Runner, mesh: Mesh, start: Guess | Trajectory) -> Attempt:
+    if isinstance(start, Trajectory):
+        attempt = continued(runner, mesh, start, barrier=None)
+    elif runner.options.coarse_first:
+        attempt = _climb(runner, ladder(mesh, first_mesh(runner, mesh[0].flipped)), start)
+    else:
+        attempt = runner.run(mesh, start)
+    if attempt.converged and runner.rescale(attempt):
+        again = runner.run(mesh, attempt.trajectory, barrier=WARM_BARRIER, note="rescaled")
+        attempt = again if again.converged else attempt
+    return attempt if attempt.nlp.mesh is mesh else runner.moved_to(mesh, attempt)
+
+
+def _climb(runner: Runner, meshes: list[Mesh], guess: Guess) -> Attempt:
+    target = meshes[-1]
+    attempt = first_solution(runner, guess, meshes[0], ROUGH_TOL if len(meshes) > 1 else 0.0)
+    for mesh in meshes[1:] or meshes:
+        if runner.interrupted or attempt.nlp.mesh is target:
+            break
+        tol = 0.0 if mesh is target else ROUGH_TOL
+        if attempt.converged and holds(attempt.errors):
+            runner.rescale(attempt)
+            attempt = continued(runner, mesh, attempt.trajectory, tol)
+            continue
+        # A wrong solution would lead a finer mesh astray, so it is only a last resort.
+        coarse, why = attempt, "was not trusted" if attempt.converged else "failed"
+        attempt = runner.run(mesh, guess, tol=tol, note=f"from the guess: the coarse mesh {why}")
+        if coarse.converged and not attempt.converged and not runner.interrupted:
+            attempt = continued(runner, mesh, coarse.trajectory, tol)
+    return attempt
+
+
+def continued(
+    runner: Runner,
+    mesh: Mesh,
+    trajectory: Trajectory,
+    tol: float = 0.0,
+    barrier: float | None = WARM_BARRIER,
+) -> Attempt:
+    """Solve from a trajectory: with its multipliers, else without, else with the other solver."""
+    most = None if runner.solver == "slsqp" else MOST_WARM_ITERATIONS
+    attempt = runner.run(mesh, trajectory, tol=tol, barrier=barrier, most_iterations=most)
+    if attempt.converged or runner.interrupted or runner.solver == "slsqp":
+        return attempt
+    guess, solver = as_guess(runner.model.outline, trajectory), runner.solver
+    attempt = runner.run(mesh, guess, tol=tol, barrier=1e-3, note="retried without multipliers")
+    if not attempt.converged and not runner.interrupted and switch_to_ipopt(runner):
+        other = runner.run(mesh, guess, tol=tol, barrier=1e-3, note="retried with IPOPT")
+        attempt, runner.solver = other if other.converged else attempt, solver
+    return attempt

@@ -1,0 +1,28 @@
+"""The built-in problems. Each module is an example, written with the public API alone."""
+
+from importlib import import_module
+
+from frpm.model.errors import ProblemError, unknown_name
+from frpm.model.problem import Problem
+
+# Each name, with its module and the variable in it, and what the problem is.
+_CATALOGUE = {
+    "brachistochrone": ("brachistochrone.problem", "Fastest frictionless slide"),
+    "orbit-raising": ("orbit_raising.problem", "Low-thrust spiral to the most energy"),
+    "scalar-analytic": ("scalar_analytic.problem", "One state, an end cost, a closed form"),
+    "scalar-analytic-b": ("scalar_analytic.running", "One state, a running cost, a closed form"),
+    "shuttle": ("shuttle.problem", "Reentry for the most cross-range, under a heating limit"),
+}
+
+
+def names() -> dict[str, str]:
+    """The built-in problems' names, each with a line on what it is."""
+    return {name: summary for name, (_, summary) in _CATALOGUE.items()}
+
+
+def get(name: str) -> Problem:
+    """The built-in problem of this name."""
+    if name not in _CATALOGUE:
+        raise ProblemError(unknown_name(name, "built-in problem", _CATALOGUE))
+    module, variable = _CATALOGUE[name][0].split(".")
+    return getattr(import_module(f"{__name__}.{module}"), variable)

@@ -1,0 +1,68 @@
+"""Space Shuttle reentry for the greatest cross-range, under a heating limit.
+
+After Betts, Practical Methods for Optimal Control and Estimation Using Nonlinear Programming.
+Units are ft, s and slug. The optimum is a latitude of 30.62547 deg, or 34.14118 deg with no limit.
+"""
+
+import numpy as np
+
+import frpm
+from frpm import Fields
+
+EARTH_RADIUS, MU = 20902900.0, 0.14076539e17
+MASS, WING_AREA = 203000 / 32.174, 2690.0
+DEG = np.pi / 180
+
+
+def density(h: float) -> float:
+    return 0.002378 * np.exp(-h / 23800)
+
+
+def dynamics(t: float, x: Fields, u: Fields, p: Fields) -> dict[str, float]:
+    attack, r = u.alpha / DEG, EARTH_RADIUS + x.h
+    gravity, load = MU / r**2, density(x.h) * x.v**2 * WING_AREA / (2 * MASS)
+    lift = load * (-0.20704 + 0.029244 * attack)
+    drag = load * (0.07854 - 0.61592e-2 * attack + 0.621408e-3 * attack**2)
+    turning = x.v * np.cos(x.gamma) / r
+    return {
+        "h": x.v * np.sin(x.gamma),
+        "phi": turning * np.sin(x.psi) / np.cos(x.theta),
+        "theta": turning * np.cos(x.psi),
+        "v": -drag - gravity * np.sin(x.gamma),
+        "gamma": (lift * np.cos(u.beta) - gravity * np.cos(x.gamma)) / x.v + turning,
+        "psi": lift * np.sin(u.beta) / (x.v * np.cos(x.gamma))
+        + turning * np.sin(x.psi) * np.tan(x.theta),
+    }
+
+
+def heating(t: float, x: Fields, u: Fields, p: Fields) -> float:
+    shape = np.polyval([-0.10117249e-5, 0.21286289e-3, -0.19213774e-1, 1.0672181], u.alpha / DEG)
+    return shape * 17700 * np.sqrt(density(x.h)) * (1e-4 * x.v) ** 3.07
+
+
+def within(limit: float) -> dict:
+    return {"lower": -limit * DEG, "upper": limit * DEG, "unit": "rad"}
+
+
+problem = frpm.Problem(
+    name="shuttle",
+    states={
+        "h": frpm.State(initial=260000, final=80000, lower=0, upper=3e5, unit="ft"),
+        "phi": frpm.State(initial=0, **within(180)),
+        "theta": frpm.State(initial=0, **within(89)),
+        "v": frpm.State(initial=25600, final=2500, lower=1, upper=3e4, unit="ft/s"),
+        "gamma": frpm.State(initial=-1 * DEG, final=-5 * DEG, **within(89)),
+        "psi": frpm.State(initial=90 * DEG, **within(180)),
+    },
+    controls={
+        "alpha": frpm.Control(guess=17 * DEG, **within(90)),
+        "beta": frpm.Control(guess=-45 * DEG, lower=-89 * DEG, upper=1 * DEG, unit="rad"),
+    },
+    parameters={"q_max": frpm.Constant(70, unit="BTU/ft²/s")},
+    final_time=frpm.Free(guess=2000, lower=100, upper=4000),
+    time_unit="s",
+    dynamics=dynamics,
+    constraints={"heating": frpm.PathConstraint(heating, upper="q_max", unit="BTU/ft²/s")},
+    terminal_cost=lambda start, end, p: end.theta,
+    maximize=True,
+)
