@@ -8,7 +8,21 @@ from frpm.model.problem import Problem
 # Each name, with its module and the variable in it, and what the problem is.
 _CATALOGUE = {
     "brachistochrone": ("brachistochrone.problem", "Fastest frictionless slide"),
+    "bryson-denham": ("bryson_denham.problem", "Double integrator with a limit on its position"),
+    "delta-iii": ("delta_iii.problem", "Four-phase launch to a transfer orbit"),
+    "dynamic-soaring": ("dynamic_soaring.problem", "Least wind shear for a closed glider loop"),
+    "goddard": ("goddard.problem", "Highest vertical ascent, with a singular arc"),
+    "goddard-three-phase": ("goddard.phased", "The same, with its three arcs declared"),
+    "hypersensitive": ("hypersensitive.problem", "Thin boundary layers in a long horizon"),
+    "moon-lander": ("moon_lander.problem", "Soft landing with bang-bang thrust"),
     "orbit-raising": ("orbit_raising.problem", "Low-thrust spiral to the most energy"),
+    "orbit-raising-bryson": (
+        "orbit_raising_bryson.problem",
+        "Largest circular orbit in a given time",
+    ),
+    "powered-descent-6dof": ("powered_descent_6dof.problem", "Rigid-body landing, least effort"),
+    "powered-descent-6dof-fuel": ("powered_descent_6dof.thriftiest", "The same, on the least fuel"),
+    "powered-descent-6dof-time": ("powered_descent_6dof.quickest", "The same, in the least time"),
     "scalar-analytic": ("scalar_analytic.problem", "One state, an end cost, a closed form"),
     "scalar-analytic-b": ("scalar_analytic.running", "One state, a running cost, a closed form"),
     "shuttle": ("shuttle.problem", "Reentry for the most cross-range, under a heating limit"),
