@@ -1,0 +1,6 @@
+"""`python -m frpm`."""
+
+from frpm.cli import main
+
+if __name__ == "__main__":
+    main()

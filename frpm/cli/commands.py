@@ -1,0 +1,171 @@
+"""The commands and their flags."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import frpm
+from frpm import problems
+from frpm.cli import outputs, sources, streams, values
+from frpm.cli.faults import describe, running_users_code
+from frpm.cli.outcome import Outcome, as_json
+from frpm.cli.progress import ProgressDisplay
+from frpm.model.parameters import Parameters
+
+NOT_CONVERGED, BAD_INPUT = 1, 2
+
+app = typer.Typer(
+    help="Trajectory optimization by the flipped Radau pseudospectral method.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+Target = Annotated[
+    str,
+    Argument(metavar="NAME|FILE.py", help="A built-in problem, or a file that defines `problem`."),
+]
+GuessFile = Annotated[
+    str | None, Option("--guess", metavar="FILE", help="Start from a solution that --out saved.")
+]
+Assignments = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Set a constant or pin a free parameter: 70, inf, -1deg or 1,0,0. Repeatable.",
+    ),
+]
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command line, and return its exit status."""
+    try:
+        app(list(arguments), prog_name="frpm")
+    except SystemExit as finished:
+        return int(finished.code or 0)
+    except Exception as error:
+        streams.note(f"Error: {describe(error)}")
+        return BAD_INPUT
+    return 0
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        streams.result(f"frpm {frpm.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def solve(
+    target: Target,
+    nodes: Annotated[
+        str | None,
+        Option(metavar="N[,N...]", help="Nodes in each segment. Without it, the mesh is refined."),
+    ] = None,
+    segments: Annotated[
+        str | None,
+        Option(metavar="K|F,F...", help="A count of equal segments, or breaks between 0 and 1."),
+    ] = None,
+    accuracy: Annotated[
+        float | None, Option(help="The relative error to refine the mesh to.  [default: 1e-6]")
+    ] = None,
+    deriv: Annotated[
+        str,
+        Option(metavar="SCHEME", help="dual, complex, cd3 (or fd), cd5, cd7, forward, backward."),
+    ] = "dual",
+    solver: Annotated[str, Option(metavar="NAME", help="auto, native, ipopt or slsqp.")] = "auto",
+    guess: GuessFile = None,
+    assignments: Assignments = None,
+    tol: Annotated[float | None, Option(help="The solver's tolerance.  [default: 1e-8]")] = None,
+    max_iterations: Annotated[int | None, Option(help="A limit, over all meshes.")] = None,
+    time_limit: Annotated[
+        float | None, Option(metavar="SECONDS", help="A limit, over all meshes.")
+    ] = None,
+    points: Annotated[
+        str | None, Option(metavar="KIND", help="flipped (the default) or standard Radau points.")
+    ] = None,
+    no_coarse_first: Annotated[
+        bool, Option("--no-coarse-first", help="Start on the mesh that was asked for.")
+    ] = False,
+    solver_option: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="For IPOPT or SLSQP. Repeatable.")
+    ] = None,
+    no_verify: Annotated[bool, Option("--no-verify", help="Skip the independent flight.")] = False,
+    out: Annotated[str | None, Option(metavar="FILE", help="Save the solution, as HDF5.")] = None,
+    plot: Annotated[
+        str | None, Option(metavar="FILE", help="Save a plot: .png, .pdf, .svg and others.")
+    ] = None,
+    json: Annotated[bool, Option("--json", help="Print a JSON object for the summary.")] = False,
+    quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
+) -> None:
+    """Solve a problem and fly the answer to verify it.
+
+    The exit status is 0 if it converged, 1 if it did not, and 2 for bad input.
+    """
+    mesh = values.read_nodes(nodes), values.read_segments(segments)
+    solver_options = values.read_solver_options(solver_option or [])
+    guess_path, out_path, plot_path = (sources.absolute(path) for path in (guess, out, plot))
+    display = ProgressDisplay(quiet)
+    with running_users_code():
+        source = sources.read_source(target)
+        parameters = values.read_parameters(assignments or [], source.problem)
+        outputs.check_outputs(out_path, plot_path, source.file, guess_path)
+        start = sources.read_guess(guess_path)
+        with display.solving() as callback:
+            solution = frpm.solve(
+                source.problem, nodes=mesh[0], segments=mesh[1], accuracy=accuracy, deriv=deriv,
+                solver=solver, guess=start, parameters=parameters, tol=tol,
+                max_iterations=max_iterations, time_limit=time_limit, callback=callback,
+                points=points, coarse_first=not no_coarse_first, solver_options=solver_options,
+            )  # fmt: skip
+        flown = solution.converged and not no_verify
+        if flown:
+            display.say("Flying the solution to verify it...")
+        outcome = Outcome(source.name, solution, solution.verify() if flown else None)
+    try:
+        with running_users_code():
+            for path, save in ((out_path, outputs.save_solution), (plot_path, outputs.save_plot)):
+                if path is not None:
+                    display.say(f"Writing {path.name}...")
+                    save(solution, path)
+    finally:  # a full disk must not cost the answer too
+        if json:
+            if not outcome.verified:
+                streams.note(f"Warning: {outcome.message}")
+            streams.result(as_json(outcome))
+        else:
+            from frpm.cli.summary import show_summary
+
+            show_summary(outcome, source.problem, list(parameters))
+    raise typer.Exit(0 if solution.converged else NOT_CONVERGED)
+
+
+@app.command("list")
+def list_problems() -> None:
+    """List the built-in problems, with the constants that --set can change."""
+    from frpm.cli.page import Page, quantity
+
+    page, rows = Page(), []
+    for name, about in problems.names().items():
+        declared = Parameters(problems.get(name).parameters, {}, {})
+        constants = [
+            f"  {constant} = {quantity(value, declared.units[constant])}"
+            for constant, value in declared.constants.items()
+        ]
+        rows.append((name, "\n".join([about, *constants])))
+    page.table(rows, "Problem", "What it is, and its constants")
+    page.show()

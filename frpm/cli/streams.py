@@ -1,0 +1,80 @@
+"""The result goes to stdout and all else to stderr, whatever state those streams are in."""
+
+import codecs
+import io
+import os
+import sys
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+from typing import TextIO
+
+_STDOUT, _STDERR = 1, 2
+_SPELLED_OUT = "frpm.spelled_out"
+
+_status_width = 0  # of the updating line that now stands on the terminal
+
+
+def _spell_out(error: UnicodeError) -> tuple[str | bytes, int]:
+    """Where the encoding lacks a character, ft² becomes ft2 and θ becomes \\u03b8."""
+    assert isinstance(error, UnicodeEncodeError)
+    plainer = unicodedata.normalize("NFKC", error.object[error.start : error.end])
+    return plainer.encode("ascii", "backslashreplace").decode(), error.end
+
+
+@contextmanager
+def reserved_stdout() -> Iterator[None]:
+    """Within this, only `sys.stdout` reaches the real stdout; after it, nothing does.
+
+    What a C library, a child process or an exit hook prints goes to stderr.
+    """
+    codecs.register_error(_SPELLED_OUT, _spell_out)
+    for name, number in (("stdout", _STDOUT), ("stderr", _STDERR)):
+        if getattr(sys, name) is None:  # closed from the start
+            _discard(number)
+            setattr(sys, name, os.fdopen(number, "w", closefd=False))
+    if isinstance(sys.stderr, io.TextIOWrapper):
+        sys.stderr.reconfigure(errors=_SPELLED_OUT)
+    real = os.fdopen(os.dup(_STDOUT), "w", encoding=sys.stdout.encoding, errors=_SPELLED_OUT)
+    os.dup2(_STDERR, _STDOUT)
+    try:
+        with redirect_stdout(real):
+            yield
+    finally:
+        with suppress(OSError):
+            real.close()
+
+
+def _discard(descriptor: int) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+
+
+def _write(stream: TextIO, text: str) -> None:
+    try:
+        stream.write(text)
+        stream.flush()
+    except BrokenPipeError:  # the reader has seen enough, and the work should still be finished
+        _discard(stream.fileno())
+
+
+def result(text: str) -> None:
+    _write(sys.stdout, text + "\n")
+
+
+def note(text: str) -> None:
+    """A line on stderr, in the place of any updating line."""
+    status("")
+    with suppress(OSError):
+        _write(sys.stderr, text + "\n")
+
+
+def status(text: str) -> None:
+    """Rewrite the terminal's current line. The cursor stays as it is, so no exit can lose it."""
+    global _status_width
+    if not text and not _status_width:
+        return
+    with suppress(OSError):
+        text = text[: (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 1]
+    with suppress(OSError):
+        _write(sys.stderr, f"\r{text:<{_status_width}}\r")
+    _status_width = len(text)

@@ -1,0 +1,91 @@
+"""Read the values of flags. Their ranges are checked by `solve`."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from frpm.cli.faults import Refusal
+from frpm.model.errors import unknown_name
+from frpm.model.parameters import Parameters
+from frpm.model.problem import Problem
+
+_IN_DEGREES = re.compile(r"(.*?)\s*(?:deg|°)")
+_DEGREES = re.compile(r"(deg|degs|degrees?|°)(?=$|\s*/)", re.IGNORECASE)
+_RADIANS = re.compile(r"$|(rad|rads|radians?|1)(?=$|\s*/)", re.IGNORECASE)
+
+
+def read_nodes(text: str | None) -> int | list[int] | None:
+    if text is None:
+        return None
+    try:
+        return [int(item) for item in text.split(",")] if "," in text else int(text)
+    except ValueError:
+        raise Refusal(
+            f"--nodes is {text!r}; give a whole number, or one for each segment, as 3,7,4"
+        ) from None
+
+
+def read_segments(text: str | None) -> int | list[float] | None:
+    if text is None:
+        return None
+    with suppress(ValueError):
+        return int(text)
+    try:
+        return [float(item) for item in text.split(",")]
+    except ValueError:
+        raise Refusal(
+            f"--segments is {text!r}; give a count, or the breaks as fractions, as 0.2,0.5"
+        ) from None
+
+
+def _assignments(flag: str, texts: Sequence[str]) -> Iterator[tuple[str, str]]:
+    for text in texts:
+        name, _, value = (part.strip() for part in text.rpartition("="))
+        if not name or not value:
+            raise Refusal(f"{flag} needs NAME=VALUE, and was given {text!r}")
+        yield name, value
+
+
+def read_solver_options(texts: Sequence[str]) -> dict[str, Any]:
+    return {name: _number_or_word(value) for name, value in _assignments("--solver-option", texts)}
+
+
+def _number_or_word(text: str) -> int | float | str:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def read_parameters(texts: Sequence[str], problem: Problem) -> dict[str, Any]:
+    declared, values = Parameters(problem.parameters, {}, {}), {}
+    for name, text in _assignments("--set", texts):
+        if name not in problem.parameters:
+            raise Refusal(f"--set: {unknown_name(name, 'parameter', problem.parameters)}")
+        items = re.sub(r"[][()]", "", text).split(",")
+        numbers = [_number(item.strip(), name, declared.units[name]) for item in items]
+        shape = declared.layout.shapes[name]
+        if len(numbers) not in (1, size := math.prod(shape)):
+            expected = f"{size} values, or one for them all" if size > 1 else "one value"
+            raise Refusal(f"--set: {name!r} takes {expected}, and was given {len(numbers)}")
+        values[name] = numbers[0] if len(numbers) == 1 else np.reshape(numbers, shape).tolist()
+    return values
+
+
+def _number(text: str, name: str, unit: str) -> float:
+    angle = _IN_DEGREES.fullmatch(text)
+    try:
+        number = float(angle[1] if angle else text)
+    except ValueError:
+        raise Refusal(
+            f"--set: {text!r} is no value for {name!r}; write a number such as 2.5, inf or -1deg"
+        ) from None
+    if not angle or _DEGREES.match(unit):
+        return number
+    if not _RADIANS.match(unit):
+        raise Refusal(f"--set: {name!r} is in {unit}, so it cannot be given in degrees")
+    return math.radians(number)
