@@ -1,0 +1,42 @@
+# Sourced by the scripts that keep a Python environment of their own.
+
+root=$(CDPATH='' cd -- "$(dirname -- "${BASH_SOURCE[0]}")/.." && pwd)
+
+say() { printf '%s\n' "$*" >&2; }
+die() { say "error: $*"; exit 2; }
+
+is_recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; }
+
+# Print the interpreter to build on: $PYTHON if it is set, else the first that is recent enough.
+find_python() {
+    local name found candidates=(python3 python python3.14 python3.13 python3.12 python3.11)
+    [[ -z ${PYTHON:-} ]] || candidates=("$PYTHON")
+    for name in "${candidates[@]}"; do
+        if is_recent "$name"; then
+            printf '%s\n' "$name"
+            return
+        fi
+    done
+    found=$("${candidates[0]}" --version 2>&1) || found="missing"
+    die "frpm needs Python 3.11 or newer, and ${candidates[0]} is $found." \
+        "Install a newer one, or name one in the variable PYTHON."
+}
+
+make_venv() {
+    local python
+    python=$(find_python) || exit
+    "$python" -m venv --clear "$1" >&2 ||
+        die "$python cannot make a virtual environment. On Debian or Ubuntu, install python3-venv."
+}
+
+pip_install() {
+    local prefix=$1
+    shift
+    "$prefix/bin/python" -m pip install --quiet --disable-pip-version-check --prefer-binary "$@" >&2
+}
+
+# An environment is out of date if its set-up was cut short, the clone moved or pyproject.toml
+# changed. The second argument is anything else that it depends on.
+recipe() { printf '%s\n' "$root" "${1:-}"; cat "$root/pyproject.toml"; }
+is_current() { [[ -x $1/bin/python && $(cat "$1/recipe" 2>/dev/null) == "$(recipe "${2:-}")" ]]; }
+mark_current() { recipe "${2:-}" >"$1/recipe"; }
