@@ -2,7 +2,8 @@
 
 The slope of the state polynomial equals the dynamics at the nodes. What it differs by between
 them, integrated from the start of the segment, is how far the state is from where its own
-dynamics would take it. Costs and integrals are treated as states.
+dynamics would take it. Costs and integrals are treated as states. Weighted by the costates, the
+same difference gives the error in the objective, which exposes a false optimum.
 """
 
 from dataclasses import dataclass
@@ -19,15 +20,17 @@ from frpm.results.verification import LEAST_SIZE, state_sizes
 # Gauss points within each gap between points, and their weights.
 OFFSETS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
 WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
+LEAST_OBJECTIVE = 1e-3  # an objective near zero counts as this share of its scale
 
 
 @dataclass(frozen=True)
 class PhaseErrors:
-    """All are relative to the size of the quantity concerned."""
+    """All but `cost` are relative to the size of the quantity concerned."""
 
     motion: np.ndarray  # in each segment, the largest of any state, cost or integral
-    limits: np.ndarray  # in each segment, the furthest that any limit is passed
-    drift: float  # what the segments' errors add up to
+    limits: np.ndarray  # in each segment, the furthest that a limit on the states is passed
+    control_limits: np.ndarray  # the same for the limits that a control enters
+    cost: np.ndarray  # what each segment adds to the objective's error, with its sign
     worst: str  # which quantity has the largest error, and when
     excursions: list[Excursion]
 
@@ -35,6 +38,7 @@ class PhaseErrors:
 @dataclass(frozen=True)
 class Errors:
     phases: tuple[PhaseErrors, ...]
+    objective_size: float
 
     @property
     def motion(self) -> float:
@@ -42,11 +46,15 @@ class Errors:
 
     @property
     def limits(self) -> float:
-        return float(max(phase.limits.max() for phase in self.phases))
+        return float(max(max(p.limits.max(), p.control_limits.max()) for p in self.phases))
 
     @property
-    def drift(self) -> float:
-        return max(phase.drift for phase in self.phases)
+    def objective(self) -> float:
+        return abs(float(sum(phase.cost.sum() for phase in self.phases))) / self.objective_size
+
+    @property
+    def largest(self) -> float:
+        return max(self.motion, self.objective)
 
     @property
     def worst(self) -> str:
@@ -57,9 +65,14 @@ class Errors:
         return [found for phase in self.phases for found in phase.excursions]
 
 
-def errors_between_nodes(model: Model, scaling: Scaling, trajectory: Trajectory) -> Errors:
+def errors_between_nodes(
+    model: Model, scaling: Scaling, trajectory: Trajectory, objective: float
+) -> Errors:
     numbers = range(len(model.phases))
-    return Errors(tuple(phase_errors(model, scaling, trajectory, k) for k in numbers))
+    return Errors(
+        tuple(phase_errors(model, scaling, trajectory, k) for k in numbers),
+        max(LEAST_OBJECTIVE * scaling.objective, abs(objective)),
+    )
 
 
 @np.errstate(all="ignore")
@@ -76,9 +89,16 @@ def phase_errors(
     points[grid.bare % len(grid.fractions)] = points[-1]  # not used, and perhaps singular
     at_points, between = np.split(phase.function.values(points), [len(grid.fractions)])
 
-    residual = grid.interpolation(fractions, nodes_only=True) @ at_points[:, :count]
+    from_nodes = grid.interpolation(fractions, nodes_only=True)
+    residual = from_nodes @ at_points[:, :count]
     residual = (residual - between[:, :count]).reshape(grid.node_count, len(OFFSETS), count)
-    gains = (arc.duration * np.diff(grid.fractions))[:, None] * (WEIGHTS @ residual)
+    lengths = arc.duration * np.diff(grid.fractions)
+    prices = np.zeros((len(fractions), count))
+    prices[:, len(phase.rates)] = model.sign
+    if arc.costate:
+        prices[:, : len(phase.rates)] = from_nodes @ np.column_stack(list(arc.costate.values()))
+    cost = lengths * ((prices.reshape(residual.shape) * residual).sum(axis=2) @ WEIGHTS)
+    gains = lengths[:, None] * (WEIGHTS @ residual)
     gains /= _sizes(model, scaling, trajectory, number, at_points[grid.nodes, :count])
     broken = ~np.isfinite(gains)
     running = np.cumsum(np.where(broken, 0.0, gains), axis=0)
@@ -89,11 +109,15 @@ def phase_errors(
 
     gauge = LimitGauge(phase, scaling, trajectory.free_parameters(model))
     readings = gauge.read(values, between[:, count:])
-    excess = gauge.excess(readings).max(axis=1, initial=0.0)
+    excess = np.maximum.reduceat(gauge.excess(readings), firsts * len(OFFSETS))
+    limited = [k for k, row in enumerate(phase.path_rows) if row.is_limited]
+    with_control = np.zeros(excess.shape[1], dtype=bool)
+    with_control[len(with_control) - len(limited) :] = [k not in phase.state_rows for k in limited]
     return PhaseErrors(
         np.maximum.reduceat(local.max(axis=1), firsts),
-        np.maximum.reduceat(excess, firsts * len(OFFSETS)),
-        float(np.abs(at_breaks).max()),
+        excess[:, ~with_control].max(axis=1, initial=0.0),
+        excess[:, with_control].max(axis=1, initial=0.0),
+        np.add.reduceat(np.where(np.isfinite(cost), cost, 0.0), firsts),
         f"{label} near t = {arc.times(grid.fractions)[gap + 1]:.6g}",
         [found for found in gauge.worst(arc.times(fractions), readings) if found.violation],
     )

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from frpm.collocation.accuracy import limit_shortfall, motion_shortfalls
 from frpm.collocation.between_nodes import Errors, PhaseErrors, phase_errors
 from frpm.collocation.junctions import Junction, find_junctions
 from frpm.collocation.meshes import SHORTEST_SEGMENT, Mesh
@@ -23,113 +24,123 @@ from frpm.results.verification import state_sizes
 
 LOWEST_DEGREE, SPLIT_DEGREE, HIGHEST_DEGREE = 4, 6, 12
 MOST_PARTS = 4
-# A limit is passed by the control's error, which is an order larger than the state's.
-LIMIT_ALLOWANCE = 10.0
-AIM = 0.2  # a new mesh aims at this share of the accuracy
+AIM = 0.1  # a new mesh aims at this share of the accuracy
+LIMIT_DECAY = 0.6  # a limit's error falls with the degree more slowly than it has so far
 # A junction within this share of a segment's length from its break moves that break.
 NEAR_A_BREAK = 0.15
 # A break that misses a switch by some fraction of the phase causes up to this multiple as error.
 SWITCH_LEVERAGE = 30.0
+PROGRESS = 5.0  # moving a break must cut the error by this factor, to be tried alone again
 WASTEFUL, MERGED = 1e-2, 1e-1  # shares of the accuracy, before and after a merge
 # Later meshes only grow, so that refinement cannot go round in circles.
 ROUNDS_WITH_MERGES, ROUNDS_WITH_MOVES = 10, 14
 
 
 class _Segment(NamedTuple):
+    """A segment of the next mesh, with what the round after must know of how it came about."""
+
     start: float
     degree: int
-
-
-def shortfall(errors: PhaseErrors, accuracy: float) -> np.ndarray:
-    """By what factor each segment misses the accuracy."""
-    return np.maximum(errors.motion, errors.limits / LIMIT_ALLOWANCE) / accuracy
-
-
-def is_accurate(errors: Errors, accuracy: float) -> bool:
-    return all(shortfall(phase, accuracy).max() <= 1 for phase in errors.phases)
+    raised: bool = False
+    miss_before_move: float = math.inf
 
 
 class Refiner:
     def __init__(self, model: Model, accuracy: float) -> None:
         self.model, self.accuracy, self.rounds = model, accuracy, 0
-        self._raised: set[tuple[int, float, float]] = set()
+        self._made: dict[int, list[_Segment]] = {}
 
     def refine(self, scaling: Scaling, trajectory: Trajectory, errors: Errors) -> Mesh:
         self.scaling, self.trajectory = scaling, trajectory
         self.rounds += 1
-        return tuple(self._refine_phase(k, phase) for k, phase in enumerate(errors.phases))
+        motions = motion_shortfalls(errors, self.accuracy)
+        return tuple(map(self._refine_phase, range(len(motions)), errors.phases, motions))
 
-    def _refine_phase(self, number: int, errors: PhaseErrors) -> Grid:
-        grid, misses = self.trajectory.arcs[number].grid, shortfall(errors, self.accuracy)
+    def _refine_phase(self, number: int, errors: PhaseErrors, motion: np.ndarray) -> Grid:
+        grid = self.trajectory.arcs[number].grid
+        limits = limit_shortfall(grid, errors, self.accuracy)
+        misses = np.maximum(motion, limits)
         if misses.max() <= 1:
             return grid
+        before = self._made.get(number) or list(map(_Segment, grid.breaks, grid.degrees.tolist()))
         junctions = find_junctions(self.model, self.scaling, self.trajectory, number)
-        breaks, inserted, explained = self._place_junctions(grid, junctions, misses)
+        breaks, inserted, blamed = self._place_junctions(grid, junctions, misses)
         merged = self._mergeable(number, misses, breaks != grid.breaks, junctions)
-        decay = self._decay(number, errors)
+        needed = self._needed_degrees(number, errors, motion, limits)
         segments: list[_Segment] = []
-        for k, degree in enumerate(grid.degrees.tolist()):
-            edges = [breaks[k], *sorted(inserted.get(k, [])), breaks[k + 1]]
+        for k, (_, degree, raised, miss_before_move) in enumerate(before):
+            start, end = breaks[k : k + 2]
             if k - 1 in merged:
                 segments[-1] = _Segment(segments[-1].start, max(segments[-1].degree, degree))
-            elif misses[k] <= 1 or k in explained:
-                segments.append(_Segment(edges[0], degree))
-            elif len(edges) > 2:
-                segments += [_Segment(edge, _split_degree(degree)) for edge in edges[:-1]]
+            elif misses[k] <= 1:
+                segments.append(_Segment(start, degree))
+            elif k in inserted:
+                edges = [start, *sorted(inserted[k])]
+                segments += [_Segment(edge, _split_degree(degree + 1)) for edge in edges]
+            elif motion[k] < blamed[k] and misses[k] * PROGRESS < miss_before_move:
+                segments.append(_Segment(start, degree, miss_before_move=misses[k]))
+            elif motion[k] < AIM and (end - start) / degree < math.sqrt(self.accuracy) / 10:
+                # A constant control cannot ring, and over so short a time it costs no accuracy.
+                edges = np.linspace(start, end, max(degree, MOST_PARTS) + 1)[:-1].tolist()
+                segments += [
+                    _Segment(edge, 1) for edge in edges[: 1 if _is_least(start, end) else None]
+                ]
+            elif needed[k] <= HIGHEST_DEGREE and not raised:
+                # If a higher degree fails to mend it, the segment is not smooth.
+                segments.append(_Segment(start, int(needed[k]), raised=True))
             else:
-                segments += self._improved(number, edges[0], edges[1], degree, misses[k], decay[k])
-        starts, degrees = zip(*segments)
-        return radau_grid([*starts, 1.0], degrees, grid.flipped)
+                segments += _split(start, end, degree, misses[k], blamed[k : k + 1].any())
+        self._made[number] = segments
+        starts = [segment.start for segment in segments]
+        return radau_grid([*starts, 1.0], [segment.degree for segment in segments], grid.flipped)
 
     def _place_junctions(
         self, grid: Grid, junctions: list[Junction], misses: np.ndarray
-    ) -> tuple[np.ndarray, dict[int, list[float]], set[int]]:
-        """The breaks after any moves, new ones by segment, and the segments that a move mends."""
+    ) -> tuple[np.ndarray, dict[int, list[float]], np.ndarray]:
+        """The breaks after any moves, new ones by segment, and the miss that a move may explain."""
         breaks, widths = grid.breaks.copy(), np.diff(grid.breaks)
         inserted: dict[int, list[float]] = {}
-        explained: set[int] = set()
-        moved = set()
+        blamed = np.zeros(len(widths))
         for junction in sorted(junctions, key=lambda junction: not junction.is_switch):
             at = junction.fraction
             k = int(np.searchsorted(grid.breaks[1:-1], at))
             nearest = k + int(at - grid.breaks[k] > widths[k] / 2)
             distance = abs(at - grid.breaks[nearest])
-            if distance > NEAR_A_BREAK * widths[k]:
-                apart = all(abs(at - x) > NEAR_A_BREAK * widths[k] for x in inserted.get(k, []))
-                if misses[k] > 1 and apart and 0 < at < 1 and widths[k] > 100 * SHORTEST_SEGMENT:
+            beside = slice(nearest - 1, nearest + 1)
+            if distance > NEAR_A_BREAK * widths[k] or nearest in (0, len(widths)):
+                others = [*grid.breaks[k : k + 2], *inserted.get(k, [])]
+                room = min(abs(at - other) for other in others)
+                least = NEAR_A_BREAK * widths[k] / (1 if k in inserted else 10)
+                if misses[k] > 1 and 0 < at < 1 and room > max(least, SHORTEST_SEGMENT):
                     inserted.setdefault(k, []).append(at)
-            elif 0 < nearest < len(widths) and nearest not in moved:
-                beside = nearest - 1, nearest
-                if misses[[*beside]].max() > 1 and self.rounds <= ROUNDS_WITH_MOVES:
-                    moved.add(nearest)
-                    breaks[nearest] = at
-                    cause = SWITCH_LEVERAGE * distance / self.accuracy * junction.is_switch
-                    explained.update(j for j in beside if misses[j] < cause)
-        return breaks, inserted, explained - inserted.keys()
+            elif (
+                breaks[nearest] == grid.breaks[nearest]
+                and misses[beside].max() > 1
+                and self.rounds <= ROUNDS_WITH_MOVES
+                and all(abs(at - other) > distance for other in inserted.get(k, []))
+            ):
+                breaks[nearest] = at
+                blamed[beside] += SWITCH_LEVERAGE * distance / self.accuracy * junction.is_switch
+        for k, places in inserted.items():
+            places[:] = [at for at in places if breaks[k] < at < breaks[k + 1]]
+        return breaks, inserted, blamed
 
-    def _decay(self, number: int, errors: PhaseErrors) -> np.ndarray:
-        """How fast the logarithm of each segment's error has fallen with each degree so far."""
+    @np.errstate(all="ignore")
+    def _needed_degrees(
+        self, number: int, errors: PhaseErrors, motion: np.ndarray, limits: np.ndarray
+    ) -> np.ndarray:
+        """If each error goes on falling with the degree as it has so far."""
         arc = self.trajectory.arcs[number]
         sizes = state_sizes(arc, self.scaling.variables[number])
         steps = np.abs(np.diff(arc.values / sizes, axis=0))[:, arc.continuous]
         travel = np.add.reduceat(steps, arc.grid.firsts[:-1]).max(axis=1)
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(np.log(travel / errors.motion) / arc.grid.degrees, posinf=0.0)
-
-    def _improved(
-        self, number: int, start: float, end: float, degree: int, miss: float, decay: float
-    ) -> list[_Segment]:
-        gain = math.log(min(miss, 1e30) / AIM)
-        needed = degree + math.ceil(gain / max(decay, 1e-3))
-        # A segment that a higher degree has failed to mend is not smooth.
-        if needed <= HIGHEST_DEGREE and (number, start, end) not in self._raised:
-            self._raised.add((number, start, end))
-            return [_Segment(start, needed)]
-        parts = min(max(math.ceil(math.exp(gain / SPLIT_DEGREE)), 2), MOST_PARTS)
-        if end - start < parts * SHORTEST_SEGMENT:
-            return [_Segment(start, degree)]
-        edges = np.linspace(start, end, parts + 1)[:-1]
-        return [_Segment(edge, _split_degree(degree + 1)) for edge in edges]
+        excess = np.maximum(errors.limits, errors.control_limits)
+        falls = np.log(travel / errors.motion), -LIMIT_DECAY * np.log(excess)
+        growth = [
+            np.where(miss > 1, np.log(miss / AIM) / np.maximum(fall, 1e-3), 0.0)
+            for miss, fall in zip((motion, limits), falls)
+        ]
+        return np.ceil(arc.grid.degrees * (1 + np.maximum(*growth)))
 
     def _mergeable(
         self, number: int, misses: np.ndarray, moved: np.ndarray, junctions: list[Junction]
@@ -140,7 +151,7 @@ class Refiner:
         pairs: list[int] = []
         held = moved.copy()
         held[[np.abs(grid.breaks - junction.fraction).argmin() for junction in junctions]] = True
-        spare = (misses < WASTEFUL) & (self.rounds <= ROUNDS_WITH_MERGES)
+        spare = (misses < WASTEFUL) & (grid.degrees > 1) & (self.rounds <= ROUNDS_WITH_MERGES)
         for k in np.flatnonzero(spare[:-1] & spare[1:] & ~held[1:-1]).tolist():
             if not pairs or pairs[-1] < k - 1:
                 pairs.append(k)
@@ -148,15 +159,30 @@ class Refiner:
             return set()
         firsts, degrees = np.array(pairs), grid.degrees.copy()
         degrees[firsts] = np.maximum(degrees[firsts], degrees[firsts + 1])
-        kept = np.delete(grid.breaks, firsts + 1), np.delete(degrees, firsts + 1)
-        trial = radau_grid(*kept, grid.flipped)
+        breaks, degrees = np.delete(grid.breaks, firsts + 1), np.delete(degrees, firsts + 1)
+        trial = radau_grid(breaks, degrees, grid.flipped)
         free = self.trajectory.free_parameters(self.model)
         arcs = list(self.trajectory.arcs)
         arcs[number] = arc_of(self.model, number, trial, arc.span, arc.at(trial.fractions), free)
         sampled = dataclasses.replace(self.trajectory, arcs=tuple(arcs))
-        after = shortfall(phase_errors(self.model, self.scaling, sampled, number), self.accuracy)
+        errors = phase_errors(self.model, self.scaling, sampled, number)
+        after = np.maximum(
+            errors.motion / self.accuracy, limit_shortfall(trial, errors, self.accuracy)
+        )
         return {k for rank, k in enumerate(pairs) if after[k - rank] < MERGED}
+
+
+def _is_least(start: float, end: float) -> bool:
+    return end - start < HIGHEST_DEGREE * SHORTEST_SEGMENT
 
 
 def _split_degree(degree: int) -> int:
     return min(max(degree, LOWEST_DEGREE), SPLIT_DEGREE)
+
+
+def _split(start: float, end: float, degree: int, miss: float, has_switch: bool) -> list[_Segment]:
+    if _is_least(start, end):
+        return [_Segment(start, degree)]
+    parts = math.ceil((min(miss, 1e30) / AIM) ** (1 / SPLIT_DEGREE))
+    edges = np.linspace(start, end, min(max(parts, 2 + has_switch), MOST_PARTS) + 1)[:-1]
+    return [_Segment(edge, _split_degree(degree + 1)) for edge in edges]

@@ -2,18 +2,21 @@
 
 import numpy as np
 
+from frpm.collocation.accuracy import shortfall
 from frpm.collocation.damping import chattering
 from frpm.collocation.meshes import MOST_BLOCK_ENTRIES, Mesh, block_entries, node_count
-from frpm.collocation.refinement import Refiner, is_accurate
+from frpm.collocation.refinement import Refiner
 from frpm.driver.first_solution import ROUGH_TOL, WARM_BARRIER, first_solution
+from frpm.driver.options import FINEST_TOL
 from frpm.driver.runner import Attempt, Runner
 from frpm.driver.sequencing import continued
 from frpm.model.guesses import Guess
 from frpm.results.trajectory import Trajectory
 from frpm.solvers.nlp import SolverError
 
-MOST_ROUNDS = 25
+MOST_ROUNDS = 30
 MOST_NODES = 20_000
+SMALL_OBJECTIVE, SMALL = 0.1, 1e-2
 # An error this large leaves the solver a long way to go on the next mesh.
 FAR_OFF, FAR_BARRIER = 2e-2, 1e-4
 
@@ -30,9 +33,15 @@ def solve_adaptively(
     while attempt.converged:
         rescaled = runner.rescale(attempt)
         trajectory, errors = attempt.trajectory, attempt.errors
+        if not runner.options.tol_is_given and refiner.rounds == 0:
+            # The solver's error is relative to the objective's scale, and the accuracy to its value.
+            share = errors.objective_size / runner.scaling.objective
+            runner.tol = max(
+                runner.options.tol * (SMALL if share < SMALL_OBJECTIVE else 1), FINEST_TOL
+            )
         mesh, barrier, reason = attempt.nlp.mesh, WARM_BARRIER, ""
-        if is_accurate(errors, accuracy):
-            if attempt.tol <= runner.options.tol and not rescaled:
+        if shortfall(mesh, errors, accuracy) <= 1:
+            if attempt.tol <= runner.tol and not rescaled:
                 break
             barrier = WARM_BARRIER if rescaled else attempt.result.multipliers.barrier
         elif refiner.rounds >= MOST_ROUNDS:
@@ -57,7 +66,7 @@ def solve_adaptively(
                 reason = (
                     f"the solver did not converge on the next mesh, of {node_count(mesh)} nodes"
                 )
-        if attempt.tol > runner.options.tol:
+        if attempt.tol > runner.tol:
             attempt = continued(runner, attempt.nlp.mesh, trajectory)
         return attempt, reason
     return attempt, ""

@@ -35,6 +35,7 @@ class Options:
     deriv: str
     solver: str
     tol: float
+    tol_is_given: bool
     max_iterations: int | None
     time_limit: float | None
     callback: Callable[[Progress], Any] | None
@@ -93,6 +94,7 @@ def read_options(nodes: Any, segments: Any, **given: Any) -> Options:
         deriv=read_scheme(given["deriv"]),
         solver=choice(given["solver"], "solver", SOLVERS),
         tol=tol if given["tol"] is None else _number(given["tol"], "tol", FINEST_TOL, 0.5),
+        tol_is_given=given["tol"] is not None,
         max_iterations=None if iterations is None else int(iterations),
         time_limit=None if seconds is None else _number(seconds, "time_limit", 0, math.inf),
         callback=callback,

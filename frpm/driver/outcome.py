@@ -5,12 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from frpm.collocation.accuracy import (
+    FALSE_OPTIMUM,
+    WRONG_LIMIT,
+    WRONG_MOTION,
+    WRONG_OBJECTIVE,
+    holds,
+)
 from frpm.collocation.damping import Damped, chattering
 from frpm.collocation.radau import quadrature
-from frpm.collocation.refinement import is_accurate
 from frpm.driver.diagnosis import explain
 from frpm.driver.runner import Attempt, Runner
-from frpm.driver.sequencing import WRONG_DRIFT, WRONG_LIMIT, WRONG_MOTION, holds
 from frpm.model.model import Model
 from frpm.model.units import component_name
 from frpm.results.readings import take_readings
@@ -49,7 +54,7 @@ def _listed(model: Model, damped: Damped) -> str:
 def solution_of(runner: Runner, attempt: Attempt, shortfall: str) -> Solution:
     model, options, errors = runner.model, runner.options, attempt.errors
     accuracy = options.accuracy
-    verified = attempt.converged and (is_accurate(errors, accuracy) if accuracy else holds(errors))
+    verified = attempt.converged and (not shortfall if accuracy else _holds(attempt))
     if not attempt.converged:
         message = explain(attempt.nlp, attempt.result)
     elif verified:
@@ -69,7 +74,7 @@ def solution_of(runner: Runner, attempt: Attempt, shortfall: str) -> Solution:
         objective=attempt.objective + 0.0,
         maximize=bool(model.problem.maximize),
         verified=bool(verified),
-        mesh_error=errors.motion,
+        mesh_error=errors.largest,
         solver=attempt.solver,
         deriv=model.scheme_in_use,
         solve_seconds=time.perf_counter() - runner.started,
@@ -81,6 +86,13 @@ def solution_of(runner: Runner, attempt: Attempt, shortfall: str) -> Solution:
         excursions=tuple(errors.excursions),
     )
     return Solution(attempt.trajectory, readings, record, model, attempt.nlp.scaling)
+
+
+def _holds(attempt: Attempt) -> bool:
+    errors, nlp = attempt.errors, attempt.nlp
+    return holds(errors) and not (
+        errors.objective > FALSE_OPTIMUM and chattering(nlp.model, nlp.scaling, attempt.trajectory)
+    )
 
 
 def _settings(runner: Runner, attempt: Attempt) -> dict[str, Any]:
@@ -97,19 +109,23 @@ def _doubt(runner: Runner, attempt: Attempt, shortfall: str) -> str:
     errors, accuracy = attempt.errors, runner.options.accuracy
     worst = max(errors.excursions, key=lambda found: found.relative, default=None)
     faults = []
-    if errors.motion > (accuracy or WRONG_MOTION) or (not accuracy and errors.drift > WRONG_DRIFT):
-        size = max(errors.motion, errors.drift)
+    if errors.motion > (accuracy or WRONG_MOTION) or errors.objective > (
+        accuracy or WRONG_OBJECTIVE
+    ):
+        size = errors.largest
         amount = (
             f"a relative error of {size:.1e}"
             if np.isfinite(size)
             else "dynamics that are not finite"
         )
         faults.append(f"it has {amount}, most of all in {errors.worst}")
-    if worst and (worst.relative > WRONG_LIMIT or not faults):
-        faults.append(str(worst))
     chatter = chattering(runner.model, attempt.nlp.scaling, attempt.trajectory)
     if chatter:
         faults.append(f"{_listed(runner.model, chatter)} chatters, so the optimum may be false")
+    if worst and (worst.relative > WRONG_LIMIT or not faults):
+        faults.append(str(worst))
+    if not faults:
+        faults.append(f"the objective has a relative error of about {errors.objective:.1e}")
     if accuracy:
         return (
             f"Converged, but not to the accuracy {accuracy:g}, for {shortfall}. Between the nodes "

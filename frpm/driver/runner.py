@@ -56,7 +56,9 @@ class Attempt:
 
     @cached_property
     def errors(self) -> Errors:
-        return errors_between_nodes(self.nlp.model, self.nlp.scaling, self.trajectory)
+        return errors_between_nodes(
+            self.nlp.model, self.nlp.scaling, self.trajectory, self.objective
+        )
 
     @cached_property
     def objective(self) -> float:
@@ -69,6 +71,7 @@ class Runner:
         self.solver = "native" if options.solver == "auto" else options.solver
         self.declared_scaling = self.scaling = choose_scaling(model)
         self.damped: Damped = frozenset()
+        self.tol = options.tol
         self.history: list[Step] = []
         self.interrupted: Status | None = None  # why no further solver may start
         self._scaled_for = np.nan
@@ -115,7 +118,7 @@ class Runner:
         if options.max_iterations is not None:
             budget = options.max_iterations - done
         most = min(budget, most_iterations or budget)
-        settings = Settings(max(tol, options.tol), most, watch, options.solver_options)
+        settings = Settings(max(tol, self.tol), most, watch, options.solver_options)
         if barrier is not None:
             settings = dataclasses.replace(settings, first_barrier=barrier)
         result = load_solver(self.solver)(nlp, z, warm, settings)
@@ -125,7 +128,7 @@ class Runner:
             self.interrupted = result.status
         elif spent and not attempt.converged:
             self.interrupted = "iteration_limit"
-        error = attempt.errors.motion if attempt.converged else np.nan
+        error = attempt.errors.largest if attempt.converged else np.nan
         segments = sum(len(grid.degrees) for grid in mesh)
         self.history.append(
             Step(

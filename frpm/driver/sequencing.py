@@ -2,7 +2,7 @@
 
 import math
 
-from frpm.collocation.between_nodes import Errors
+from frpm.collocation.accuracy import is_fit_to_build_on
 from frpm.collocation.meshes import Mesh, node_count
 from frpm.collocation.radau import uniform_grid
 from frpm.collocation.transfer import as_guess
@@ -18,21 +18,11 @@ from frpm.model.guesses import Guess
 from frpm.results.grid import Grid
 from frpm.results.trajectory import Trajectory
 
-# Thresholds of the check between the nodes. They catch wrong answers, not small errors.
-WRONG_MOTION, WRONG_DRIFT, WRONG_LIMIT = 2e-2, 4e-3, 5e-2
 # A coarse mesh pays if the one asked for has this many times its nodes.
 WORTHWHILE = 1.5
 LONG_SEGMENT = 120
 DEGREE_STEP, SEGMENT_STEP = 2.5, 8
 MOST_WARM_ITERATIONS = 150
-
-
-def holds(errors: Errors) -> bool:
-    return (
-        errors.motion <= WRONG_MOTION
-        and errors.drift <= WRONG_DRIFT
-        and errors.limits <= WRONG_LIMIT
-    )
 
 
 def _coarser(grid: Grid, coarsest: Grid) -> Grid:
@@ -72,7 +62,7 @@ def _climb(runner: Runner, meshes: list[Mesh], guess: Guess) -> Attempt:
         if runner.interrupted or attempt.nlp.mesh is target:
             break
         tol = 0.0 if mesh is target else ROUGH_TOL
-        if attempt.converged and holds(attempt.errors):
+        if attempt.converged and is_fit_to_build_on(attempt.errors):
             runner.rescale(attempt)
             attempt = continued(runner, mesh, attempt.trajectory, tol)
             continue
