@@ -7,6 +7,7 @@ from frpm.driver.solve import solve
 from frpm.jacobian.derivative import derivative
 from frpm.jacobian.dual import Dual, HyperDual
 from frpm.jacobian.tracing import TracingWarning
+from frpm.model.atmosphere import standard_atmosphere
 from frpm.model.declarations import (
     BoundaryConstraint,
     Constant,
@@ -22,6 +23,7 @@ from frpm.model.declarations import (
 from frpm.model.errors import ProblemError
 from frpm.model.fields import Fields
 from frpm.model.problem import Phase, Problem
+from frpm.model.tables.table import Table
 from frpm.results.solution import Solution, load
 
 __version__ = "0.1.0"
@@ -46,9 +48,11 @@ __all__ = [
     "Solution",
     "SolveWarning",
     "State",
+    "Table",
     "TracingWarning",
     "derivative",
     "load",
     "solve",
+    "standard_atmosphere",
     "transcribe",
 ]

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
@@ -30,8 +31,12 @@ _LLVM_INTRINSICS = {"floor": "llvm.floor", "rint": "llvm.rint", "power": "llvm.p
 
 
 def compile_loop(program: Program) -> Callable[..., None]:
+    # The code reads each table where it lies: as text for LLVM, a large one would take minutes.
+    picked = {step.data for step in program.steps if step.name == "pick"}
+    tables = {table: np.ascontiguousarray(table, dtype=float) for table in picked}
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        _Emitter(context, builder, program).emit(signature, arguments)
+        _Emitter(context, builder, program, tables).emit(signature, arguments)
         return context.get_dummy_value()
 
     @intrinsic
@@ -41,14 +46,18 @@ def compile_loop(program: Program) -> Callable[..., None]:
     def loop(points: Any, constants: Any, weights: Any, out: Any, level: Any) -> None:
         body(points, constants, weights, out, level)
 
-    return numba.njit(_SIGNATURE, nogil=True, no_cfunc_wrapper=True)(loop)
+    compiled: Any = numba.njit(_SIGNATURE, nogil=True, no_cfunc_wrapper=True)(loop)
+    compiled.tables = tables  # they must live as long as the code that holds their addresses
+    return compiled
 
 
 class _Emitter:
-    def __init__(self, context: Any, builder: Any, program: Program) -> None:
+    def __init__(
+        self, context: Any, builder: Any, program: Program, tables: dict[Any, np.ndarray]
+    ) -> None:
         self.context, self.builder, self.program = context, builder, program
         self.values: list[Any] = []
-        self.tables: dict[tuple[float, ...], Any] = {}
+        self.tables = tables
 
     def emit(self, signature: Any, arguments: Any) -> None:
         """Each level goes on from the one before, and only the level asked for is stored."""
@@ -97,7 +106,7 @@ class _Emitter:
             condition = builder.fcmp_unordered("!=", operands[0], _DOUBLE(0))
             return builder.select(condition, *operands[1:])
         if name == "pick":
-            return self._pick(step.data, operands[0])
+            return self._pick(self.tables[step.data], operands[0])
         if name in _LLVM_INTRINSICS:
             kind = ir.FunctionType(_DOUBLE, [_DOUBLE] * len(operands))
             function = builder.module.declare_intrinsic(_LLVM_INTRINSICS[name], [_DOUBLE], kind)
@@ -106,15 +115,11 @@ class _Emitter:
         library_function = getattr(math, name.replace("arc", "a"))
         return self.context.get_function(library_function, signature)(builder, operands)
 
-    def _pick(self, table: tuple[float, ...], index: Any) -> Any:
+    def _pick(self, table: np.ndarray, index: Any) -> Any:
         builder = self.builder
-        if table not in self.tables:
-            content = ir.Constant(ir.ArrayType(_DOUBLE, len(table)), list(table))
-            name = builder.module.get_unique_name("table")
-            self.tables[table] = cgutils.global_constant(builder.module, name, content)
         # Whatever the index, even NaN, the read stays within the table.
         first, last = _DOUBLE(0), _DOUBLE(len(table) - 1)
         index = builder.select(builder.fcmp_ordered(">=", index, first), index, first)
         index = builder.select(builder.fcmp_ordered("<=", index, last), index, last)
-        position = [cgutils.intp_t(0), builder.fptosi(index, cgutils.intp_t)]
-        return builder.load(builder.gep(self.tables[table], position))
+        start = builder.inttoptr(cgutils.intp_t(table.ctypes.data), _DOUBLE.as_pointer())
+        return builder.load(builder.gep(start, [builder.fptosi(index, cgutils.intp_t)]))

@@ -15,6 +15,7 @@ _CATALOGUE = {
     "goddard-three-phase": ("goddard.phased", "The same, with its three arcs declared"),
     "hypersensitive": ("hypersensitive.problem", "Thin boundary layers in a long horizon"),
     "moon-lander": ("moon_lander.problem", "Soft landing with bang-bang thrust"),
+    "min-time-to-climb": ("min_time_to_climb.problem", "Fastest climb of a jet, on tabulated data"),
     "orbit-raising": ("orbit_raising.problem", "Low-thrust spiral to the most energy"),
     "orbit-raising-bryson": (
         "orbit_raising_bryson.problem",

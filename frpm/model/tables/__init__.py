@@ -1,0 +1,1 @@
+"""Look-up tables: their data, their splines, their files, and reads beyond their range."""
