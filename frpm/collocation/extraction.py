@@ -53,6 +53,10 @@ def extract(numbering: Numbering, z: np.ndarray, multipliers: Multipliers) -> Tr
     for instant in np.flatnonzero(numbering.instants != NO_VARIABLE).tolist():
         owner, name = singles[max(instant - 1, 0)], TIME_NAMES[instant > 0]
         owner[name] = owner.get(name, np.zeros(())) + bounds[numbering.instants[instant]]
+        if instant and model.outline.phases[instant - 1].declared.duration is not None:
+            # After a fixed start, the limits of a duration are bounds on the final time.
+            after_fixed = numbering.instants[model.timeline.starts[instant - 1]] == NO_VARIABLE
+            owner["duration"] = owner.get("duration", np.zeros(())) + after_fixed * owner[name]
     arcs = []
     for k, phase in enumerate(numbering.phases):
         arc = arc_of(model, k, phase.grid, model.timeline.span(k, instants), values[k], free)

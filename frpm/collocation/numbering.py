@@ -112,7 +112,12 @@ class Numbering:
         offsets = self.scaling.offsets[phase.number]
         columns = self._variables.take(needed, offsets, scale, *facts.bounds[side])
         numbers.columns[bare, needed] = columns[needed]
-        return self._rows.take(needed, 0.0, scale, 0.0, 0.0)
+        # Nothing else holds a control with a rate there, and its polynomial has that point.
+        loose = np.zeros(phase.width, dtype=bool)
+        rates = slice(phase.states.size + phase.controls.size, None)
+        loose[phase.integrated[phase.states.size :]] = phase.lower[rates] < phase.upper[rates]
+        loose &= ~(facts.read[side] | facts.fixed[side] | phase.held)
+        return self._rows.take(needed | loose, 0.0, scale, 0.0, 0.0)
 
     def time_columns(self, phase: int) -> list[int]:
         """The instants at which a phase starts and ends."""

@@ -174,7 +174,7 @@ class EndsModel:
             if name in covered[0].integrands:
                 self._add_integral(name, constraint, covered, phase)
             elif isinstance(constraint, BoundaryConstraint) and isinstance(function, str):
-                slots = self._add_final_output(label, covered[-1], function)
+                slots = self._add_final_output(label, covered[-1], function, phase is None)
                 like = covered[-1].outputs[function]
                 self._add_constraint(self._bare(name, slots, phase), constraint, like)
             elif isinstance(constraint, BoundaryConstraint):
@@ -182,13 +182,18 @@ class EndsModel:
                     self._bare(name, add(label, function=function), phase), constraint
                 )
 
-    def _add_final_output(self, label: str, phase: PhaseModel, output: str) -> Slots:
+    def _add_final_output(
+        self, label: str, phase: PhaseModel, output: str, after_jumps: bool
+    ) -> Slots:
         place = phase.number, END
 
         def call(functions: Any, point: np.ndarray, p: Fields) -> Any:
-            return functions[0](*phase.arguments(point[self.layout.point(*place)], p))
+            values, count = point[self.layout.point(*place)], phase.states.size
+            values[:count] = self._fields(place, point, p, functions[1:])[:count]
+            return functions[0](*phase.arguments(values, p))
 
-        functions = (phase.output_functions[output].function,)
+        jumps: Any = self._last_jumps if after_jumps else ()
+        functions = (phase.output_functions[output].function, *jumps)
         piece = Piece(label, "t, x, u, p", functions, call, returns.flatten, self._inputs([place]))
         return self.bundle.add(piece)
 

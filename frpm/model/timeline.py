@@ -43,6 +43,9 @@ class Timeline:
         self.lower, self.upper = np.full(count, -math.inf), np.full(count, math.inf)
         self.guess, self.declared_scale = np.full((2, count), np.nan)
         self.conditions: list[TimeCondition] = []
+        self._directions: list[float] = []
+        self._durations: list[tuple[float, float]] = []  # the shortest and longest, by phase
+        self._unguessed: set[int] = set()  # the instants for which the user suggests no value
         self._places = [f" of phase {name!r}" if problem.phases else "" for name in names]
 
         # Each instant is settled before the phase that it starts.
@@ -57,6 +60,7 @@ class Timeline:
         for k, phase in enumerate(phases.values()):
             overall = problem.final_time if k == len(phases) - 1 else None
             self._end_phase(k, phase, overall, guesses[k])
+        self._make_room()
         if (self.lower == self.upper).all() and np.ptp(self.lower) == 0:
             raise ProblemError(f"the problem starts and ends at t = {self.lower[0]:g}")
 
@@ -99,7 +103,9 @@ class Timeline:
             self.declared_scale[instant] = read_scale(value.scale, 1, label)[0]
 
     def _settle_guess(self, instant: int, otherwise: float) -> None:
-        guess = otherwise if math.isnan(self.guess[instant]) else self.guess[instant]
+        if math.isnan(guess := self.guess[instant]):
+            guess = otherwise
+            self._unguessed.add(instant)
         self.guess[instant] = np.clip(guess, self.lower[instant], self.upper[instant])
 
     def _end_phase(self, k: int, phase: Phase, overall: Any, guesses: Mapping[str, Any]) -> None:
@@ -120,15 +126,20 @@ class Timeline:
             TimeCondition("duration", k, end, start, c) for c in duration.limits.tied()
         ]
 
+        direction = self._direction(k, duration.guess[0], shortest, longest)
+        self._directions.append(direction)
         low, high = max(shortest, self.lower[end] - origin), min(longest, self.upper[end] - origin)
-        self._settle_guess(end, origin + _some_duration(low, high))
-        self.guess[end] = np.clip(self.guess[end], origin + shortest, origin + longest)
-        start_is_fixed = self.lower[start] == self.upper[start]
-        if self.guess[end] >= origin:
+        some = _some_duration(low, high) if direction > 0 else -_some_duration(-high, -low)
+        self._settle_guess(end, origin + some)
+        within = np.clip(self.guess[end], origin + shortest, origin + longest)
+        self.guess[end] = np.clip(within, self.lower[end], self.upper[end])
+        start_is_fixed = self._is_fixed(start)
+        if direction > 0:
             if shortest == -math.inf and not (start_is_fixed and math.isfinite(self.lower[end])):
                 shortest = min(0.0, longest)
         elif longest == math.inf and not (start_is_fixed and math.isfinite(self.upper[end])):
             longest = max(0.0, shortest)
+        self._durations.append((shortest, longest))
 
         if start_is_fixed:
             self._narrow(end, origin + shortest, origin + longest, f"duration{place}")
@@ -138,6 +149,36 @@ class Timeline:
         ):
             condition = Condition(0, None, shortest, longest)
             self.conditions.append(TimeCondition("duration", k, end, start, condition))
+
+    def _direction(self, k: int, guess: float, shortest: float, longest: float) -> float:
+        """Which way a phase runs: as the user says or implies, else as the one before it."""
+        start, end = self.starts[k], k + 1
+        shortest = max(shortest, self.lower[end] - self.upper[start])
+        longest = min(longest, self.upper[end] - self.lower[start])
+        if shortest != longest and (shortest >= 0 or longest <= 0):
+            return 1.0 if shortest >= 0 else -1.0
+        # A guess that overshoots a fixed end is only crude, and does not turn time round.
+        overshoots = k > 0 and self._is_fixed(end) and shortest != longest
+        if math.isnan(guess) and start not in self._unguessed and not overshoots:
+            guess = self.guess[end] - self.guess[start]
+        if guess and not math.isnan(guess):
+            return math.copysign(1.0, guess)
+        return self._directions[start - 1] if start else 1.0
+
+    def _make_room(self) -> None:
+        """Move the guess of a free start that leaves its phase no duration that it may have."""
+        self.guess = np.clip(self.guess, self.lower, self.upper)
+        for k, (shortest, longest) in reversed(list(enumerate(self._durations))):
+            start, end = self.starts[k], self.guess[k + 1]
+            length, slack = end - self.guess[start], ROUNDING * abs(end)
+            squeezed = not length and (start in self._unguessed or self._is_fixed(k + 1))
+            if squeezed or not shortest - slack <= length <= longest + slack:
+                share = self._directions[k] * (abs(end - self.guess[0]) / (k + 1) or 1.0)
+                moved = end - np.clip(share, shortest, longest)
+                self.guess[start] = np.clip(moved, self.lower[start], self.upper[start])
+
+    def _is_fixed(self, instant: int) -> bool:
+        return bool(self.lower[instant] == self.upper[instant])
 
 
 def _some_duration(shortest: float, longest: float) -> float:
