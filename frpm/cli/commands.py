@@ -1,5 +1,7 @@
 """The commands and their flags."""
 
+import shlex
+import sys
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -9,9 +11,10 @@ from typer import Argument, Option
 import frpm
 from frpm import problems
 from frpm.cli import outputs, sources, streams, values
-from frpm.cli.faults import describe, running_users_code
+from frpm.cli.faults import Refusal, describe, running_users_code
 from frpm.cli.outcome import Outcome, as_json
 from frpm.cli.progress import ProgressDisplay
+from frpm.cli.starter import write_starter
 from frpm.model.parameters import Parameters
 
 NOT_CONVERGED, BAD_INPUT = 1, 2
@@ -120,7 +123,7 @@ def solve(
     solver_options = values.read_solver_options(solver_option or [])
     guess_path, out_path, plot_path = (sources.absolute(path) for path in (guess, out, plot))
     display = ProgressDisplay(quiet)
-    with running_users_code():
+    with running_users_code() as told:
         source = sources.read_source(target)
         parameters = values.read_parameters(assignments or [], source.problem)
         outputs.check_outputs(out_path, plot_path, source.file, guess_path)
@@ -132,6 +135,7 @@ def solve(
                 max_iterations=max_iterations, time_limit=time_limit, callback=callback,
                 points=points, coarse_first=not no_coarse_first, solver_options=solver_options,
             )  # fmt: skip
+        told.add(solution.message)  # the result holds it
         flown = solution.converged and not no_verify
         if flown:
             display.say("Flying the solution to verify it...")
@@ -169,3 +173,33 @@ def list_problems() -> None:
         rows.append((name, "\n".join([about, *constants])))
     page.table(rows, "Problem", "What it is, and its constants")
     page.show()
+
+
+@app.command()
+def check(target: Target, guess: GuessFile = None, assignments: Assignments = None) -> None:
+    """Examine a problem, its guess and its derivatives.
+
+    The exit status is 2 if the problem is faulty or is not finite at its guess.
+    """
+    from frpm.cli.findings import show_findings
+    from frpm.driver.checkup import check_up
+
+    guess_path = sources.absolute(guess)
+    with running_users_code():
+        source = sources.read_source(target)
+        parameters = values.read_parameters(assignments or [], source.problem)
+        if sys.stderr.isatty():
+            streams.status("Tracing and compiling...")
+        checkup = check_up(source.problem, parameters, sources.read_guess(guess_path))
+    show_findings(source.name, checkup)
+    if checkup.not_finite:
+        raise Refusal(f"at the guess, {checkup.not_finite}. Change the guess, or add a bound")
+
+
+@app.command()
+def new(
+    file: Annotated[str, Argument(metavar="FILE.py", help="A file that does not exist yet.")],
+) -> None:
+    """Write a starter problem to edit."""
+    write_starter(file)
+    streams.result(f"Wrote {file}. Solve it with: frpm solve {shlex.quote(file)}")

@@ -13,6 +13,7 @@ from typing import Any
 
 from frpm.cli import streams
 from frpm.driver.outcome import SolveWarning
+from frpm.jacobian.tracing import TracingWarning
 from frpm.model.errors import ProblemError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -23,27 +24,38 @@ class Refusal(Exception):
 
 
 @contextmanager
-def running_users_code() -> Iterator[None]:
-    """What it prints goes to stderr, each warning is shown once, and it cannot end the command."""
-    seen = set()
+def running_users_code() -> Iterator[set[str]]:
+    """What it prints goes to stderr, each warning is shown once, and it cannot end the command.
+
+    A solve's warnings wait until the end, and are left out if by then they are in the set yielded.
+    """
+    told: set[str] = set()
+    waiting: list[str] = []
+
+    def tell(text: str, place: str = "") -> None:
+        if text not in told:
+            told.add(text)
+            streams.note(f"Warning: {place}{text}")
 
     def show(message: Warning | str, category: type, filename: str, line: int, *_: Any) -> None:
-        # The solve's own warning repeats its message, which the command shows with the result.
-        if str(message) not in seen and not issubclass(category, SolveWarning):
-            seen.add(str(message))
-            place = f"{_shortened(filename)}, line {line}: " if _is_users(filename) else ""
-            streams.note(f"Warning: {place}{message}")
+        if issubclass(category, SolveWarning):
+            waiting.append(str(message))
+        else:
+            tell(str(message), f"{_shortened(filename)}, line {line}: " * _is_users(filename))
 
     with warnings.catch_warnings(), redirect_stdout(sys.stderr):
         warnings.showwarning = show  # type: ignore[assignment]
         # Under PYTHONWARNINGS=error, a solve that does not converge is still no bad input.
-        warnings.filterwarnings("always", category=UserWarning)
+        for category in (SolveWarning, TracingWarning):
+            warnings.simplefilter("always", category)
         try:
-            yield
+            yield told
         except SystemExit as error:
             raise Refusal(describe(error)) from None
         finally:
             streams.status("")
+            for text in waiting:
+                tell(text)
 
 
 def _is_users(filename: str) -> bool:

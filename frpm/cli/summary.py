@@ -31,8 +31,8 @@ def show_summary(outcome: Outcome, problem: Problem, changed: Sequence[str]) -> 
         headings += ["Flight error, mean", "largest"]
     page.table(_states(outcome), *headings, numeric=range(2, 6))
     if passed := outcome.limits_passed:
-        places = (f" (phase {e.phase})" * (len(solution.phase) > 1) for e in passed)
-        lines = (f"\n  {_passing(excursion)}{place}" for excursion, place in zip(passed, places))
+        several = len(solution.phase) > 1
+        lines = (f"\n  {_passing(e)}" + f", in phase {e.phase!r}" * several for e in passed)
         page.text("Limits passed between the nodes", "bold", "".join(lines))
     page.table(_effort(outcome))
     page.show()

@@ -1,0 +1,74 @@
+"""The file that `frpm new` writes."""
+
+from pathlib import Path
+
+from frpm.cli.faults import Refusal
+from frpm.cli.interrupts import uninterrupted
+from frpm.cli.outputs import writing
+from frpm.results.files import check_writable
+
+STARTER = '''\
+"""A small rocket steers to level flight at a given height, as fast as it can be by burnout.
+
+`frpm check` on this file examines it, and `frpm solve` solves it.
+"""
+
+import numpy as np
+
+import frpm
+
+
+def dynamics(t, x, u, p):
+    """The states' rates at one instant. x holds the states, u the controls, p the parameters."""
+    return {
+        "h": x.vz,
+        "vx": p.acceleration * np.cos(u.pitch),
+        "vz": p.acceleration * np.sin(u.pitch) - p.g,
+    }
+
+
+def speed(t, x, u, p):
+    return np.hypot(x.vx, x.vz)
+
+
+problem = frpm.Problem(
+    # An end that is left out is free. Units are labels, and there is no need to scale anything.
+    states={
+        "h": frpm.State(initial=0, final="height", unit="m"),
+        "vx": frpm.State(initial=0, guess=(0, 1000), unit="m/s"),  # a line from first to last
+        "vz": frpm.State(initial=0, final=0, unit="m/s"),
+    },
+    controls={"pitch": frpm.Control(lower=-np.pi / 2, upper=np.pi / 2, guess=0.5, unit="rad")},
+    # Constants can change from the command line: --set height=12000
+    parameters={
+        "height": frpm.Constant(10_000, unit="m"),
+        "acceleration": frpm.Constant(20, unit="m/s^2"),
+        "g": frpm.Constant(9.80665, unit="m/s^2"),
+    },
+    final_time=100,  # or let the optimizer choose: frpm.Free(guess=100, lower=10, upper=200)
+    time_unit="s",
+    dynamics=dynamics,
+    outputs={"speed": frpm.Output(speed, unit="m/s")},  # plotted and saved with the states
+    # A limit that holds at every instant:
+    # constraints={"speed_limit": frpm.PathConstraint("speed", upper=1500)},
+    terminal_cost=lambda start, end, p: end.vx,
+    maximize=True,
+)
+'''
+
+
+def write_starter(name: str) -> None:
+    path = Path(name).expanduser()
+    if path.suffix != ".py":
+        raise Refusal(f"{name!r} must end in .py")
+    if path.exists() or path.is_symlink():
+        raise Refusal(f"{name} exists already, and is left as it is; choose another name")
+    with writing(path), uninterrupted():
+        check_writable(path)
+        file = path.open("x", encoding="utf-8")
+        try:
+            with file:
+                file.write(STARTER)
+        except OSError:
+            path.unlink()
+            raise
