@@ -2,6 +2,7 @@
 
 import re
 import sys
+from itertools import pairwise
 from pathlib import Path
 from types import ModuleType
 from urllib.parse import unquote, urlsplit
@@ -29,8 +30,7 @@ def run_examples(page, namespace):
 
 
 def anchors(page):
-    found = tokens(page)
-    titles = (title for tag, title in zip(found, found[1:]) if tag.type == "heading_open")
+    titles = (title for tag, title in pairwise(tokens(page)) if tag.type == "heading_open")
     texts = ("".join(part.content for part in title.children) for title in titles)
     return {re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in texts}
 
@@ -50,7 +50,9 @@ def broken_links(page):
     return broken
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     import matplotlib.pyplot as plt
 
