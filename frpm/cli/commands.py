@@ -160,7 +160,7 @@ def solve(
 
 @app.command("list")
 def list_problems() -> None:
-    """List the built-in problems, with the constants that --set can change."""
+    """List the built-in problems and their constants."""
     from frpm.cli.page import Page, quantity
 
     page, rows = Page(), []
