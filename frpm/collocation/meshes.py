@@ -76,7 +76,9 @@ def _is_list(value: Any) -> bool:
 
 def _read(nodes: Any, segments: Any, place: str) -> tuple[np.ndarray, list[int]]:
     advice = ", the limit for one segment. For more nodes, give segments too"
-    given = list(nodes) if _is_list(nodes) else [nodes]
+    given = nodes if _is_list(nodes) else [nodes]
+    if not 1 <= len(given) <= MOST_NODES:
+        raise ProblemError(f"nodes{place} lists {len(given)} segments; give 1 to {MOST_NODES}")
     degrees = [_count(n, f"nodes{place}", MOST_NODES_IN_A_SEGMENT, advice) for n in given]
     if _is_list(segments):
         breaks = _read_breaks(segments, f"segments{place}")

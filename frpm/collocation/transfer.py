@@ -49,7 +49,11 @@ def as_guess(outline: Outline, trajectory: Trajectory) -> Guess:
             "the name and size of one here"
         )
     if (arcs := matching_arcs(outline, trajectory)) is not None:
-        instants = np.array([arcs[0].span[0], *(arc.span[1] for arc in arcs)])
+        # Where this problem moves a phase's start, the phase keeps its length.
+        instants = np.full(len(arcs) + 1, arcs[0].span[0])
+        for k, arc in enumerate(arcs):
+            instants = np.clip(instants, timeline.lower, timeline.upper)
+            instants[k + 1] = arc.span[1] + (instants[timeline.starts[k]] - arc.span[0])
         curves = [_curve(p, [arc], np.array([0.0, 1.0])) for p, arc in zip(outline.phases, arcs)]
     else:
         # The phases differ, so the whole of one span is laid over the whole of the other.

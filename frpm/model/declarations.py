@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+
+from frpm.model.errors import ProblemError, unknown_name
 
 Function = Callable[..., Any]
 
@@ -21,8 +23,33 @@ def snapshot(value: Any) -> Any:
     return value
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Declaration:
+class _WrongArgument(ProblemError, TypeError):
+    """A TypeError too, as any call with a wrong argument gives."""
+
+
+class Declared:
+    """A dataclass that explains a wrong argument, and shows only those that it was given."""
+
+    def __new__(cls, *values: Any, **options: Any) -> Self:
+        if "__dataclass_fields__" not in vars(cls):  # a subclass may take other arguments
+            return super().__new__(cls)
+        known = fields(cls)  # type: ignore[arg-type]
+        names, title = [field.name for field in known], f"frpm.{cls.__name__}"
+        for name in options.keys() - set(names):
+            raise _WrongArgument(f"{title}: {unknown_name(name, 'argument', names)}")
+        if len(values) > sum(not field.kw_only for field in known):
+            keywords = ", ".join(f"{field.name}=" for field in known if field.kw_only)
+            raise _WrongArgument(f"{title} takes these options by keyword only: {keywords}")
+        return super().__new__(cls)
+
+    def __repr__(self) -> str:
+        given = {name: v for name, v in vars(self).items() if v is not None}
+        shown = (f"{name}={v!r}" for name, v in given.items() if not (isinstance(v, str) and not v))
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _Declaration(Declared):
     unit: str = ""
     scale: Any = None
 
@@ -31,7 +58,7 @@ class _Declaration:
             object.__setattr__(self, field.name, snapshot(getattr(self, field.name)))
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Free(_Declaration):
     """A number for the optimizer to choose: a time, an end value or a parameter."""
 
@@ -41,14 +68,14 @@ class Free(_Declaration):
     size: int | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Constant(_Declaration):
     """A parameter with a given value, which may change between solves."""
 
     value: Any
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class State(_Declaration):
     """A variable whose rate the dynamics give. An end is a number, None (free) or a `Free`."""
 
@@ -60,7 +87,7 @@ class State(_Declaration):
     size: int | None = None
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Control(_Declaration):
     """A variable that the optimizer chooses at each instant. A rate limit makes it continuous."""
 
@@ -74,42 +101,42 @@ class Control(_Declaration):
     rate_upper: Any = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Output(_Declaration):
     """A derived quantity, `function(t, x, u, p)`, that is plotted and saved."""
 
     function: Function
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Limited(_Declaration):
     lower: Any = None
     upper: Any = None
     equals: Any = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class PathConstraint(Limited):
     """Limits on `function(t, x, u, p)`, or on the output of that name, at every instant."""
 
     function: Function | str
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class IntegralConstraint(Limited):
     """Limits on the integral over time of `function(t, x, u, p)`, or of the output so named."""
 
     function: Function | str
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class BoundaryConstraint(Limited):
     """Limits on `function(start, end, p)`, or on the final value of the output of that name."""
 
     function: Function | str
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class LinkConstraint(Limited):
     """Limits on `function(end, start, p)`, of the end of phase `a` and the start of phase `b`.
 
@@ -121,8 +148,8 @@ class LinkConstraint(Limited):
     function: Function
 
 
-@dataclass(frozen=True, eq=False)
-class Link:
+@dataclass(frozen=True, eq=False, repr=False)
+class Link(Declared):
     """Adds `jump(end, p)`, increments by state name, between phase `a` and the next phase `b`.
 
     With `b=None` the jump follows the last phase.

@@ -12,7 +12,7 @@ from frpm.model import returns
 from frpm.model.bundle import Bundle, Piece, Slots, Sum
 from frpm.model.declarations import BoundaryConstraint, Link, LinkConstraint
 from frpm.model.errors import ProblemError
-from frpm.model.fields import Fields, Layout
+from frpm.model.fields import Fields, Layout, naming
 from frpm.model.limits import Condition
 from frpm.model.outline import SIDES, Outline
 from frpm.model.phase_model import PhaseModel, limited
@@ -123,7 +123,9 @@ class EndsModel:
             return functions[0](*ends, self._fields(places[-1], point, p, functions[1:]), p)
 
         functions: Any = (function, *(self._last_jumps if after_jumps else ()))
-        return self.bundle.add(Piece(label, signature, functions, call, read, self._inputs(places)))
+        piece = Piece(label, signature, functions, call, read, self._inputs(places))
+        with naming(label, self.phases[places[-1][0]].kinds):
+            return self.bundle.add(piece)
 
     def _add_jump(self, name: str, link: Link, names: list[str]) -> None:
         source = self.phases[names.index(link.a)]
@@ -138,7 +140,8 @@ class EndsModel:
         moves = self.bundle.evaluator(plain_sums(slots.indices))(self.bundle.samples) != 0
         for state, part in source.states.slices.items():
             after = self.phases[target].outline.variables.get(state)
-            if (moves[:, part] & (True if after is None else ~after.continued.all())).any():
+            alike = after is not None and after.shape == source.states.shapes[state]
+            if (moves[:, part] & (~after.continued if after and alike else True)).any():
                 raise ProblemError(
                     f"link {name!r} changes {state!r}, which does not continue into phase "
                     f"{link.b!r}: that phase lacks the state, or gives it an initial= of its own"

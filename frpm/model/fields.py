@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,17 @@ Shape = tuple[int, ...]
 
 class UnknownField(ProblemError, AttributeError):
     """An AttributeError too, so that `hasattr` and `getattr` work."""
+
+
+@contextmanager
+def naming(label: str, kinds: Mapping[str, str]) -> Iterator[None]:
+    """Make an unknown field's error say which function read it, and what that name does mean."""
+    try:
+        yield
+    except UnknownField as error:
+        kind = kinds.get(error.name or "")
+        error.args = (f"{label}: {error}" + (f". {error.name!r} is {kind}" if kind else ""),)
+        raise
 
 
 class Layout:
@@ -56,7 +68,9 @@ class Fields(NDArrayOperatorsMixin):
         self._layout, self._flat = layout, flat
 
     def _unknown(self, name: str) -> UnknownField:
-        return UnknownField(unknown_name(name, self._layout.kind, self._layout.shapes))
+        error = UnknownField(unknown_name(name, self._layout.kind, self._layout.shapes))
+        error.name = name
+        return error
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -75,6 +89,9 @@ class Fields(NDArrayOperatorsMixin):
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._flat)
+
+    def __contains__(self, key: Any) -> bool:
+        return key in (self._layout.shapes if isinstance(key, str) else self._flat)
 
     def __len__(self) -> int:
         return len(self._flat)

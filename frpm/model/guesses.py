@@ -1,5 +1,6 @@
 """Guesses in every form that a user may write, read as functions of time."""
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,10 +33,17 @@ def line(first: np.ndarray, last: np.ndarray, span: Span) -> Curve:
 def read_guess(value: Any, shape: Shape, span: Span, label: str) -> Curve:
     label, count = f"the guess of {label}", math.prod(shape)
     if callable(value):
+        _check_takes_time(value, label)
         return lambda times: np.array(
             [read_numbers(value(t), count, f"{label} at t = {t:g}") for t in times]
         )
     if not isinstance(value, tuple) or (len(value) != 2 and (len(value),) == shape):
+        found = as_floats(value, label).shape
+        if found not in ((), (count,)):
+            raise ProblemError(
+                f"{label} has shape {found}, and a constant needs shape {shape}. A guess that "
+                "varies is a tuple, (first, last) or (times, values); a vector needs size="
+            )
         constant = read_numbers(value, count, label)
         return line(constant, constant, span)
     if len(value) != 2:
@@ -49,6 +57,17 @@ def read_guess(value: Any, shape: Shape, span: Span, label: str) -> Curve:
     if is_table:
         return _table(first, second, shape, span, label)
     return line(read_numbers(first, count, label), read_numbers(second, count, label), span)
+
+
+def _check_takes_time(function: Callable[..., Any], label: str) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # a built-in that does not tell
+        return
+    try:
+        signature.bind(0.0)
+    except TypeError:
+        raise ProblemError(f"{label} takes {signature}, but is called with (t)") from None
 
 
 def _table(times: np.ndarray, values: np.ndarray, shape: Shape, span: Span, label: str) -> Curve:

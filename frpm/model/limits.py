@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frpm.model.declarations import Free
+from frpm.model.declarations import Constant, Free
 from frpm.model.errors import ProblemError
 from frpm.model.fields import Shape
 
@@ -82,9 +82,25 @@ def components(value: Any, count: int, label: str) -> list[Any]:
     if not isinstance(items, list | tuple):
         return [items] * count
     if len(items) != count:
-        advice = "; give size= to make a vector" if count == 1 else ""
+        advice = ""
+        if count == 1:
+            advice = "; a vector variable needs size=, and a range is Free(lower=, upper=)"
         raise ProblemError(f"{label} has {len(items)} values, and needs {count}{advice}")
-    return list(items)
+    return [item.tolist() if isinstance(item, np.ndarray) else item for item in items]
+
+
+def _advice_on_limit(item: Any) -> str:
+    if isinstance(item, Free | Constant):
+        return "declare it in parameters=, and give its name here"
+    if isinstance(item, list | tuple):
+        return "give a flat list, with one entry for each component"
+    if callable(item) and not isinstance(item, type):
+        return "a limit that varies goes inside a constraint's function"
+    return "give a number, a parameter's name or None"
+
+
+def component_label(label: str, component: int, count: int) -> str:
+    return f"{label} (component {component})" if count > 1 else label
 
 
 def read_limit(value: Any, count: int, label: str, lookup: Lookup) -> list[Limit]:
@@ -98,7 +114,7 @@ def read_limit(value: Any, count: int, label: str, lookup: Lookup) -> list[Limit
         elif item is None or isinstance(item, Tie):
             limits.append(item)
         elif not isinstance(item, Real) or math.isnan(item):
-            raise ProblemError(f"{label} is {item!r}; give a number, a parameter's name or None")
+            raise ProblemError(f"{label} is {item!r}; {_advice_on_limit(item)}")
         else:
             number = float(item)
             limits.append(math.copysign(math.inf, number) if abs(number) >= NO_LIMIT else number)
@@ -110,10 +126,11 @@ def read_limits(lower: Any, upper: Any, count: int, label: str, lookup: Lookup) 
         tuple(read_limit(lower, count, f"the lower bound of {label}", lookup)),
         tuple(read_limit(upper, count, f"the upper bound of {label}", lookup)),
     )
-    for low, high in zip(*limits.numbers()):
+    for k, (low, high) in enumerate(zip(*limits.numbers())):
         if low > high or low == math.inf or high == -math.inf:
             raise ProblemError(
-                f"{label} has crossed bounds: nothing lies between lower={low:g} and upper={high:g}"
+                f"{component_label(label, k, count)} has crossed bounds: nothing lies between "
+                f"lower={low:g} and upper={high:g}"
             )
     return limits
 
@@ -121,7 +138,7 @@ def read_limits(lower: Any, upper: Any, count: int, label: str, lookup: Lookup) 
 def read_equality(value: Any, count: int, label: str, lookup: Lookup) -> Limits:
     limits = tuple(read_limit(value, count, label, lookup))
     if any(isinstance(limit, float) and math.isinf(limit) for limit in limits):
-        raise ProblemError(f"{label} is infinite; give a finite number, or None to leave it free")
+        raise ProblemError(f"{label} is infinite; give a finite number, or leave it free")
     return Limits(limits, limits)
 
 
@@ -155,6 +172,7 @@ def read_end(value: Any, count: int, label: str, lookup: Lookup) -> End:
         if value.size not in (None, count):
             raise ProblemError(f"{label} has size={value.size!r}, and needs {count}")
         limits = read_limits(value.lower, value.upper, count, label, lookup)
+        read_scale(value.scale, count, label)
         guess = np.full(count, np.nan)
         if value.guess is not None:
             guess = read_numbers(value.guess, count, f"the guess of {label}")

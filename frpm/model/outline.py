@@ -15,6 +15,7 @@ from frpm.model.guesses import Curve, Guess, Span, line, read_guess
 from frpm.model.limits import (
     End,
     Limits,
+    component_label,
     middle,
     read_end,
     read_limits,
@@ -132,6 +133,10 @@ def _split_guesses(
     allowed = [(overall, anywhere + free + times[: 3 if len(phases) == 1 else 2])]
     for given, known in allowed + [(nested[name], own[name] + times) for name in nested]:
         for name in given.keys() - set(known):
+            if name in problem.parameters and name not in free:
+                raise ProblemError(f"guess: {name!r} is a constant; set it with parameters=")
+            if problem.phases and isinstance(given[name], Mapping):
+                raise ProblemError(f"guess: {unknown_name(name, 'phase', phases)}")
             raise ProblemError(f"guess: {unknown_name(name, 'variable', known)}")
     by_phase = [dict(nested.get(name, {})) for name in phases]
     for name, phase in zip(times, (0, -1, 0)):
@@ -233,7 +238,8 @@ def suggested(end: End, free_parameters: np.ndarray) -> np.ndarray:
 
 
 def _check_end(end: End, limits: Limits, label: str) -> None:
-    for low, high, lower, upper in zip(*end.limits.numbers(), *limits.numbers()):
+    for k, (low, high, lower, upper) in enumerate(zip(*end.limits.numbers(), *limits.numbers())):
         if low > upper or high < lower:
+            label = component_label(label, k, len(end.guess))
             value = f"{low:g}" if low == high else f"between {low:g} and {high:g}"
             raise ProblemError(f"{label} is {value}, outside its bounds {lower:g} to {upper:g}")

@@ -24,6 +24,8 @@ from frpm.model.limits import (
 )
 from frpm.model.problem import unit_of
 
+MOST_FREE_PARAMETERS = 2000  # counted by component
+
 
 class _WholeNumber(np.float64):
     """A constant that may count a loop or index a list, as the int that was declared could."""
@@ -44,6 +46,10 @@ class Parameters:
             {name: shape_of(value.size, f"parameter {name!r}") for name, value in free.items()},
             "free parameter",
         )
+        if self.free.size > MOST_FREE_PARAMETERS:
+            raise ProblemError(
+                f"there are {self.free.size} free parameters; the limit is {MOST_FREE_PARAMETERS}"
+            )
         self.constants = {
             name: _read_constant(name, value, values)
             for name, value in declared.items()

@@ -10,7 +10,7 @@ from frpm.jacobian.functions import Batch, PointFunction
 from frpm.model import returns
 from frpm.model.bundle import Bundle, Piece, Slots, Sum
 from frpm.model.declarations import IntegralConstraint, Limited, PathConstraint
-from frpm.model.fields import Fields, Layout
+from frpm.model.fields import Fields, Layout, naming
 from frpm.model.limits import read_constraint_limits, read_scale
 from frpm.model.outline import Outline
 from frpm.model.rows import Quantity, Row, plain_sums, rows_of
@@ -29,6 +29,12 @@ class PhaseModel:
         self.bundle = Bundle(whole.parameters, samples)
         problem, phase = whole.problem, outline.declared
 
+        self.kinds = {
+            "t": "the time",
+            **dict.fromkeys([*problem.outputs, *phase.outputs], "an output: call its function"),
+            **dict.fromkeys(problem.parameters, "a parameter"),
+            **{name: f"a {variable.kind}" for name, variable in outline.variables.items()},
+        }
         read_rates = partial(returns.by_name, layout=self.states)
         self.dynamics = self._add("dynamics", phase.dynamics, read_rates)
         rates = range(self.states.size + self.controls.size, self.width)
@@ -58,16 +64,16 @@ class PhaseModel:
 
     def _add(self, label: str, function: Any, read: Callable[[Any, str], list[Any]]) -> Slots:
         shown = self.states.size + self.controls.size
-        return self.bundle.add(
-            Piece(
-                label + self.outline.place,
-                "t, x, u, p",
-                (function,),
-                lambda functions, point, p: functions[0](*self.arguments(point, p)),
-                read,
-                [*range(shown), *range(self.width, self.bundle.width)],
-            )
+        piece = Piece(
+            label + self.outline.place,
+            "t, x, u, p",
+            (function,),
+            lambda functions, point, p: functions[0](*self.arguments(point, p)),
+            read,
+            [*range(shown), *range(self.width, self.bundle.width)],
         )
+        with naming(piece.label, self.kinds):
+            return self.bundle.add(piece)
 
     def _variable(self, name: str) -> Quantity:
         variable, part = self.outline.variables[name], self.outline.layout.slices[name]

@@ -5,11 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import numpy as np
+
 from frpm.model.declarations import (
     BoundaryConstraint,
     Constant,
     Constraint,
     Control,
+    Declared,
     Free,
     Function,
     IntegralConstraint,
@@ -24,11 +27,12 @@ from frpm.model.errors import Named, ProblemError, unknown_name
 
 ONLY_PHASE = "main"
 RESERVED = ("t", "initial_time", "final_time", "duration")
+_OF_A_PHASE = ("states", "controls", "dynamics", "duration")
 _CONSTRAINTS = (PathConstraint, IntegralConstraint, BoundaryConstraint)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Arc:
+class _Arc(Declared):
     """The arguments that a problem of one phase shares with a phase."""
 
     states: Mapping[str, State] = field(default_factory=dict)
@@ -110,14 +114,14 @@ class Problem(_Arc):
         self._keep("parameters", "parameter")
         self._keep("phases", "phase", Phase)
         self._keep("links", "link", Link, LinkConstraint)
-        if self.maximize not in (True, False):
+        if not isinstance(self.maximize, int | np.bool_) or self.maximize not in (0, 1):
             raise ProblemError("maximize is True or False; the objective goes in a cost")
         if not isinstance(self.name, str) or not isinstance(self.time_unit, str):
             raise ProblemError("name and time_unit must be text")
-        if self.phases and (self.states or self.controls or self.dynamics or self.duration):
-            raise ProblemError(
-                "with phases, each Phase has the states, controls, dynamics, duration"
-            )
+        for name in _OF_A_PHASE if self.phases else ():
+            value = getattr(self, name)
+            if len(value) if isinstance(value, Mapping) else value is not None:
+                raise ProblemError(f"with phases, {name}= goes in each Phase, not in the Problem")
         for name, phase in phases_of(self).items():
             _check_phase(self, phase, f" in phase {name!r}" if self.phases else "")
         _check_links(self)
@@ -129,8 +133,7 @@ class Problem(_Arc):
 
 def phases_of(problem: Problem) -> Mapping[str, Phase]:
     """The phases. Costs, constraints and outputs stay at the level at which they were declared."""
-    shared = ("states", "controls", "dynamics", "duration")
-    return problem.phases or {ONLY_PHASE: Phase(**{k: getattr(problem, k) for k in shared})}
+    return problem.phases or {ONLY_PHASE: Phase(**{k: getattr(problem, k) for k in _OF_A_PHASE})}
 
 
 def _check_name(name: Any, kind: str) -> None:
@@ -186,9 +189,10 @@ def _check_phase(problem: Problem, phase: Phase, where: str) -> None:
         at_the_end = isinstance(constraint, BoundaryConstraint) and name in problem.constraints
         applies = not at_the_end or not problem.phases or phase is [*problem.phases.values()][-1]
         if isinstance(target, str) and applies and target not in outputs:
-            raise ProblemError(
-                f"constraint {name!r}{where}: {unknown_name(target, 'output', outputs)}"
-            )
+            reason = unknown_name(target, "output", outputs)
+            if seen.get(target) in ("state", "control"):
+                reason = f"{target!r} is no output; give that {seen[target]} its own bounds or ends"
+            raise ProblemError(f"constraint {name!r}{where}: {reason}")
 
 
 def _check_links(problem: Problem) -> None:

@@ -80,8 +80,8 @@ class Timeline:
         low, high = max(self.lower[instant], lower), min(self.upper[instant], upper)
         if low > high + ROUNDING * abs(high):
             raise ProblemError(
-                f"{label} puts that instant between t = {lower:g} and {upper:g}, but the other "
-                f"times put it between {self.lower[instant]:g} and {self.upper[instant]:g}"
+                f"{label} puts that instant {_when(lower, upper)}, but the other times put it "
+                + _when(self.lower[instant], self.upper[instant])
             )
         self.lower[instant], self.upper[instant] = min(low, high), high
 
@@ -127,6 +127,13 @@ class Timeline:
         ]
 
         direction = self._direction(k, duration.guess[0], shortest, longest)
+        both_fixed = self._is_fixed(start) and self._is_fixed(end)
+        if k and both_fixed and phase.duration is None and direction != self._directions[start - 1]:
+            raise ProblemError(
+                f"final_time{place} is {self.lower[end]:g} and the phase starts at t = {origin:g}, "
+                "so time would turn round. A final time is an instant; to give a length, or to "
+                "turn round on purpose, use duration="
+            )
         self._directions.append(direction)
         low, high = max(shortest, self.lower[end] - origin), min(longest, self.upper[end] - origin)
         some = _some_duration(low, high) if direction > 0 else -_some_duration(-high, -low)
@@ -179,6 +186,12 @@ class Timeline:
 
     def _is_fixed(self, instant: int) -> bool:
         return bool(self.lower[instant] == self.upper[instant])
+
+
+def _when(earliest: float, latest: float) -> str:
+    return (
+        f"at t = {latest:g}" if earliest == latest else f"between t = {earliest:g} and {latest:g}"
+    )
 
 
 def _some_duration(shortest: float, longest: float) -> float:

@@ -42,6 +42,8 @@ def test_one_component_may_break_continuity(solve):
     solution = solve(frpm.Problem(phases=phases))
     close(solution.phase["b"].state["x"][0], [1, 3])
     close(solution.objective, 1)
+    hop = frpm.Link("a", "b", jump=lambda end, p: {"x": [2, 0]})
+    close(solve(frpm.Problem(phases=phases, links={"hop": hop})).objective, 0)
 
 
 def test_a_jump_adds_to_a_state_and_bends_the_costate(solve):
