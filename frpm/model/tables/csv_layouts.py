@@ -103,6 +103,9 @@ class _Reader:
                 raise ProblemError(f"it holds a matrix, which has no column named {column!r}")
             if column is None:
                 return self._matrix(first, self.body[1:], axes)
+        for header in self.remark if column is None and not self.above else ():
+            if not is_number(header.texts[0]) and header.has_numbers(max(2, header.width - 1)):
+                return self._matrix(header, self.body, axes)
         return self._columns(column, axes)
 
     def _axis(self, cells: Sequence[Cell], name: str) -> np.ndarray:

@@ -8,41 +8,26 @@ from typing import Any
 import numpy as np
 
 from frpm.model.tables.entries import Entries, choose
+from frpm.model.tables.monotone import monotone_coefficients
 
 METHODS = ("linear", "cubic", "monotone")
 OUTSIDE_RULES = ("extend", "linear", "hold")
 
-Fit = tuple[np.ndarray, np.ndarray]  # knots, and coefficients along the first axis
 
+def _fit(
+    axes: Sequence[np.ndarray], values: np.ndarray, method: str
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The knots along each axis, and the coefficients."""
+    knots = [np.pad(points, 1, "edge") for points in axes]
+    if method == "monotone":
+        return [np.repeat(single, 2) for single in knots], monotone_coefficients(axes, values)
+    if method == "cubic":
+        from scipy.interpolate import make_interp_spline
 
-def _linear(points: np.ndarray, values: np.ndarray) -> Fit:
-    return np.concatenate([points[:1], points, points[-1:]]), values
-
-
-def _not_a_knot(points: np.ndarray, values: np.ndarray) -> Fit:
-    from scipy.interpolate import make_interp_spline
-
-    spline = make_interp_spline(points, values, k=min(3, len(points) - 1))
-    return spline.t, spline.c
-
-
-def _monotone(points: np.ndarray, values: np.ndarray) -> Fit:
-    """With double knots, the coefficients are the inner Bézier points of each cubic piece.
-
-    PCHIP's slopes keep those between the piece's end values, so no later axis can overshoot.
-    """
-    from scipy.interpolate import PchipInterpolator
-
-    with np.errstate(over="ignore"):  # the harmonic mean of tiny slopes
-        slopes = PchipInterpolator(points, values)(points, nu=1)
-    thirds = np.diff(points).reshape(-1, *[1] * (values.ndim - 1)) / 3
-    coefficients = np.repeat(values, 2, axis=0)
-    coefficients[1:-1:2] += thirds * slopes[:-1]
-    coefficients[2::2] -= thirds * slopes[1:]
-    return np.repeat(np.concatenate([points[:1], points, points[-1:]]), 2), coefficients
-
-
-_FITS = {"linear": _linear, "cubic": _not_a_knot, "monotone": _monotone}
+        for k, points in enumerate(axes):
+            spline = make_interp_spline(points, values, k=min(3, len(points) - 1), axis=k)
+            knots[k], values = spline.t, np.moveaxis(spline.c, 0, k)
+    return knots, values
 
 
 class _Basis:
@@ -81,11 +66,8 @@ class Spline:
     def __init__(
         self, axes: Sequence[np.ndarray], values: np.ndarray, method: str, outside: str
     ) -> None:
-        self._bases = []
-        for k, points in enumerate(axes):
-            knots, fitted = _FITS[method](points, np.moveaxis(values, k, 0))
-            self._bases.append(_Basis(knots, len(fitted), outside))
-            values = np.moveaxis(fitted, 0, k)
+        knots, values = _fit(axes, values, method)
+        self._bases = [_Basis(along, count, outside) for along, count in zip(knots, values.shape)]
         self._strides = [math.prod(values.shape[k + 1 :]) for k in range(values.ndim)]
         self._coefficients = Entries(values)
 

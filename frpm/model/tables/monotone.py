@@ -1,0 +1,79 @@
+"""Hermite cubics on a grid, with PCHIP's slopes cut back until no cell overshoots.
+
+A cubic patch stays within the range of its Bézier points. Each of those lies a third of a cell
+from a grid point along some of the axes, and follows from the derivatives at that point alone.
+Arrays of derivatives have one leading index for each axis: 1 if differentiated along it, else 0.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+ROUNDING = 1e-14
+
+
+def _derivatives(axes: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
+    from scipy.interpolate import PchipInterpolator
+
+    for k, points in enumerate(reversed(axes), 1):
+        with np.errstate(over="ignore"):  # the harmonic mean of tiny slopes
+            values = np.stack([values, PchipInterpolator(points, values, axis=-k)(points, nu=1)])
+    return values
+
+
+def _neighbours(count: int, side: int) -> np.ndarray:
+    return np.clip(np.arange(count) + side, 0, count - 1)
+
+
+def _stepped(derivatives: np.ndarray, axes: Sequence[np.ndarray], side: int) -> np.ndarray:
+    """Go a third of the way to the neighbour on one side, along the first of these axes."""
+    third = (axes[0][_neighbours(len(axes[0]), side)] - axes[0]) / 3
+    return derivatives[0] + third.reshape(-1, *[1] * (len(axes) - 1)) * derivatives[1]
+
+
+def _bezier_points(derivatives: np.ndarray, axes: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+    if not axes:
+        yield derivatives
+        return
+    for side in (-1, 0, 1):
+        yield from _bezier_points(_stepped(derivatives, axes, side), axes[1:])
+
+
+def _extremes(values: np.ndarray, extreme: np.ufunc, axis: int = 0) -> Iterator[np.ndarray]:
+    """For each Bézier point, the extreme value at the corners of its edge, face or cell."""
+    if axis == values.ndim:
+        yield values
+        return
+    for side in (-1, 0, 1):
+        beside = values.take(_neighbours(values.shape[axis], side), axis)
+        yield from _extremes(extreme(values, beside), extreme, axis + 1)
+
+
+def _share_that_fits(kept: np.ndarray, added: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
+    """How much of the added derivatives each grid point can take."""
+    values = kept[(0,) * len(axes)]
+    share = np.ones(values.shape)
+    for start, change, least, most in zip(
+        _bezier_points(kept, axes),
+        _bezier_points(added, axes),
+        _extremes(values, np.minimum),
+        _extremes(values, np.maximum),
+    ):
+        room = np.maximum(np.where(change > 0, most - start, start - least), 0.0)
+        over = abs(change) * share > room + ROUNDING * (most - least)
+        share[over] = room[over] / abs(change[over])
+    return share
+
+
+def monotone_coefficients(axes: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
+    """The coefficients of cubic B-splines with a double knot at each grid point."""
+    count, wanted = len(axes), _derivatives(axes, values)
+    orders = np.indices([2] * count).sum(axis=0).reshape([2] * count + [1] * count)
+    kept = wanted * (orders == 0)
+    # Slopes come first, so that a twist that does not fit costs them nothing.
+    for added in (wanted * (orders == 1), wanted * (orders > 1)):
+        kept += added * _share_that_fits(kept, added, axes)
+    for k in range(count):
+        pair = np.stack([_stepped(kept, axes[k:], side) for side in (-1, 1)], axis=k - count)
+        kept = pair.reshape(*pair.shape[: k - count - 1], -1, *values.shape[k + 1 :])
+    return kept
