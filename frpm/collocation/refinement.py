@@ -89,7 +89,7 @@ class Refiner:
                 # If a higher degree fails to mend it, the segment is not smooth.
                 segments.append(_Segment(start, int(needed[k]), raised=True))
             else:
-                segments += _split(start, end, degree, misses[k], blamed[k : k + 1].any())
+                segments += _split(start, end, degree, misses[k], bool(blamed[k]))
         self._made[number] = segments
         starts = [segment.start for segment in segments]
         return radau_grid([*starts, 1.0], [segment.degree for segment in segments], grid.flipped)

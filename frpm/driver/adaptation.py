@@ -34,7 +34,7 @@ def solve_adaptively(
         rescaled = runner.rescale(attempt)
         trajectory, errors = attempt.trajectory, attempt.errors
         if not runner.options.tol_is_given and refiner.rounds == 0:
-            # The solver's error is relative to the objective's scale, and the accuracy to its value.
+            # `tol` is relative to the objective's scale, and the accuracy to its value.
             share = errors.objective_size / runner.scaling.objective
             runner.tol = max(
                 runner.options.tol * (SMALL if share < SMALL_OBJECTIVE else 1), FINEST_TOL

@@ -18,6 +18,7 @@ from frpm.solvers.nlp import (
     Status,
     lagrangian_gradient,
 )
+from frpm.solvers.threads import SingleThreaded
 
 INFINITY = 1e20
 WARM_PUSH = 1e-9
@@ -32,6 +33,8 @@ _STATUSES: dict[int, Status] = {
     -5: "time_limit",
 }
 _INVALID_OPTION = -12
+# IPOPT brings its own BLAS and OpenMP.
+_ONE_THREAD = SingleThreaded(None)
 
 
 class _Callbacks:
@@ -129,7 +132,8 @@ def solve(nlp: NLP, z: np.ndarray, warm: Multipliers | None, settings: Settings)
     for name, value in _options(warm, settings).items():
         _add_option(problem, name, value)
     start = (warm.rows, np.maximum(-warm.bounds, 0), np.maximum(warm.bounds, 0)) if warm else ()
-    z, outcome = problem.solve(z, *start)
+    with _ONE_THREAD:
+        z, outcome = problem.solve(z, *start)
     if callbacks.error is not None:
         raise callbacks.error
     if outcome["status"] == _INVALID_OPTION:
