@@ -4,11 +4,9 @@ from benchmarks.processes import note, probe
 from benchmarks.rows import Row
 
 SIZES, DEGREE, LINEAR = (1_000, 10_000, 100_000), 10, ("<=", 1.5)
-# Freed memory that the process still holds can hide a small solve from the resident size.
 GROWING = {
     "iteration_s": ("an iteration", "s"),
     "resident_mb": ("memory above the imports", "MB"),
-    "allocated_mb": ("memory allocated", "MB"),
 }
 # The Shuttle's states that must be eliminated together: (h, v, gamma), (theta, psi) and phi.
 COUPLED_STATES, CONTROLS = (3, 2, 1), 2

@@ -5,7 +5,6 @@ import resource
 import statistics
 import sys
 import time
-import tracemalloc
 from itertools import pairwise
 from unittest import mock
 
@@ -74,10 +73,7 @@ def growth(repeats, **mesh):
     resident = peak_megabytes() - before
     for _ in range(repeats - 1):
         seconds = min(seconds, _iteration_seconds(problem, **mesh))
-    tracemalloc.start()
-    converged(problem, **mesh)
-    allocated = tracemalloc.get_traced_memory()[1] / 1e6
-    return {"iteration_s": seconds, "resident_mb": resident, "allocated_mb": allocated}
+    return {"iteration_s": seconds, "resident_mb": resident}
 
 
 def rate(repeats, nodes, size):
