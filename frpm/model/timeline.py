@@ -141,10 +141,12 @@ class Timeline:
         within = np.clip(self.guess[end], origin + shortest, origin + longest)
         self.guess[end] = np.clip(within, self.lower[end], self.upper[end])
         start_is_fixed = self._is_fixed(start)
+        # Only in a first phase that starts at a fixed time do a final time's bounds say the sign.
+        alone = start_is_fixed and k == 0
         if direction > 0:
-            if shortest == -math.inf and not (start_is_fixed and math.isfinite(self.lower[end])):
+            if shortest == -math.inf and not (alone and math.isfinite(self.lower[end])):
                 shortest = min(0.0, longest)
-        elif longest == math.inf and not (start_is_fixed and math.isfinite(self.upper[end])):
+        elif longest == math.inf and not (alone and math.isfinite(self.upper[end])):
             longest = max(0.0, shortest)
         self._durations.append((shortest, longest))
 

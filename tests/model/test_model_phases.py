@@ -230,6 +230,11 @@ def test_crude_durations_neither_move_a_fixed_end_nor_turn_time_round(first, sec
     close(solution.objective, 0.5 / junction + 4.5 / (0.5 - junction), 1e-5)
 
 
+def test_loose_bounds_on_a_final_time_do_not_turn_a_later_phase_round(solve):
+    phases = {"a": leg({"initial": 0}), "b": leg(final_time=frpm.Free(guess=8, lower=0, upper=20))}
+    close(solve(frpm.Problem(phases=phases, terminal_cost=final_time)).final_time, 1)
+
+
 def test_phases_run_backward(solve):
     def decay(duration, **ends):
         states = {"x": frpm.State(**ends)}

@@ -3,6 +3,7 @@ import pytest
 from small_problems import CART, WALK, close, effort, final_time, walk
 
 import frpm
+from frpm.jacobian import emit
 
 
 def test_the_cart_follows_its_closed_form(solve):
@@ -137,6 +138,19 @@ def test_constants_of_every_form(solve):
     close(changed.control["u"], 1 / 4)
     close(changed.parameter["pair"], [1, 0.5])
     close(solve(problem).parameter["gain"], 2)
+
+
+def test_new_values_compile_nothing(solve, monkeypatch):
+    problem = walk(
+        {"final": "goal"},
+        parameters={"gain": 1, "goal": 1, "most": 9.0, "wind": frpm.Free()},
+        dynamics=lambda t, x, u, p: p.gain * u.u + p.wind,
+        constraints={"cap": frpm.PathConstraint(effort, upper="most")},
+    )
+    solve(problem)
+    monkeypatch.setattr(emit, "compile_loop", lambda *_: pytest.fail("it compiled again"))
+    values = {"gain": 0.5, "goal": 3, "most": np.inf, "wind": 1}
+    close(solve(problem, parameters=values).control["u"], 4)
 
 
 def test_a_free_parameter_and_its_pin(solve):
