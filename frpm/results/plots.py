@@ -4,6 +4,7 @@ import math
 import os
 import re
 import sys
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,12 +16,14 @@ from matplotlib.figure import Figure
 from frpm.model.errors import ProblemError, unknown_name
 from frpm.model.units import displayed
 from frpm.results.files import replacing
+from frpm.results.record import SIMULATED
 
 if TYPE_CHECKING:
     from frpm.results.solution import PhaseSolution, Solution
 
 SAMPLES = 600
 MOST_PANELS = 36
+CONSTANT = 1e-6  # a curve that varies by less than this share of its value
 MOST_LABELLED_COMPONENTS = 8
 PANEL_INCHES = 4.0, 2.6
 _COMPONENT = re.compile(r"(.+)\[(\d+)\]")
@@ -30,6 +33,23 @@ def new_figure(width: float, height: float) -> Figure:
     """Where the user has pyplot, its `show` shows this too. Elsewhere no window is involved."""
     pyplot = sys.modules.get("matplotlib.pyplot")
     return (pyplot.figure if pyplot else Figure)(figsize=(width, height), layout="constrained")
+
+
+def _figure(size: tuple[float, float], on_screen: bool) -> Figure:
+    """A figure that only goes to a file stays out of pyplot, which would keep it for ever."""
+    if not on_screen or threading.current_thread() is not threading.main_thread():
+        return Figure(figsize=size, layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def _show(figure: Figure) -> None:
+    """Open the window. A notebook shows the figure by itself, and a server has no screen."""
+    if figure.canvas.required_interactive_framework:
+        from matplotlib import pyplot
+
+        pyplot.show()
 
 
 def image_format(path: str | os.PathLike[str]) -> str:
@@ -59,18 +79,23 @@ def _curves(phase: "PhaseSolution") -> dict[str, np.ndarray]:
 
 def _resolve(name: str, curves: Sequence[dict[str, np.ndarray]]) -> tuple[str, int | None]:
     """A quantity's name, and the component that is asked for, if one is."""
-    known = {key: values for phase in curves for key, values in phase.items()}
+    known = dict.fromkeys(key for phase in curves for key in phase)
     if name in known:
         return name, None
     match = _COMPONENT.fullmatch(name)
-    if match and match[1] in known and int(match[2]) < known[match[1]][0].size:
+    if match and match[1] in known:
+        size = max(phase[match[1]][0].size for phase in curves if match[1] in phase)
+        if int(match[2]) >= size:
+            raise ProblemError(f"cannot plot {name!r}: the last component is [{size - 1}]")
         return match[1], int(match[2])
     raise ProblemError(f"cannot plot: {unknown_name(name, 'quantity', known)}")
 
 
 def _columns(values: np.ndarray, component: int | None) -> np.ndarray:
     table = values.reshape(len(values), -1)
-    return table if component is None else table[:, [component]]
+    if component is None:
+        return table
+    return table[:, [component]] if component < table.shape[1] else np.full((len(table), 1), np.nan)
 
 
 def _default_names(solution: "Solution") -> list[str]:
@@ -80,15 +105,25 @@ def _default_names(solution: "Solution") -> list[str]:
 
 
 def plot_solution(
-    solution: "Solution", names: Sequence[str], x: str, path: str | os.PathLike[str] | None
+    solution: "Solution",
+    names: Sequence[str],
+    x: str,
+    path: str | os.PathLike[str] | None,
+    show: bool,
 ) -> Figure:
+    if path is not None:
+        image_format(path)
     phases, record = list(solution.phase.values()), solution._record
     curves = [_curves(phase) for phase in phases]
-    names = names or [name for name in _default_names(solution) if name != x]
-    resolved = [_resolve(name, curves) for name in names]
     across, across_component = _resolve(x, curves)
+    beside = {name for curve in curves if across in curve for name in curve} - {x}
+    names = names or [name for name in _default_names(solution) if name in beside] or ["t"]
+    resolved = [_resolve(name, curves) for name in names]
     if any(_columns(c[across], across_component).shape[1] > 1 for c in curves if across in c):
         raise ProblemError(f"cannot plot against the vector {x!r}; pick a component, as '{x}[0]'")
+    for label, (name, _) in zip(names, resolved):
+        if not any(name in curve and across in curve for curve in curves):
+            raise ProblemError(f"cannot plot {label!r} against {x!r}: no phase has both")
     units = {**record.unit, "t": record.time_unit}
 
     def shown(label: str, name: str) -> tuple[float, str]:
@@ -97,27 +132,45 @@ def plot_solution(
 
     columns = 1 if len(names) == 1 else 2 if len(names) <= 4 else 3 if len(names) <= 15 else 4
     rows, zoom = math.ceil(len(names) / columns), 1.6 if len(names) == 1 else 1.0
-    figure = new_figure(zoom * columns * PANEL_INCHES[0], zoom * rows * PANEL_INCHES[1])
+    figure = _figure(
+        (zoom * columns * PANEL_INCHES[0], zoom * rows * PANEL_INCHES[1]), show or path is None
+    )
     x_factor, x_label = shown(x, across)
     for position, (label, (name, component)) in enumerate(zip(names, resolved), start=1):
         axes, (factor, y_label) = figure.add_subplot(rows, columns, position), shown(label, name)
+        drawn = []
         for phase, curve in zip(phases, curves):
             if name in curve and across in curve:
                 along = x_factor * _columns(curve[across], across_component)[:, 0]
                 _draw(axes, along, factor * _columns(curve[name], component), name)
-                _draw_limits(axes, along, phase, name, component, factor)
+                drawn.append((along, phase))
                 if across == "t" and phase is not phases[0]:
                     axes.axvline(phase.initial_time, color="0.7", linewidth=0.8)
+        for along, phase in drawn:
+            _draw_limits(axes, along, phase, name, component, factor)
+        _flatten_rounding(axes)
+        if across == "t" and np.ptp(solution.time):
+            axes.set_xlim(np.array([solution.time.min(), solution.time.max()]) * x_factor)
         axes.set_xlabel(x_label, parse_math=False)
         axes.set_ylabel(y_label, parse_math=False)
         axes.grid(alpha=0.3)
         if across != "t" and units.get(name) and units[name] == units.get(across):
             axes.set_aspect("equal", adjustable="datalim")
     flag = "" if solution.verified else "NOT VERIFIED" if solution.converged else "NOT CONVERGED"
+    flag = SIMULATED if solution.status == SIMULATED else flag
     figure.suptitle(": ".join(filter(None, [solution.name, flag])), parse_math=False)
     if path is not None:
         save_figure(figure, path)
+    if show:
+        _show(figure)
     return figure
+
+
+def _flatten_rounding(axes: Any) -> None:
+    """A constant should look like one, and not fill its panel with noise."""
+    lowest, highest = axes.dataLim.intervaly
+    if np.isfinite(highest) and 0 < highest - lowest < CONSTANT * abs(highest):
+        axes.set_ylim(lowest - 0.05 * abs(highest), highest + 0.05 * abs(highest))
 
 
 def _draw(axes: Any, along: np.ndarray, values: np.ndarray, name: str) -> None:
@@ -140,7 +193,7 @@ def _draw_limits(
     if name not in phase._arc.limits:
         return
     lowest, highest = axes.dataLim.intervaly
-    margin = 0.1 * (highest - lowest)
+    margin = 0.1 * (highest - lowest) + CONSTANT * abs(highest)
     for limit in np.unique(factor * _columns(np.array(phase._arc.limits[name]), component)):
         if lowest - margin <= limit <= highest + margin:
             axes.hlines(limit, along.min(), along.max(), "C3", "dashed", linewidth=0.9)

@@ -6,6 +6,8 @@ from typing import Any
 
 from frpm.results.excursions import Excursion
 
+SIMULATED = "simulated"  # the status of a flight, beside those of the solvers
+
 
 @dataclass(frozen=True)
 class Step:

@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from frpm.model.errors import Named, ProblemError
+from frpm.model.limits import as_floats
 from frpm.model.model import Model
 from frpm.model.outline import outline
 from frpm.model.problem import Problem
 from frpm.model.scaling import Scaling, choose_scaling
 from frpm.results.readings import PhaseReadings, Readings
-from frpm.results.record import Record
+from frpm.results.record import SIMULATED, Record
 from frpm.results.trajectory import Arc, Arrays, Trajectory
 from frpm.results.verification import Verification, verify
 from frpm.solvers.nlp import CONVERGED
@@ -74,8 +76,7 @@ class PhaseSolution:
         fractions = np.clip((times - arc.span[0]) / (arc.duration or np.inf), 0.0, 1.0)
         values = arc.at(fractions)
         if model is None:
-            basis = arc.grid.interpolation(fractions)
-            outputs = {name: basis @ stored for name, stored in self._readings.output.items()}
+            outputs = {n: arc.derived(v, fractions) for n, v in self._readings.output.items()}
         else:
             phase = model.phases[self._number]
             points = self._owner._trajectory.points(model, self._number, values, fractions)
@@ -89,13 +90,16 @@ class PhaseSolution:
 
 
 def _joined(parts: Sequence[Arrays], places: Sequence[Any], length: int) -> dict[str, np.ndarray]:
-    """Put each part at its places along time, with NaN where a name is absent."""
+    """Put each part at its places along time, with NaN where a name or a component is absent."""
     joined: dict[str, np.ndarray] = {}
-    for part, place in zip(parts, places):
-        for name, values in part.items():
-            if name not in joined or joined[name].shape[1:] != values.shape[1:]:
-                joined[name] = np.full((length, *values.shape[1:]), np.nan)
-            joined[name][place] = values
+    for name in dict.fromkeys(name for part in parts for name in part):
+        found = [(part[name], place) for part, place in zip(parts, places) if name in part]
+        shape = max(values.shape[1:] for values, _ in found)
+        table = np.full((length, math.prod(shape)), np.nan)
+        for values, place in found:
+            width = math.prod(values.shape[1:])
+            table[place, :width] = values.reshape(len(values), width)
+        joined[name] = table.reshape(length, *shape)
     return joined
 
 
@@ -186,7 +190,7 @@ class Solution:
 
     def at(self, t: Any, phase: str | None = None) -> Sample:
         """The states, controls and outputs at any times. At a junction the later phase wins."""
-        given = np.asarray(t, dtype=float)
+        given = as_floats(t, "t")
         times = given.ravel()
         phases = list(self.phase.values()) if phase is None else [self.phase[phase]]
         instants = self._trajectory.instants
@@ -216,19 +220,23 @@ class Solution:
         A file holds no code: a loaded solution returns the flight that was saved with it, or
         flies again if it is given its `problem`.
         """
+        with_ends = self.status != SIMULATED
         if problem is not None:
             model = self._model_of(problem)
-            return verify(model, choose_scaling(model), self._trajectory)
+            return verify(model, choose_scaling(model), self._trajectory, with_ends)
         if self._verification is None:
-            if self._model is None or self._scaling is None:
+            if self._model is None:
                 raise ProblemError(
-                    "this solution was loaded from a file, which holds no model: call "
+                    "this solution comes from a file or a pickle, which holds no model: call "
                     "verify(problem), or verify before saving"
                 )
-            self._verification = verify(self._model, self._scaling, self._trajectory)
+            scaling = self._scaling or choose_scaling(self._model)
+            self._verification = verify(self._model, scaling, self._trajectory, with_ends)
         return self._verification
 
     def _model_of(self, problem: Problem) -> Model:
+        if not isinstance(problem, Problem):
+            raise ProblemError(f"the problem must be a frpm.Problem, not {type(problem).__name__}")
         values = {n: v for n, v in self._trajectory.parameter.items() if n in problem.parameters}
         read = outline(problem, values)
         ours = [list(arc.layout.shapes.items()) for arc in self._trajectory.arcs]
@@ -242,15 +250,17 @@ class Solution:
         *names: str | Sequence[str],
         x: str = "t",
         path: str | os.PathLike[str] | None = None,
+        show: bool | None = None,
     ) -> "Figure":
         """Plot these quantities, or all, against time or against `x`; save to `path` if given.
 
         A name may pick a vector's component, "r[0]", or be "hamiltonian" or "v.costate".
+        Without a `path` the plot is shown, where there is a screen; `show=False` holds it back.
         """
         from frpm.results.plots import plot_solution
 
         flat = [name for item in names for name in ([item] if isinstance(item, str) else item)]
-        return plot_solution(self, flat, x, path)
+        return plot_solution(self, flat, x, path, path is None if show is None else show)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HDF5 file, which `frpm.load` reads. It appears whole or not at all."""
@@ -258,12 +268,24 @@ class Solution:
 
         write(path, self._trajectory, self._readings, self._record, self._verification)
 
+    def __copy__(self) -> "Solution":
+        parts = self._trajectory, self._readings, self._record, self._model, self._scaling
+        return Solution(*parts, self._verification)
+
+    def __deepcopy__(self, memo: Any) -> "Solution":
+        return self.__copy__()  # its parts never change, and it hands out copies of them
+
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy for another process leaves the compiled model behind, as a file does.
         parts = self._trajectory, self._readings, self._record, None, None, self._verification
         return Solution, parts
 
     def __repr__(self) -> str:
+        if self.status == SIMULATED:
+            return (
+                f"<Solution: simulated from t = {self.initial_time:g} to {self.final_time:g}, "
+                f"objective {self.objective:.10g}>"
+            )
         checked = "verified" if self.verified else "not verified"
         return (
             f"<Solution: {self.status}, {checked}, objective {self.objective:.10g}, "

@@ -1,6 +1,7 @@
 """The HDF5 file of a solution. docs/files.md describes the format."""
 
 import dataclasses
+import io
 import json
 import os
 from importlib.metadata import PackageNotFoundError, version
@@ -35,6 +36,8 @@ _SCALARS = {
     "time_unit": str,
     "objective_unit": str,
 }
+_HDF5_VERSIONS = "v108", "v108"  # the first that checksums its own structure
+_MESH = ("breaks", "degrees", "fractions")
 _ARC_GROUPS = ("state", "control", "rate", "costate", "density", "multiplier")
 _READING_GROUPS = ("output", "path_constraint", "constraint")
 _WITH_UNITS = ("state", "control", "rate", "parameter", "final_state", *_READING_GROUPS)
@@ -64,17 +67,17 @@ def write(
     def put(parent: Any, kind: str, arrays: Arrays) -> None:
         group = parent.create_group(kind, track_order=True)
         for name, values in arrays.items():
-            values = np.asarray(values, dtype=float)
-            checked = bool(values.ndim and values.size)
-            dataset = group.create_dataset(_key(name), data=values, fletcher32=checked)
+            dataset = _add(group, _key(name), np.asarray(values, dtype=float))
             if kind in _WITH_UNITS:
                 dataset.attrs["unit"] = record.unit.get(name, "")
 
-    with replacing(path) as temporary, h5py.File(temporary, "w") as file:
+    # Built in memory, so that a full disk is a plain OSError and leaves HDF5 in good order.
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=_HDF5_VERSIONS) as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, frpm_version=_release())
         file.attrs.update({name: getattr(record, name) for name in _SCALARS})
         file.attrs["barrier"] = np.nan if trajectory.barrier is None else trajectory.barrier
-        file["report"] = json.dumps(_report(record, verification))
+        file["report"] = json.dumps(_report(record, verification), default=_plain)
         put(file, "parameter", trajectory.parameter)
         put(file, "multiplier", trajectory.multiplier)
         put(file, "constraint", readings.constraint)
@@ -82,15 +85,33 @@ def write(
         phases = file.create_group("phases", track_order=True)
         for arc, reading in zip(trajectory.arcs, readings.phases):
             phase, grid = phases.create_group(_key(arc.name)), arc.grid
-            phase["time"], phase["hamiltonian"] = arc.times(grid.fractions), reading.hamiltonian
+            _add(phase, "time", arc.times(grid.fractions))
+            _add(phase, "hamiltonian", reading.hamiltonian)
             mesh = phase.create_group("mesh")
-            mesh.update(breaks=grid.breaks, degrees=grid.degrees, fractions=grid.fractions)
+            for name in _MESH:
+                _add(mesh, name, getattr(grid, name))
             mesh.attrs["points"] = "flipped" if grid.flipped else "standard"
             put(phase, "limits", {name: np.array(pair) for name, pair in arc.limits.items()})
             for kind in _ARC_GROUPS:
                 put(phase, kind, getattr(arc, kind))
             for kind in _READING_GROUPS:
                 put(phase, kind, getattr(reading, kind))
+    with replacing(path) as temporary:
+        temporary.write_bytes(image.getbuffer())
+
+
+def _add(group: Any, key: str, values: np.ndarray) -> Any:
+    return group.create_dataset(key, data=values, fletcher32=bool(values.ndim and values.size))
+
+
+def _plain(setting: Any) -> Any:
+    return setting.tolist() if isinstance(setting, np.generic | np.ndarray) else str(setting)
+
+
+def _built(kind: Any, entries: dict[str, Any]) -> Any:
+    """A later release may add entries within the same format version."""
+    known = {field.name for field in dataclasses.fields(kind)}
+    return kind(**{name: value for name, value in entries.items() if name in known})
 
 
 def _report(record: Record, verification: Verification | None) -> dict[str, Any]:
@@ -110,11 +131,15 @@ def _report(record: Record, verification: Verification | None) -> dict[str, Any]
 
 
 def read(path: str | os.PathLike[str]) -> Contents:
-    source = Path(path).expanduser()
-    source.open("rb").close()  # a missing file is an OSError in Python's own words
+    # Opened by Python, a missing file is an OSError in plain words, and HDF5 takes no lock.
+    with Path(path).expanduser().open("rb") as opened:
+        return _read(opened, path)
+
+
+def _read(opened: Any, path: str | os.PathLike[str]) -> Contents:
     try:
-        with h5py.File(source, "r") as file:
-            if file.attrs.get("format") != FORMAT:
+        with h5py.File(opened, "r") as file:
+            if str(file.attrs.get("format")) != FORMAT:
                 raise ProblemError(f"{path} is an HDF5 file, but not a solution that frpm saved")
             if (found := int(file.attrs["format_version"])) > FORMAT_VERSION:
                 raise ProblemError(
@@ -124,7 +149,15 @@ def read(path: str | os.PathLike[str]) -> Contents:
             return _contents(file)
     except ProblemError:
         raise
-    except (OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
+    except (
+        OSError,
+        LookupError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+        AttributeError,
+        OverflowError,
+    ) as error:
         raise ProblemError(f"{path} is damaged, or is not a solution that frpm saved") from error
 
 
@@ -136,7 +169,7 @@ def _contents(file: Any) -> Contents:
     arcs, phases = [], []
     for key, phase in file["phases"].items():
         mesh, time = phase["mesh"], phase["time"][()]
-        parts = (mesh[name][()] for name in ("breaks", "degrees", "fractions"))
+        parts = (mesh[name][()] for name in _MESH)
         grid = Grid(next(parts), next(parts), next(parts), mesh.attrs["points"] == "flipped")
         limits = {name: (pair[0], pair[1]) for name, pair in _arrays(phase["limits"]).items()}
         groups = {kind: _arrays(phase[kind]) for kind in _ARC_GROUPS}
@@ -160,12 +193,15 @@ def _contents(file: Any) -> Contents:
         **{name: kind(file.attrs[name]) for name, kind in _SCALARS.items()},
         unit=report["unit"],
         settings=report["settings"],
-        history=tuple(Step(**step) for step in report["history"]),
-        excursions=tuple(Excursion(**found) for found in report["excursions"]),
+        history=tuple(_built(Step, step) for step in report["history"]),
+        excursions=tuple(_built(Excursion, found) for found in report["excursions"]),
     )
     if (flight := report.get("verification")) is None:
         return trajectory, readings, record, None
-    errors = {name: StateError(**error) for name, error in flight["propagation_error"].items()}
+    errors = {
+        name: _built(StateError, error) for name, error in flight["propagation_error"].items()
+    }
     flight["propagation_error"] = Named(errors, "state")
-    flight["limits"] = Named({n: Excursion(**e) for n, e in flight["limits"].items()}, "limit")
-    return trajectory, readings, record, Verification(**flight)
+    worst = {name: _built(Excursion, found) for name, found in flight["limits"].items()}
+    flight["limits"] = Named(worst, "limit")
+    return trajectory, readings, record, _built(Verification, flight)

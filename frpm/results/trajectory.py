@@ -10,9 +10,11 @@ import numpy as np
 from frpm.model.fields import Layout
 from frpm.model.guesses import Span
 from frpm.model.model import Model, as_points
-from frpm.results.grid import Grid
+from frpm.results.grid import ON_A_BREAK, Grid, lagrange_basis
 
 Arrays = Mapping[str, np.ndarray]
+
+CONTROL_JUMP = 1e-3  # at a break, as a share of the control's range
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,37 @@ class Arc:
         if (loose := ~self.continuous).any():
             by_nodes = self.grid.interpolation(fractions, nodes_only=True) @ self.values[:, loose]
             values[:, loose] = np.clip(by_nodes, *(bound[loose] for bound in self.bounds))
+        return values
+
+    def at_instant(self, fraction: float) -> np.ndarray:
+        """One row of `at`, at a small part of its cost. A break is taken exactly."""
+        grid = self.grid
+        segment = int(grid.breaks[1:-1].searchsorted(fraction, "left" if grid.flipped else "right"))
+
+        def polynomial(points: slice, weights: np.ndarray) -> np.ndarray:
+            gaps = fraction - grid.fractions[points]
+            return lagrange_basis(gaps, weights[segment, : len(gaps)]) @ self.values[points]
+
+        by_nodes = polynomial(grid.points_of(segment, nodes_only=True), grid.node_support[1])
+        by_nodes = np.minimum(np.maximum(by_nodes, self.bounds[0]), self.bounds[1])
+        by_points = polynomial(grid.points_of(segment), grid.point_support[1])
+        return np.where(self.continuous, by_points, by_nodes)
+
+    def derived(self, stored: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+        """Interpolate a function of the variables that is known at the points alone.
+
+        A segment's end that is no node is left out if a control jumps, or it is singular, there.
+        """
+        grid, controls = self.grid, self.values[:, ~self.continuous]
+        ends = grid.firsts[:-1] if grid.flipped else grid.firsts[1:]
+        within = grid.fractions[ends] + (10 * ON_A_BREAK if grid.flipped else -10 * ON_A_BREAK)
+        jumps = np.abs(grid.interpolation(within, nodes_only=True) @ controls - controls[ends])
+        size = np.maximum(np.ptp(controls, axis=0), CONTROL_JUMP * np.abs(controls).max(axis=0))
+        usable = (jumps <= CONTROL_JUMP * size).all(axis=1)
+        usable &= np.isfinite(stored[ends]).reshape(len(ends), -1).all(axis=1)
+        values = grid.interpolation(fractions, nodes_only=True) @ stored
+        whole = usable[grid.segment_at(fractions)] | (fractions == grid.fractions[grid.bare])
+        values[whole] = grid.interpolation(fractions[whole]) @ stored
         return values
 
 
