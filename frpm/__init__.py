@@ -3,6 +3,7 @@
 from frpm.driver.inspection import transcribe
 from frpm.driver.options import Progress
 from frpm.driver.outcome import SolveWarning
+from frpm.driver.simulate import simulate
 from frpm.driver.solve import solve
 from frpm.jacobian.derivative import derivative
 from frpm.jacobian.dual import Dual, HyperDual
@@ -52,6 +53,7 @@ __all__ = [
     "TracingWarning",
     "derivative",
     "load",
+    "simulate",
     "solve",
     "standard_atmosphere",
     "transcribe",
