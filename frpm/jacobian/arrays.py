@@ -28,16 +28,28 @@ class CarrierArray(NumpyProtocols, np.ndarray):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, Carrier):
             return wrap(entry_at(objects(self), index))
-        return super().__getitem__(_plain_mask(index))
+        found = super().__getitem__(_plain_mask(index))
+        # Python's own float would raise on a division by zero, where the model's gives inf.
+        return np.float64(found) if isinstance(found, float) else found
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if isinstance(value, np.ndarray) and value.ndim == 0:
             value = value.item()
+        if isinstance(index, CarrierArray) and index.shape == self.shape and not np.ndim(value):
+            index, value = ..., OVERRIDES[np.where](index, value, self)
         super().__setitem__(_plain_mask(index), value)
+
+    def dot(self, other: Any) -> Any:  # type: ignore[override]
+        return np.dot(self, other)
+
+    def round(self, decimals: int = 0) -> Any:  # type: ignore[override]
+        return np.round(self, decimals)
 
     def astype(self, dtype: Any, *args: Any, **kwargs: Any) -> Any:
         if np.dtype(dtype) == float:
             return self.copy()
+        if np.dtype(dtype).kind == "i" and carries(self):
+            return np.trunc(self)
         return objects(self).astype(dtype, *args, **kwargs)
 
 
@@ -67,9 +79,9 @@ def wrap(result: Any) -> Any:
     return result
 
 
-def _as_floats(value: Any) -> Any:
+def as_floats(value: Any) -> Any:
     if type(value) in (tuple, list):
-        return type(value)(map(_as_floats, value))
+        return type(value)(map(as_floats, value))
     return objects(value).astype(float) if isinstance(value, CarrierArray) else value
 
 
@@ -85,7 +97,7 @@ def call_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **op
     if carries(inputs):
         result = wrap(_carry_through(ufunc, method, inputs, options))
     else:
-        result = getattr(ufunc, method)(*_as_floats(inputs), **options)
+        result = getattr(ufunc, method)(*as_floats(inputs), **options)
         if isinstance(result, np.ndarray) and result.dtype == float and result.ndim:
             # The model may go on to assign a carrying number into it.
             result = wrap(result.astype(object))
@@ -99,7 +111,9 @@ def call_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **op
 def _carry_through(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) -> Any:
     name = ufunc.__name__
     if name in ("matmul", "matvec", "vecmat", "vecdot"):
-        return np.matmul(*map(objects, inputs))
+        return ufunc(*map(objects, inputs), **options)
+    if name == "divmod":
+        return tuple(_carry_through(f, method, inputs, options) for f in (np.floor_divide, np.mod))
     if name not in ELEMENTWISE or method == "at" or options.get("where", True) is not True:
         raise TracingError(f"{name} has no derivative rule in this form")
     scalar = ELEMENTWISE[name]
@@ -114,10 +128,18 @@ def _carry_through(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str,
 def call_function(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     # The undecorated function does not dispatch back here.
     undispatched = getattr(function, "__wrapped__", function)
-    if not carries((args, tuple(kwargs.values()))):
+    # An `out` of plain numbers must stay the array that it is, so an override serves it too.
+    if not carries((args, tuple(kwargs.values()))) and not (
+        function in OVERRIDES and isinstance(kwargs.get("out"), CarrierArray)
+    ):
         return _call_on_plain_numbers(function, undispatched, args, kwargs)
     if function in OVERRIDES:
-        return wrap(OVERRIDES[function](*args, **kwargs))
+        out = kwargs.pop("out", None)
+        result = wrap(OVERRIDES[function](*args, **kwargs))
+        if out is None:
+            return result
+        out[...] = result
+        return out
     if kwargs.get("dtype") is not None and np.dtype(kwargs["dtype"]) == float:
         kwargs["dtype"] = object
     return wrap(undispatched(*map(_as_objects, args), **kwargs))
@@ -125,12 +147,12 @@ def call_function(function: Callable[..., Any], /, *args: Any, **kwargs: Any) ->
 
 def _call_on_plain_numbers(function: Any, undispatched: Any, args: Any, kwargs: Any) -> Any:
     """Keep the arrays themselves if NumPy accepts them: it may write to one, or return a view."""
-    if function not in OVERRIDES:
+    if function not in OVERRIDES and function.__module__ != "numpy.linalg":
         try:
             return wrap(undispatched(*args, **kwargs))
         except TypeError:
             pass
-    return wrap(undispatched(*_as_floats(args), **{k: _as_floats(v) for k, v in kwargs.items()}))
+    return wrap(undispatched(*as_floats(args), **{k: as_floats(v) for k, v in kwargs.items()}))
 
 
 def extreme(builtin: Callable[..., Any]) -> Callable[..., Any]:

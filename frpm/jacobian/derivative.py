@@ -1,19 +1,23 @@
 """The derivative of a user's function at one point, by any scheme."""
 
+import reprlib
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from frpm.jacobian.arrays import wrap
-from frpm.jacobian.functions import DifferencedFunction, PointFunction, dense_patterns, from_graph
+from frpm.jacobian.differences import DifferencedFunction
+from frpm.jacobian.functions import PointFunction, dense_patterns, from_graph
 from frpm.jacobian.kernels import interpreted
 from frpm.jacobian.overrides import objects
 from frpm.jacobian.schemes import FALLBACK_SCHEME, STENCILS, scheme_named
 from frpm.jacobian.tracer import Tape
-from frpm.jacobian.tracing import TracingWarning, Untraceable, trace
+from frpm.jacobian.tracing import TracingWarning, Untraceable, at_definition, trace
 
 AGREEMENT = 1e-9
 
@@ -33,20 +37,18 @@ def derivative(
     balances truncation against rounding. Dual numbers need none, and ignore it.
     """
     scheme = scheme_named(deriv)
-    if order not in (1, 2):
+    if not callable(f):
+        raise ValueError(f"f must be a function, and is {f!r}")
+    if not isinstance(order, int | np.integer) or order not in (1, 2):
         raise ValueError(f"order is {order!r}; it must be 1 or 2")
-    point = np.array(x, dtype=float)
-    if not np.isfinite(point).all():
-        raise ValueError(f"x must be finite, and is {x!r}")
-    steps = None if step is None else np.broadcast_to(np.array(step, float), point.shape).ravel()
-    if steps is not None and not (np.isfinite(steps) & (steps > 0)).all():
-        raise ValueError(f"step must be positive and finite, and is {step!r}")
+    point = _real_numbers(x, "x must be")
+    if not point.size or not np.isfinite(point).all():
+        raise ValueError(f"x must be one or more finite numbers, and is {x!r}")
+    steps = None if step is None else _read_step(step, point, scheme)
+    value = _real_numbers(f(point.copy()[()]), "f must return")
 
-    value = np.asarray(f(point.copy()[()]))
-    if value.dtype.kind not in "fiub":
-        raise ValueError(f"f must return real numbers, and returned {value.tolist()!r}")
-    function = _point_function(f, point, value, scheme, steps)
-    # A step of the size of x itself suits both large and small arguments.
+    function = _point_function(f, point, value, scheme, steps, order)
+    # A step of the size of x itself suits large arguments.
     flat = point.reshape(1, -1)
     scale = np.maximum(np.abs(flat[0]), 1.0)
     result = np.zeros((value.size, *[point.size] * order))
@@ -54,19 +56,43 @@ def derivative(
         result[function.jacobian_pattern] = function.jacobian(flat, scale)[0]
     else:
         rows, columns = function.hessian_pattern
-        hessian = getattr(function, "second_differences", function.hessian)
-        entries = hessian(np.repeat(flat, value.size, axis=0), scale, np.eye(value.size))
+        arguments = np.repeat(flat, value.size, axis=0), scale, np.eye(value.size)
+        if isinstance(function, DifferencedFunction):
+            stencil = STENCILS.get(scheme, STENCILS[FALLBACK_SCHEME])
+            entries = function.second_differences(*arguments, stencil)
+        else:
+            entries = function.hessian(*arguments)
         result[:, rows, columns] = result[:, columns, rows] = entries
+    result[np.isnan(value.ravel())] = np.nan  # no value, no slope: log(-1) must not give -1
     result = result.reshape(value.shape + point.shape * order)
     return result if result.ndim else float(result)
 
 
+def _real_numbers(given: Any, demand: str) -> np.ndarray:
+    with suppress(TypeError, ValueError):
+        array = np.asarray(given)
+        if array.dtype.kind in "fiub" or all(isinstance(item, Real) for item in array.flat):
+            return array.astype(float)
+    raise ValueError(f"{demand} a real number or an array of them, not {reprlib.repr(given)}")
+
+
+def _read_step(step: ArrayLike, point: np.ndarray, scheme: str) -> np.ndarray:
+    steps = _real_numbers(step, "step must be")
+    if steps.shape not in ((), point.shape):
+        raise ValueError(f"step has shape {steps.shape}; give one number, or x's {point.shape}")
+    if not (np.isfinite(steps) & (steps > 0)).all():
+        raise ValueError(f"step must be positive and finite, and is {step!r}")
+    if scheme in STENCILS and (point + steps == point).any():
+        raise ValueError(f"step is {step!r}, which is too small to change x")
+    return np.broadcast_to(steps, point.shape).ravel()
+
+
 def _point_function(
-    f: Any, point: np.ndarray, value: np.ndarray, scheme: str, step: np.ndarray | None
+    f: Any, point: np.ndarray, value: np.ndarray, scheme: str, step: np.ndarray | None, order: int
 ) -> PointFunction:
     if scheme not in STENCILS:
         try:
-            return _traced(f, point, value, scheme, step)
+            return _traced(f, point, value, scheme, step, order)
         except Untraceable as reason:
             message = f"f cannot be traced ({reason}), so {FALLBACK_SCHEME} replaces {scheme}"
             warnings.warn(message, TracingWarning, stacklevel=3)
@@ -80,15 +106,18 @@ def _point_function(
 
 
 def _traced(
-    f: Any, point: np.ndarray, value: np.ndarray, scheme: str, step: np.ndarray | None
+    f: Any, point: np.ndarray, value: np.ndarray, scheme: str, step: np.ndarray | None, order: int
 ) -> PointFunction:
     """Trace only the path that `point` takes, so that loops of any length can be followed."""
     tape = Tape()
     tape.follows_values = True
     variables = objects(tape.inputs("variable", point.size, point.ravel())).reshape(point.shape)
     nodes = trace(tape, f, lambda copy: list(objects(copy(wrap(variables.copy()))).flat)).nodes
-    function = from_graph(tape.program(nodes), point.size, np.empty(0), scheme, interpreted, step)
+    program = tape.program(nodes)
+    if scheme == "complex" and order == 2 and step is not None:
+        _read_step(step, point.ravel(), FALLBACK_SCHEME)  # it is a real difference's step too
+    function = from_graph(program, point.size, np.empty(0), scheme, interpreted, step, order == 2)
     traced, own = function.values(point.reshape(1, -1))[0], value.ravel()
     if traced.size != own.size or not np.allclose(traced, own, AGREEMENT, AGREEMENT, True):
-        raise Untraceable("its trace gives another value than the function itself")
+        raise Untraceable(at_definition(f, "its trace gives another value than it does itself"))
     return function

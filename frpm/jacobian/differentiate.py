@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from frpm.jacobian.graph import Program
-from frpm.jacobian.rules import RULES
+from frpm.jacobian.rules import RULES, STEEP_AT_EDGE
 from frpm.jacobian.tracer import Tape, Tracer
 
 CACHED_MODELS = 128
@@ -55,13 +55,26 @@ class _Tangents:
             return tape.apply("select", operands[0], *tangents[1:])
         if name in ("add", "subtract", "negative"):
             return tape.apply(name, *tangents)
+        if name == "multiply" and operands[0] == operands[1]:
+            root = tape.steps[operands[0]]
+            if root.name == "sqrt":  # a squared norm is smooth at zero, though the norm is not
+                return self.found.get(root.operands[0], tape.zero)
         total = tape.zero
         if name != "pick" and RULES[name].partials:
             for position, tangent in enumerate(tangents):
                 if tangent != tape.zero:
-                    term = tape.apply("multiply", self._partial(node, position), tangent)
-                    total = tape.apply("add", total, term)
+                    partial = self._partial(node, position)
+                    if name in STEEP_AT_EDGE:
+                        partial = self._tamed(partial, tangent)
+                    total = tape.apply("add", total, tape.apply("multiply", partial, tangent))
         return total
+
+    def _tamed(self, partial: int, tangent: int) -> int:
+        """An operand that stands still moves nothing: sqrt(max(x, 0)) is flat for x < 0."""
+        apply, zero = self.tape.apply, self.tape.zero
+        is_finite = apply("equal", apply("subtract", partial, partial), zero)
+        if_still = apply("select", is_finite, partial, zero)
+        return apply("select", apply("equal", tangent, zero), if_still, partial)
 
     def _partial(self, node: int, position: int) -> int:
         if (node, position) not in self.partials:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from frpm.jacobian.number import Number
-from frpm.jacobian.rules import COMPARISONS, RULES, Carrier, apply
+from frpm.jacobian.rules import COMPARISONS, RULES, Carrier, TracingError, apply
 
 
 class _Perturbed(Number):
     """A real number with infinitesimal parts. Comparisons look at the real part alone."""
 
-    __slots__ = ("real",)
+    __slots__: tuple[str, ...] = ("real",)
     real: float
 
     def _apply(self, name: str, operands: Sequence[Any]) -> Any:
@@ -28,10 +28,23 @@ class _Perturbed(Number):
         raise NotImplementedError
 
     def _pick(self, table: tuple[float, ...]) -> float:
-        return table[int(self.real)]
+        return table[0 if np.isnan(self.real) else int(self.real)]
+
+    def __index__(self) -> int:
+        """A comparison's or a rounding's result may index a list: it has no slope to lose."""
+        if any(getattr(self, name) for name in self.__slots__) or not self.real.is_integer():
+            raise TracingError(f"{self} is not a whole number")
+        return int(self.real)
 
     def __bool__(self) -> bool:
         return self.real != 0
+
+    def __format__(self, specification: str) -> str:
+        parts = (format(getattr(self, name), specification) for name in ("real", *self.__slots__))
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    def __repr__(self) -> str:
+        return format(self)
 
 
 class Dual(_Perturbed):
@@ -52,9 +65,6 @@ class Dual(_Perturbed):
             if isinstance(x, Dual) and x.dual != 0
         )
         return Dual(value, sum(terms))
-
-    def __repr__(self) -> str:
-        return f"Dual({self.real!r}, {self.dual!r})"
 
 
 class HyperDual(_Perturbed):
@@ -82,6 +92,3 @@ class HyperDual(_Perturbed):
             if isinstance(x, HyperDual) and (x.eps1 or x.eps12):
                 slope += partial(result, *inner) * Dual(x.eps1, x.eps12)
         return HyperDual(value, slope.real, result.dual, slope.dual)
-
-    def __repr__(self) -> str:
-        return f"HyperDual({self.real!r}, {self.eps1!r}, {self.eps2!r}, {self.eps12!r})"

@@ -36,7 +36,7 @@ def absolute(x: Any) -> Any:
 
 
 def sign(x: Any) -> Any:
-    return select(x > 0, 1.0, select(x < 0, -1.0, 0.0))
+    return select(x > 0, 1.0, select(x < 0, -1.0, select(x == 0, 0.0, math.nan)))
 
 
 def is_nan(x: Any) -> Any:
@@ -75,6 +75,15 @@ def _trunc(x: Any) -> Any:
     return select(x < 0, _ceil(x), apply("floor", x))
 
 
+def _expit(x: Any) -> Any:
+    small = apply("exp", -absolute(x))
+    return select(x < 0, small, 1.0) / (1 + small)
+
+
+def rounded(x: Any, decimals: int = 0) -> Any:
+    return apply("rint", x * 10.0**decimals) / 10.0**decimals
+
+
 def _log_add_exp(a: Any, b: Any) -> Any:
     return select(a < b, b, a) + apply("log1p", apply("exp", select(a < b, a - b, b - a)))
 
@@ -87,13 +96,20 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "conjugate": lambda x: x,
     "square": lambda x: x * x,
     "reciprocal": lambda x: 1 / x,
-    "cbrt": lambda x: sign(x) * power(absolute(x), 1 / 3),
+    "cbrt": lambda x: select(x < 0, -1.0, 1.0) * power(absolute(x), 1 / 3),
     "hypot": lambda a, b: apply("sqrt", a * a + b * b),
     "exp2": lambda x: apply("exp", math.log(2) * x),
     "log2": lambda x: apply("log", x) / math.log(2),
     "log10": lambda x: apply("log", x) / math.log(10),
     "logaddexp": _log_add_exp,
-    "expit": lambda x: 0.5 + 0.5 * apply("tanh", 0.5 * x),
+    "exp10": lambda x: apply("exp", math.log(10) * x),
+    "expit": _expit,
+    "logit": lambda x: apply("log", x / (1 - x)),
+    "ndtr": lambda x: 0.5 * apply("erfc", -x / math.sqrt(2)),
+    "xlogy": lambda a, b: select(logical_and(a == 0, b <= 0), 0.0, a * apply("log", b)),
+    "sindg": lambda x: apply("sin", x * (math.pi / 180)),
+    "cosdg": lambda x: apply("cos", x * (math.pi / 180)),
+    "tandg": lambda x: apply("tan", x * (math.pi / 180)),
     "deg2rad": lambda x: x * (math.pi / 180),
     "radians": lambda x: x * (math.pi / 180),
     "rad2deg": lambda x: x * (180 / math.pi),
@@ -116,6 +132,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "greater": lambda a, b: apply("less", b, a),
     "greater_equal": lambda a, b: apply("less_equal", b, a),
     "not_equal": lambda a, b: logical_not(apply("equal", a, b)),
+    "signbit": lambda x: x < 0,
     "isnan": is_nan,
     "isinf": lambda x: absolute(x) == math.inf,
     "isfinite": lambda x: absolute(x) < math.inf,

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from frpm.jacobian.arrays import NumpyProtocols, call_ufunc
-from frpm.jacobian.elementwise import ELEMENTWISE
+from frpm.jacobian.arrays import CarrierArray, NumpyProtocols, call_ufunc, wrap
+from frpm.jacobian.elementwise import ELEMENTWISE, rounded
+from frpm.jacobian.overrides import objects
 from frpm.jacobian.rules import Carrier, TracingError
 
 SCALARS = (Carrier, float, int, np.floating, np.integer, np.bool_)
@@ -21,7 +22,7 @@ def _binary(name: str, reflected: bool = False) -> Callable[[Any, Any], Any]:
         operands = (other, self) if reflected else (self, other)
         if isinstance(other, SCALARS):
             return ELEMENTWISE[name](*operands)
-        if isinstance(other, np.ndarray):
+        if isinstance(other, np.ndarray) or (type(other) in (list, tuple) and name != "multiply"):
             return call_ufunc(getattr(np, name), "__call__", *operands)
         return NotImplemented
 
@@ -57,6 +58,17 @@ class Number(Carrier, NumpyProtocols):
     __abs__, __invert__ = _unary("absolute"), _unary("logical_not")
     __floor__, __ceil__, __trunc__ = _unary("floor"), _unary("ceil"), _unary("trunc")
 
+    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+        return self // other, self % other
+
+    def __rdivmod__(self, other: Any) -> tuple[Any, Any]:
+        return other // self, other % self
+
+    def __round__(self, decimals: int = 0) -> Any:
+        return rounded(self, decimals)
+
+    round = __round__
+
     def __float__(self) -> float:
         raise TracingError(
             "a number that carries derivatives was converted to a plain float; "
@@ -67,6 +79,8 @@ class Number(Carrier, NumpyProtocols):
         # On a plain object array, np.sin calls each entry's method `sin`.
         if name in ELEMENTWISE:
             return lambda *others: ELEMENTWISE[name](self, *others)
-        if name in ("item", "copy", "squeeze", "sum"):
+        if name in ("item", "copy", "squeeze", "sum", "min", "max", "any", "all", "tolist"):
             return lambda: self
+        if name in ("astype", "reshape", "ravel", "flatten"):
+            return lambda *args: wrap(getattr(objects(self).view(CarrierArray), name)(*args))
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
-from frpm.jacobian.elementwise import absolute, logical_or, maximum, minimum, power
+from frpm.jacobian.elementwise import absolute, logical_or, maximum, minimum, power, rounded
 from frpm.jacobian.rules import Carrier, TracingError, apply, pick, select
 
 LARGEST_DETERMINANT = 6
+SINC_SERIES_LIMIT = 0.05  # below it the quotient's derivatives lose digits to cancellation
 
 
 def objects(value: Any) -> np.ndarray:
@@ -64,7 +65,7 @@ def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
 
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
     knots, values = objects(xp), objects(fp)
-    slopes = np.diff(values) / np.diff(knots)
+    slopes = _each(partial(apply, "divide"), np.diff(values), np.diff(knots))
 
     def read(at: Any) -> Any:
         piece = _count_below(knots[1:-1], at, True) if len(knots) > 2 else 0
@@ -75,8 +76,8 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
     return _each(read, x)
 
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, **limits: Any) -> Any:
-    lower, upper = limits.get("min", a_min), limits.get("max", a_max)
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    lower, upper = a_min if min is None else min, a_max if max is None else max
     a = a if lower is None else _each(maximum, a, lower)
     return a if upper is None else _each(minimum, a, upper)
 
@@ -99,11 +100,13 @@ def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
     )
 
 
-def _norm(x: Any, ord: Any = None, axis: int | None = None, keepdims: bool = False) -> Any:
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
     array = objects(x)
     if array.ndim > 1 and axis is None and ord not in (None, "fro"):
         raise TracingError(f"the matrix norm of order {ord} has no derivative rule")
     order = 2 if ord in (None, "fro") else ord
+    if order <= 0 or (isinstance(axis, tuple) and ord not in (None, "fro")):
+        raise TracingError(f"this norm of order {ord} has no derivative rule")
     if order == math.inf:
         largest = np.frompyfunc(maximum, 2, 1, identity=None)
         return largest.reduce(_each(absolute, array), axis=axis, keepdims=keepdims)
@@ -112,9 +115,33 @@ def _norm(x: Any, ord: Any = None, axis: int | None = None, keepdims: bool = Fal
     return _each(lambda value: power(value, 1 / order), total)
 
 
+def _sinc(x: Any) -> Any:
+    angle = math.pi * x
+    series: Any = 1.0
+    for k in (8, 6, 4, 2):
+        series = 1 - series * angle * angle / (k * (k + 1))
+    return select(absolute(angle) < SINC_SERIES_LIMIT, series, np.sin(angle) / angle)
+
+
+def _nan_to_num(x: Any, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+    low, high = np.nan_to_num([-math.inf, math.inf], posinf=posinf, neginf=neginf)
+
+    def finite(v: Any) -> Any:
+        return select(v == v, select(v == math.inf, high, select(v == -math.inf, low, v)), nan)
+
+    return _each(finite, x)
+
+
+def _square(a: Any) -> np.ndarray:
+    matrix = objects(a)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise TracingError(f"one square matrix is needed, not an array of shape {matrix.shape}")
+    return matrix
+
+
 def _solve(a: Any, b: Any) -> np.ndarray:
     """Gaussian elimination, with the row exchanges of partial pivoting made by selects."""
-    matrix, right = objects(a), objects(b)
+    matrix, right = _square(a), objects(b)
     if _is_plain(matrix):
         return objects(np.linalg.inv(matrix.astype(float))) @ right
     size = len(matrix)
@@ -134,7 +161,7 @@ def _solve(a: Any, b: Any) -> np.ndarray:
 
 
 def _determinant(a: Any) -> Any:
-    matrix = objects(a)
+    matrix = _square(a)
     if len(matrix) > LARGEST_DETERMINANT:
         raise TracingError(f"determinants are traced up to {LARGEST_DETERMINANT} rows")
     if len(matrix) == 1:
@@ -162,7 +189,11 @@ OVERRIDES: dict[Any, Callable[..., Any]] = {
     np.isclose: _isclose,
     np.isscalar: lambda value: isinstance(value, Carrier),
     np.polyval: lambda p, x: _each(lambda at: reduce(lambda y, c: y * at + c, p, 0.0), x),
-    np.sinc: lambda x: _each(lambda v: select(v == 0, 1.0, np.sin(np.pi * v) / (np.pi * v)), x),
+    np.sinc: lambda x: _each(_sinc, x),
+    np.round: lambda a, decimals=0: _each(rounded, a, decimals),
+    np.around: lambda a, decimals=0: _each(rounded, a, decimals),
+    np.nan_to_num: _nan_to_num,
+    np.digitize: lambda x, bins, right=False: _searchsorted(bins, x, "left" if right else "right"),
     np.zeros_like: _filled_like(0.0),
     np.empty_like: _filled_like(0.0),
     np.ones_like: _filled_like(1.0),

@@ -2,14 +2,23 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+# The errors of the trace under way in this thread, kept because a model may catch and hide one.
+REFUSALS: ContextVar[list[Exception] | None] = ContextVar("refusals", default=None)
+
 
 class TracingError(TypeError):
     """An operation would drop the derivative that a number carries."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        if (refusals := REFUSALS.get()) is not None:
+            refusals.append(self)
 
 
 class Carrier:
@@ -51,13 +60,19 @@ def _power_slope(base: Any, exponent: Any) -> Any:
     return select(exponent == 0, 0.0, exponent * np.power(base, exponent - 1))
 
 
+def _growth_rate(power: Any, base: Any) -> Any:
+    return power * np.log(select(power == 0, 1.0, base))
+
+
 RULES: dict[str, Rule] = {
     "add": _rule(np.add, lambda y, a, b: 1.0, lambda y, a, b: 1.0),
     "subtract": _rule(np.subtract, lambda y, a, b: 1.0, lambda y, a, b: -1.0),
     "multiply": _rule(np.multiply, lambda y, a, b: b, lambda y, a, b: a),
     "divide": _rule(np.divide, lambda y, a, b: 1 / b, lambda y, a, b: -y * (1 / b)),
     "negative": _rule(np.negative, lambda y, a: -1.0),
-    "power": _rule(np.power, lambda y, a, b: _power_slope(a, b), lambda y, a, b: y * np.log(a)),
+    "power": _rule(
+        np.power, lambda y, a, b: _power_slope(a, b), lambda y, a, b: _growth_rate(y, a)
+    ),
     "sqrt": _rule(np.sqrt, lambda y, a: 0.5 / y),
     "exp": _rule(np.exp, lambda y, a: y),
     "expm1": _rule(np.expm1, lambda y, a: np.exp(a)),
@@ -90,6 +105,8 @@ RULES: dict[str, Rule] = {
     "select": _rule(np.where),
 }
 COMPARISONS = frozenset({"less", "less_equal", "equal"})
+# Primitives with a finite value but no finite slope at an edge of their domain.
+STEEP_AT_EDGE = frozenset({"sqrt", "power", "arcsin", "arccos", "arccosh", "arctan2"})
 
 
 def apply(name: str, *operands: Any) -> Any:

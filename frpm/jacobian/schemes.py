@@ -10,28 +10,30 @@ COMPLEX_STEP = 1e-30
 
 @dataclass(frozen=True)
 class Stencil:
-    """f'(x) ≈ Σ weight · f(x + offset·h) / h, with an error of the order h**order."""
+    """A difference formula whose error is of the order h**order.
 
-    offsets: tuple[int, ...]
-    weights: tuple[float, ...]
+    With Δ = f(x + offset·h) - f(x), f' ≈ Σ slope[offset]·Δ / h and f'' ≈ Σ bend[offset]·Δ / h².
+    """
+
+    slope: dict[int, float]
+    bend: dict[int, float]
     order: int
 
 
-def _central(*weights: float) -> Stencil:
-    offsets = range(1, len(weights) + 1)
+def _central(slope: tuple[float, ...], bend: tuple[float, ...]) -> Stencil:
     return Stencil(
-        tuple(side * offset for offset in offsets for side in (1, -1)),
-        tuple(side * weight for weight in weights for side in (1, -1)),
-        2 * len(weights),
+        {side * k: side * weight for k, weight in enumerate(slope, 1) for side in (1, -1)},
+        {side * k: weight for k, weight in enumerate(bend, 1) for side in (1, -1)},
+        2 * len(slope),
     )
 
 
 STENCILS = {
-    "cd3": _central(1 / 2),
-    "cd5": _central(2 / 3, -1 / 12),
-    "cd7": _central(3 / 4, -3 / 20, 1 / 60),
-    "forward": Stencil((1, 0), (1.0, -1.0), 1),
-    "backward": Stencil((0, -1), (1.0, -1.0), 1),
+    "cd3": _central((1 / 2,), (1.0,)),
+    "cd5": _central((2 / 3, -1 / 12), (4 / 3, -1 / 12)),
+    "cd7": _central((3 / 4, -3 / 20, 1 / 60), (3 / 2, -3 / 20, 1 / 90)),
+    "forward": Stencil({1: 1.0}, {1: -2.0, 2: 1.0}, 1),
+    "backward": Stencil({-1: -1.0}, {-1: -2.0, -2: 1.0}, 1),
 }
 SCHEMES = ("dual", "complex", *STENCILS)
 FALLBACK_SCHEME = "cd3"

@@ -1,49 +1,30 @@
 """User functions of one point, traced into one graph and cut into functions for the solver."""
 
-import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from frpm.jacobian.agreement import agree, agree_far_away
 from frpm.jacobian.arrays import wrap
-from frpm.jacobian.functions import (
-    Batch,
-    DifferencedFunction,
-    PointFunction,
-    dense_patterns,
-    from_graph,
-)
+from frpm.jacobian.differences import DifferencedFunction
+from frpm.jacobian.functions import Batch, JoinedFunction, PointFunction, dense_patterns, from_graph
 from frpm.jacobian.graph import Program
 from frpm.jacobian.kernels import interpreted
 from frpm.jacobian.overrides import objects
+from frpm.jacobian.rebinding import Rebinder
 from frpm.jacobian.schemes import FALLBACK_SCHEME, STENCILS
 from frpm.jacobian.tracer import Tape
-from frpm.jacobian.tracing import Untraceable, trace
+from frpm.jacobian.tracing import Untraceable, at_definition, trace
 from frpm.model.errors import ProblemError
 from frpm.model.fields import Fields, Shape
 from frpm.model.parameters import Parameters
+from frpm.model.pieces import Piece, call_at, check_signature
 
-# A graph must repeat its function to rounding, which cancellation may magnify this much.
-AGREEMENT = 1e-8
+__all__ = ["Bundle", "Piece", "Slots", "Sum"]
 
 Sum = tuple[tuple[int, float], ...]  # slots of a bundle, each with a coefficient
-
-
-@dataclass(frozen=True)
-class Piece:
-    """A user's function: `call(functions, point, p)` runs it, and `read` flattens the result.
-
-    `functions` holds it first, and then any other user function that `call` needs.
-    """
-
-    label: str
-    signature: str
-    functions: tuple[Callable[..., Any], ...]
-    call: Callable[[Any, np.ndarray, Fields], Any]
-    read: Callable[[Any, str], list[Any]]
-    inputs: Sequence[int]  # the variables that it is shown
 
 
 @dataclass(frozen=True)
@@ -74,7 +55,7 @@ class Bundle:
         self.untraced: dict[str, str] = {}  # the reason, by label
 
     def add(self, piece: Piece) -> Slots:
-        _check_signature(piece)
+        check_signature(piece)
         with np.errstate(all="ignore"):
             results = [piece.call(piece.functions, *self._arguments(x)) for x in self.samples]
         own = [piece.read(result, piece.label) for result in results]
@@ -83,6 +64,7 @@ class Bundle:
         indices = range(len(self._nodes), len(self._nodes) + len(own[0]))
         self._pieces.append((piece, indices))
         try:
+            self._check_memory(piece, np.array(own, dtype=float))
             self._nodes += self._trace(piece, np.array(own, dtype=float))
         except Untraceable as reason:
             self._nodes += [None] * len(indices)
@@ -98,6 +80,26 @@ class Bundle:
     def _first_parameter(self) -> int:
         return self.width - self.parameters.free.size
 
+    def _check_memory(self, piece: Piece, own: np.ndarray) -> None:
+        """A function's results must follow from its arguments, whatever was called before."""
+        number = len(self._pieces) - 1
+        if not agree(self.run(number, self.samples[::-1])[::-1], own):
+            cause = (
+                "it gives different values for the same arguments, so it is random or remembers "
+                "earlier calls, and neither its derivatives nor the solution can be trusted"
+            )
+            raise Untraceable(at_definition(piece.functions, cause))
+        # The first piece, the dynamics, is the one whose by-products others are tempted to read.
+        after = []
+        for sample in self.samples[:2] if number else ():
+            self.run(0, sample[None])
+            after.append(self.run(number, self.samples))
+        if after and not agree(after[0], after[1]):
+            raise ProblemError(
+                f"{piece.label} reads a value that {self._pieces[0][0].label} stored. They are "
+                "not called in turn, so compute it in a helper function that both call"
+            )
+
     def _trace(self, piece: Piece, own: np.ndarray) -> list[int]:
         def call(functions: Any) -> list[Any]:
             point = objects(self._variables)
@@ -105,26 +107,24 @@ class Bundle:
             return piece.read(piece.call(functions, wrap(point), p), piece.label)
 
         recorded = trace(self._tape, piece.functions, call)
-        program = self._tape.program(recorded.nodes)
-        traced = interpreted(program, self.parameters.constant_values)(self.samples)
-        size = np.abs(np.nan_to_num(own, posinf=0.0, neginf=0.0)).max(axis=0)
-        if traced.shape != own.shape or not np.allclose(
-            traced, own, AGREEMENT, AGREEMENT * size + 1e-14, equal_nan=True
-        ):
-            raise Untraceable("its trace gives other values than the function itself")
+        graph = interpreted(self._tape.program(recorded.nodes), self.parameters.constant_values)
+        # Far from the guess a copy is called, which leaves no trace in the user's own state.
+        copies = Rebinder(stand_ins=False).rebind(piece.functions)
+
+        def call_copy(point: np.ndarray) -> list[Any]:
+            return piece.read(piece.call(copies, *self._arguments(point)), piece.label)
+
+        if not (agree(graph(self.samples), own) and agree_far_away(graph, call_copy, self.samples)):
+            cause = "its trace gives other values than the function itself"
+            raise Untraceable(at_definition(piece.functions, cause))
         if recorded.may_raise:
             self._raising.append(len(self._pieces) - 1)
         return recorded.nodes
 
-    def run(self, number: int, points: np.ndarray) -> np.ndarray:
+    def run(self, number: int, points: np.ndarray, nearby: bool = False) -> np.ndarray:
         """Call one piece, as the user wrote it, at each point."""
         piece, indices = self._pieces[number]
-        with np.errstate(all="ignore"):
-            results = [piece.call(piece.functions, *self._arguments(x)) for x in points]
-        values = [piece.read(result, piece.label) for result in results]
-        if any(len(row) != len(indices) for row in values):
-            raise ProblemError(f"{piece.label} must return as many values each time")
-        return np.array(values, dtype=float).reshape(len(points), len(indices))
+        return call_at(piece, len(indices), self.parameters, points, self.samples[0], nearby)
 
     def reads(self, total: Sum) -> list[int]:
         """The variables on which a sum depends: proven by its graph, else found by trial."""
@@ -132,15 +132,19 @@ class Bundle:
         for slot, _ in total:
             if (node := self._nodes[slot]) is not None:
                 found.update(self._tape.variables_of(node))
-                continue
-            evaluate = self.evaluator([((slot, 1.0),)])
-            unmoved = evaluate(self.samples)
-            for column in self._pieces[self._piece_of(slot)][0].inputs:
-                moved = self.samples.copy()
-                moved[:, column] = np.roll(moved[:, column], 1)
-                if not np.array_equal(evaluate(moved), unmoved):
-                    found.add(column)
+            else:
+                found.update(np.flatnonzero(self._moves([((slot, 1.0),)])).tolist())
         return sorted(found)
+
+    def _moves(self, sums: Sequence[Sum]) -> np.ndarray:
+        """By variable and sum, whether a trial among the samples shows a dependence."""
+        evaluate = self.evaluator(sums, nearby=True)
+        unmoved, moves = evaluate(self.samples), np.zeros((self.width, len(sums)), dtype=bool)
+        for column in {column for total in sums for column in self._may_read(total)}:
+            moved = self.samples.copy()
+            moved[:, column] = np.roll(moved[:, column], 1)
+            moves[column] = (evaluate(moved) != unmoved).any(axis=0)
+        return moves
 
     def is_traced(self, sums: Sequence[Sum]) -> bool:
         return all(self._nodes[slot] is not None for total in sums for slot, _ in total)
@@ -169,7 +173,7 @@ class Bundle:
             results.append(result)
         return tape.program(results)
 
-    def evaluator(self, sums: Sequence[Sum], own: bool = False) -> Batch:
+    def evaluator(self, sums: Sequence[Sum], own: bool = False, nearby: bool = False) -> Batch:
         """Values alone, with nothing compiled. With `own`, from the user's functions alone."""
         slots = sorted({slot for total in sums for slot, _ in total if slot >= self.width})
         by_graph = [slot for slot in slots if not own and self._nodes[slot] is not None]
@@ -183,7 +187,7 @@ class Bundle:
             values = np.zeros((len(points), len(self._nodes)))
             values[:, : self.width], values[:, by_graph] = points, kernel(points)
             for number in by_call:
-                values[:, self._pieces[number][1]] = self.run(number, points)
+                values[:, self._pieces[number][1]] = self.run(number, points, nearby)
             results = np.zeros((len(points), len(sums)))
             for column, total in enumerate(sums):
                 for slot, coefficient in total:
@@ -193,14 +197,25 @@ class Bundle:
         return evaluate
 
     def function(self, sums: Sequence[Sum], scheme: str) -> PointFunction:
-        """The sums with their derivatives: compiled if every piece in them has a graph."""
-        program = self._program(sums)
-        if program is None:
-            patterns = dense_patterns([self._may_read(total) for total in sums])
-            stencil = STENCILS.get(scheme, STENCILS[FALLBACK_SCHEME])
-            function: PointFunction = DifferencedFunction(self.evaluator(sums), patterns, stencil)
-        else:
+        """The sums with their derivatives: compiled, but for those with an untraced piece."""
+        groups: dict[frozenset[int], list[int]] = {}  # positions, by the untraced pieces in them
+        for k, total in enumerate(sums):
+            untraced = (self._piece_of(slot) for slot, _ in total if self._nodes[slot] is None)
+            groups.setdefault(frozenset(untraced), []).append(k)
+        if len(groups) > 1:
+            return JoinedFunction(
+                [(self.function([sums[k] for k in part], scheme), part) for part in groups.values()]
+            )
+        if (program := self._program(sums)) is not None:
             function = from_graph(program, self.width, self.parameters.constant_values, scheme)
+        else:
+            function = DifferencedFunction(
+                self.evaluator(sums),
+                dense_patterns([self._may_read(total) for total in sums]),
+                STENCILS.get(scheme, STENCILS[FALLBACK_SCHEME]),
+                nearby=self.evaluator(sums, nearby=True),
+                moves=self._moves(sums),
+            )
         used = {self._piece_of(s) for total in sums for s, _ in total if s >= self.width}
         raising = [number for number in self._raising if number in used]
         return _Raising(function, self, raising) if raising else function
@@ -235,16 +250,3 @@ class _Raising:
 
     def hessian(self, points: np.ndarray, scale: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return self._function.hessian(points, scale, weights)
-
-
-def _check_signature(piece: Piece) -> None:
-    try:
-        signature = inspect.signature(piece.functions[0])
-    except (TypeError, ValueError):  # a built-in that does not tell
-        return
-    try:
-        signature.bind(*piece.signature.split(","))
-    except TypeError:
-        raise ProblemError(
-            f"{piece.label} takes {signature}, but is called with ({piece.signature})"
-        ) from None

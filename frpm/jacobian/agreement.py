@@ -1,0 +1,42 @@
+"""Compare a graph with the function that it was traced from."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from frpm.jacobian.differences import Batch
+
+# A graph must repeat its function to rounding, which cancellation may magnify this much.
+AGREEMENT = 1e-8
+FAR_AGREEMENT = 1e-5
+FAR_POINTS = 24
+
+
+def agree(found: np.ndarray, expected: np.ndarray, tolerance: float = AGREEMENT) -> bool:
+    """Whether two tables of results, with a row for each point, are the same to rounding."""
+    size = np.abs(np.nan_to_num(expected, posinf=0.0, neginf=0.0)).max(axis=0)
+    return found.shape == expected.shape and np.allclose(
+        found, expected, tolerance, tolerance * size + 1e-14, equal_nan=True
+    )
+
+
+@np.errstate(all="ignore")
+def agree_far_away(
+    graph: Batch, function: Callable[[np.ndarray], Sequence[float]], samples: np.ndarray
+) -> bool:
+    """Try branches that the samples miss. A point at which the function fails proves nothing."""
+    random = np.random.default_rng(0)
+    shape = FAR_POINTS, samples.shape[1]
+    reach = np.geomspace(0.3, 10, FAR_POINTS)[:, None] * np.maximum(np.abs(samples).max(0), 1.0)
+    points = np.resize(samples, shape) + reach * random.uniform(-1, 1, shape)
+    near = np.abs(np.nan_to_num(graph(samples), posinf=0.0, neginf=0.0)).max(axis=0)
+    for point, traced in zip(points, graph(points)):
+        try:
+            own = np.array(function(point), dtype=float).reshape(traced.shape)
+        except Exception:
+            continue
+        close = np.isclose(traced, own, FAR_AGREEMENT, FAR_AGREEMENT * near + AGREEMENT)
+        # An overflow or a NaN on the way may end differently in the two, and means nothing.
+        if not (close | ~np.isfinite(own) | np.isinf(traced)).all():
+            return False
+    return True
