@@ -11,6 +11,7 @@ from frpm.collocation.radau import quadrature, radau_rule
 from frpm.collocation.transfer import as_guess, matching_arcs
 from frpm.driver.endings import Ending, read_endings
 from frpm.driver.fitting import Fit
+from frpm.driver.outcome import _tables_left as tables_left
 from frpm.driver.outcome import units_of
 from frpm.driver.preparation import read_problem
 from frpm.driver.propagation import Propagation
@@ -22,6 +23,7 @@ from frpm.model.limits import read_numbers
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
 from frpm.model.problem import Problem
+from frpm.model.units import with_unit
 from frpm.results.flight import carried_over
 from frpm.results.grid import Grid
 from frpm.results.readings import Readings, take_readings
@@ -168,7 +170,7 @@ class _Simulation:
         record = Record(
             name=model.problem.name,
             status=SIMULATED,
-            message=self._message(readings),
+            message=self._message(trajectory, readings),
             objective=float(self.cost + terminal),
             maximize=bool(model.problem.maximize),
             verified=False,
@@ -183,27 +185,28 @@ class _Simulation:
         )
         return Solution(trajectory, readings, record, model)
 
-    def _message(self, readings: Readings) -> str:
+    def _message(self, trajectory: Trajectory, readings: Readings) -> str:
         at = "the event at " if self.endings[-1].event else ""
-        message = f"Simulated from t = {self.instants[0]:g} to {at}t = {self.instants[-1]:.9g}."
-        passed = [
-            name
-            for arc, reading in zip(self.arcs, readings.phases)
-            for name, values in {**arc.variables, **reading.path_constraint}.items()
-            if _passes(values, *arc.limits[name])
-        ]
-        for lead, names in (("Held at a bound", self.saturated), ("Past a limit", passed)):
-            if names:
-                message += f" {lead}: {', '.join(dict.fromkeys(names))}."
+        sentences = [f"Simulated from t = {self.instants[0]:g} to {at}t = {self.instants[-1]:.9g}."]
+        passed: dict[str, float] = {}
+        for arc, reading in zip(self.arcs, readings.phases):
+            for name, values in {**arc.variables, **reading.path_constraint}.items():
+                passed[name] = max(passed.get(name, 0.0), _excess(values, *arc.limits[name]))
+        units = units_of(self.model)
+        amounts = [f"{n} by {with_unit(v, units[n], 3)}" for n, v in passed.items() if v]
+        for lead, items in (("Held at a bound", self.saturated), ("Past a limit", amounts)):
+            if items:
+                sentences.append(f"{lead}: {', '.join(dict.fromkeys(items))}.")
         if self.error > 10 * self.accuracy:
-            message += f" Between its points the result is only accurate to {self.error:.1e}."
-        return message
+            sentences.append(f"Between its points it is only accurate to {self.error:.1e}.")
+        return " ".join([*sentences, *tables_left(self.model, trajectory)])
 
 
-def _passes(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
-    table = values.reshape(len(values), -1)
-    margin = NOTICEABLE * np.abs(table).max(axis=0, where=np.isfinite(table), initial=0.0)
-    return bool(((table < lower - margin) | (table > upper + margin)).any())
+def _excess(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
+    """How far the limits are passed, or zero if by no more than rounding."""
+    table = np.ma.masked_invalid(values.reshape(len(values), -1))
+    beyond = np.maximum(table - upper, lower - table).filled(0.0)
+    return float(beyond.max(where=beyond > NOTICEABLE * abs(table).max(0).filled(0.0), initial=0.0))
 
 
 def _slopes(grid: Grid, values: np.ndarray) -> np.ndarray:

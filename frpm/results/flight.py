@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from frpm.model import returns
 from frpm.model.ends_model import EndsLayout
+from frpm.model.fields import Fields, Layout
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
 from frpm.model.rows import plain_sums
@@ -22,6 +24,7 @@ LEAST_SIZE = 1e-2  # a state's size is its range, and at least this share of its
 SAMPLES_IN_A_GAP, FEWEST_SAMPLES, MOST_SAMPLES = 8, 400, 40_000
 RUNAWAY = 1e3  # times a state's size
 SINGULAR_SKIP = 1e-3  # the share of the first gap that is left out if the start is singular
+_FLOATS = frozenset({float, np.float64})
 
 
 class FlightFailure(Exception):
@@ -150,18 +153,35 @@ class Flight:
         """The derivative of the integrated variables in the fraction of the phase."""
         dynamics, p = phase.outline.declared.dynamics, self._model.parameters.fields(self._free)
         assert dynamics is not None
-        controls, start, duration = _controls(arc, segment), arc.span[0], arc.duration
-        integrated, algebraic, width = phase.integrated, phase.algebraic, phase.width
-        own_rates = slice(phase.states.size + phase.controls.size, width)
+        controls, start, duration = _controls(arc, segment), np.float64(arc.span[0]), arc.duration
+        read = _rate_reader(phase.states)
 
         def rates(fraction: float, state: np.ndarray) -> np.ndarray:
-            point = np.empty(width + 1)
-            point[integrated], point[algebraic] = state, controls(fraction)
-            point[width] = start + fraction * duration
-            found = returns.by_name(dynamics(*phase.arguments(point, p)), "dynamics", phase.states)
-            return duration * np.array(found + point[own_rates].tolist())
+            x, u = Fields(phase.states, state.copy()), Fields(phase.controls, controls(fraction))
+            return duration * np.array(read(dynamics(start + fraction * duration, x, u, p)))
 
-        return rates
+        def with_rate_limits(fraction: float, state: np.ndarray) -> np.ndarray:
+            point = np.empty(phase.width + 1)
+            point[phase.integrated], point[phase.algebraic] = state, controls(fraction)
+            point[-1] = start + fraction * duration
+            own = point[phase.states.size + phase.controls.size : -1]
+            return duration * np.concatenate([read(dynamics(*phase.arguments(point, p))), own])
+
+        return with_rate_limits if arc.rate else rates
+
+
+def _rate_reader(states: Layout) -> Callable[[Any], list[Any]]:
+    """`returns.by_name`, with a short cut for the usual dict of floats."""
+    names = list(states.shapes)
+
+    def read(result: Any) -> list[Any]:
+        if type(result) is dict and len(result) == len(names) == states.size:
+            found = list(map(result.get, names))
+            if _FLOATS.issuperset(map(type, found)):
+                return found
+        return returns.by_name(result, "dynamics", states)
+
+    return read
 
 
 class _Leg:

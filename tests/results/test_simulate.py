@@ -108,7 +108,7 @@ def test_costs_and_constraints_are_evaluated():
     assert flight.objective == pytest.approx(3 + np.sin(18) / 9, rel=1e-9)
     assert [flight.constraint[name] for name in ("area", "gain")] == pytest.approx([1.16, 2])
     assert_allclose(flight.constraint["low"], 2 + 2 * flight.time)
-    assert "Past a limit: low" in flight.message
+    assert "Past a limit: low by 1." in flight.message
 
 
 @pytest.mark.parametrize("v0", [20, 0.01, 400])
@@ -128,6 +128,11 @@ def test_an_event_that_never_occurs():
         frpm.simulate(BALL, until=height, parameters={"v0": 1000})
     flight = frpm.simulate(BALL, until=height, parameters={"v0": 1000}, horizon=300)
     assert flight.final_time == pytest.approx(200)
+
+
+def test_a_flight_that_leaves_a_table_says_so():
+    table = frpm.Table([0, 1, 2], [1, 1, 1], method="linear")
+    assert "reaches 3" in frpm.simulate(flow(lambda t, x, u, p: table(x.x))).message
 
 
 def test_backward_in_time():
