@@ -22,7 +22,7 @@ class _Try(NamedTuple):
     note: str
 
 
-FIRST_TRY = _Try(5, 6, None, "")
+FIRST_TRY = _Try(4, 6, None, "")
 _RETRIES = (
     _Try(3, 8, 1e-3, "retried on another mesh, with a small barrier"),
     _Try(4, 24, 1.0, "retried on a finer mesh, with a large barrier"),

@@ -18,6 +18,7 @@ TOLERATED_MISFIT = 30.0
 # An objective may have no slope at its optimum, so its scale shrinks no further than this.
 LEAST_OBJECTIVE_SHARE = 1e-4
 INFERENCE_ROUNDS = 4
+TRAVEL_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,7 @@ def choose_scaling(model: Model) -> Scaling:
     )
     for number, size in enumerate(sizes.variables):
         _infer_from_dynamics(survey, scaling, number, np.isnan(size))
+        _widen_by_travel(survey, scaling, number)
     path_rows, end_rows, objective = _row_sizes(survey, scaling)
     if objective < (bend := _objective_bend(survey, scaling)) / TOLERATED_MISFIT:
         objective = bend
@@ -145,6 +147,16 @@ def _infer_from_dynamics(
         found = unknown & (estimate > 0)
         scale[found] = estimate[found]
         unknown = unknown & ~found
+
+
+def _widen_by_travel(survey: _Survey, scaling: Scaling, number: int) -> None:
+    """A guess that barely moves a state says little, if the dynamics there move it far."""
+    phase, scale = survey.model.phases[number], scaling.variables[number]
+    states, rates = phase.integrated, phase.function.values(survey.points[number])
+    travel = survey.durations[number] * _typical(rates)[: len(states)]
+    travel = np.minimum(travel, (phase.upper - phase.lower)[states] / 4)
+    automatic = np.isnan(phase.outline.joined(lambda v: v.declared_scale))[states]
+    scale[states] = np.maximum(scale[states], TRAVEL_SHARE * travel * automatic)
 
 
 def _row_sizes(survey: _Survey, scaling: Scaling) -> tuple[list[np.ndarray], np.ndarray, float]:

@@ -31,6 +31,8 @@ ACCEPTABLE_STEPS = 8
 RESTORED_FRACTION = 0.5
 MOST_FORCED_STEPS = 10
 RUNAWAY = 1e10
+# Far from feasible, a run of short steps only inflates the multipliers: restoration does better.
+SHORT_STEP, MOST_SHORT_STEPS, JAM_FRACTION = 0.1, 4, 0.1
 
 
 class _Stop(Exception):
@@ -62,6 +64,7 @@ class _InteriorPoint:
         try:
             self._start_cold(z) if warm is None else self._start_warm(z, warm)
             self.line_search = LineSearch(self.form, self.point)
+            self.short_steps = 0
             while True:
                 self._judge()
                 self._lower_barrier()
@@ -172,6 +175,11 @@ class _InteriorPoint:
             ) or self._forced(direction)
         if move is not None:
             self._take(move)
+            jammed = move.length < SHORT_STEP and self.point.violation > 1.0
+            self.short_steps = self.short_steps + 1 if jammed else 0
+            if self.short_steps >= MOST_SHORT_STEPS:
+                self.short_steps = 0
+                self._restore(JAM_FRACTION * self.point.violation)
         elif self._is_acceptable():
             raise _Stop("acceptable")
         else:
@@ -232,12 +240,12 @@ class _InteriorPoint:
         self.rows = self.rows + move.length * move.direction.rows
         self.iterations += 1
 
-    def _restore(self) -> None:
-        if self.infeasibility <= self.settings.tol:
+    def _restore(self, enough: float | None = None) -> None:
+        if enough is None and self.infeasibility <= self.settings.tol:
             raise _Stop("stalled")
         form, barrier, known = self.form, self.barrier, self.line_search.filter
         known.add(self.point.violation, self.point.barrier_objective(barrier))
-        enough = RESTORED_FRACTION * self.point.violation
+        enough = enough or RESTORED_FRACTION * self.point.violation
         for restored in restore_feasibility(form, self.system, self.point, self.slopes):
             self.point, self.slopes = point, _ = restored.point, restored.slopes
             self.rows, self.bounds = restored.rows, restored.bounds
