@@ -1,60 +1,22 @@
 """Trajectory optimization by the flipped Radau pseudospectral method."""
 
-from frpm.driver.inspection import transcribe
-from frpm.driver.options import Progress
-from frpm.driver.outcome import SolveWarning
-from frpm.driver.simulate import simulate
-from frpm.driver.solve import solve
-from frpm.jacobian.derivative import derivative
-from frpm.jacobian.dual import Dual, HyperDual
-from frpm.jacobian.tracing import TracingWarning
-from frpm.model.atmosphere import standard_atmosphere
-from frpm.model.declarations import (
-    BoundaryConstraint,
-    Constant,
-    Control,
-    Free,
-    IntegralConstraint,
-    Link,
-    LinkConstraint,
-    Output,
-    PathConstraint,
-    State,
-)
-from frpm.model.errors import ProblemError
-from frpm.model.fields import Fields
-from frpm.model.problem import Phase, Problem
-from frpm.model.tables.table import Table
-from frpm.results.solution import Solution, load
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "BoundaryConstraint",
-    "Constant",
-    "Control",
-    "Dual",
-    "Fields",
-    "Free",
-    "HyperDual",
-    "IntegralConstraint",
-    "Link",
-    "LinkConstraint",
-    "Output",
-    "PathConstraint",
-    "Phase",
-    "Problem",
-    "ProblemError",
-    "Progress",
-    "Solution",
-    "SolveWarning",
-    "State",
-    "Table",
-    "TracingWarning",
-    "derivative",
-    "load",
-    "simulate",
-    "solve",
-    "standard_atmosphere",
-    "transcribe",
-]
+if TYPE_CHECKING:
+    from frpm._public import *  # noqa: F403
+else:
+    # Importing NumPy and SciPy takes a while, and the command must catch Ctrl-C before that.
+    def __getattr__(name: str) -> Any:
+        if name == "problems":
+            return import_module("frpm.problems")
+        if name == "__all__" or not name.startswith("_"):
+            public = import_module("frpm._public")
+            if name == "__all__" or name in public.__all__:
+                return getattr(public, name)
+        raise AttributeError(f"module 'frpm' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return ["__version__", "problems", *__getattr__("__all__")]

@@ -2,8 +2,6 @@
 
 import time
 import warnings
-from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,15 +17,12 @@ from frpm.collocation.damping import Damped, chattering
 from frpm.collocation.radau import quadrature
 from frpm.driver.diagnosis import explain
 from frpm.driver.runner import Attempt, Runner
-from frpm.model.ends_model import EndsLayout
+from frpm.driver.table_ranges import tables_left
 from frpm.model.model import Model
-from frpm.model.rows import plain_sums
-from frpm.model.tables.overruns import describe_overruns, may_read_tables
-from frpm.model.units import component_name, with_unit
+from frpm.model.units import component_name
 from frpm.results.readings import take_readings
 from frpm.results.record import Record
 from frpm.results.solution import Solution
-from frpm.results.trajectory import Trajectory
 
 
 class SolveWarning(UserWarning):
@@ -72,7 +67,7 @@ def solution_of(runner: Runner, attempt: Attempt, shortfall: str) -> Solution:
         message += f" The solver could not reach tol = {options.tol:g}, and stopped near it."
     if retries := [step.note for step in runner.history if step.note.startswith("retried")]:
         message += f" The solve was {'; '.join(dict.fromkeys(retries))}."
-    if overruns := list(_tables_left(model, attempt.trajectory)):
+    if overruns := list(tables_left(model, attempt.trajectory)):
         message = " ".join([message, *overruns])
         if verified:  # else `solve` gives the warning
             warnings.warn(message, SolveWarning, stacklevel=3)
@@ -104,33 +99,6 @@ def _holds(attempt: Attempt) -> bool:
     return holds(errors) and not (
         errors.objective > FALSE_OPTIMUM and chattering(nlp.model, nlp.scaling, attempt.trajectory)
     )
-
-
-def _tables_left(model: Model, trajectory: Trajectory) -> Iterator[str]:
-    def when(times: np.ndarray, place: str, *positions: int) -> str:
-        worst, first, last = (with_unit(times[k], model.problem.time_unit, 4) for k in positions)
-        stretch = f" (first outside at {first}, last at {last})" if first != last else ""
-        return f"at t = {worst}{place}{stretch}"
-
-    for phase, arc in zip(model.phases, trajectory.arcs):
-        if may_read_tables(phase.bundle):
-            grid, values = arc.grid, arc.values.copy()
-            # At the end that is no node, a control is only an extrapolation.
-            values[grid.bare, ~arc.continuous] = values[grid.nodes][grid.bare, ~arc.continuous]
-            points = trajectory.points(model, phase.number, values, grid.fractions)
-            sums = [*phase.results, *(s for q in phase.outputs.values() for s in q.sums)]
-            words = partial(when, arc.times(grid.fractions), phase.outline.place)
-            yield from describe_overruns(phase.bundle, sums, points, words)
-    if may_read_tables((ends := model.ends).bundle):
-        free = trajectory.free_parameters(model)
-        point = EndsLayout.pack([arc.values for arc in trajectory.arcs], trajectory.instants, free)
-        sums = [
-            *ends.results,
-            *(s for j in ends.jumps.get(None, []) for s in plain_sums(j.indices)),
-        ]
-        yield from describe_overruns(
-            ends.bundle, sums, point[None], lambda *_: "in a terminal cost, end condition or link"
-        )
 
 
 def _settings(runner: Runner, attempt: Attempt) -> dict[str, Any]:

@@ -1,0 +1,58 @@
+"""The public names, which `frpm` imports from here when one is first used."""
+
+from frpm.driver.inspection import transcribe
+from frpm.driver.options import Progress
+from frpm.driver.outcome import SolveWarning
+from frpm.driver.simulate import simulate
+from frpm.driver.solve import solve
+from frpm.jacobian.derivative import derivative
+from frpm.jacobian.dual import Dual, HyperDual
+from frpm.jacobian.tracing import TracingWarning
+from frpm.model.atmosphere import standard_atmosphere
+from frpm.model.declarations import (
+    BoundaryConstraint,
+    Constant,
+    Control,
+    Free,
+    IntegralConstraint,
+    Link,
+    LinkConstraint,
+    Output,
+    PathConstraint,
+    State,
+)
+from frpm.model.errors import ProblemError
+from frpm.model.fields import Fields
+from frpm.model.problem import Phase, Problem
+from frpm.model.tables.table import Table
+from frpm.results.solution import Solution, load
+
+__all__ = [
+    "BoundaryConstraint",
+    "Constant",
+    "Control",
+    "Dual",
+    "Fields",
+    "Free",
+    "HyperDual",
+    "IntegralConstraint",
+    "Link",
+    "LinkConstraint",
+    "Output",
+    "PathConstraint",
+    "Phase",
+    "Problem",
+    "ProblemError",
+    "Progress",
+    "Solution",
+    "SolveWarning",
+    "State",
+    "Table",
+    "TracingWarning",
+    "derivative",
+    "load",
+    "simulate",
+    "solve",
+    "standard_atmosphere",
+    "transcribe",
+]
