@@ -122,8 +122,11 @@ _FORMULAS: dict[str, Callable[..., _Complex]] = {
 
 
 @lru_cache(maxsize=CACHED_MODELS)
-def complexify(values: Program, width: int) -> Program:
-    """A program that gives imaginary parts, from `width` real parts and then as many imaginary."""
+def complexify(values: Program, width: int, with_real: bool = False) -> Program:
+    """A program that gives imaginary parts, from `width` real parts and then as many imaginary.
+
+    `with_real` puts the results' real parts before them.
+    """
     tape = Tape()
     zero = Tracer(tape, tape.zero)
     numbers: list[_Complex] = []
@@ -139,4 +142,6 @@ def complexify(values: Program, width: int) -> Program:
             numbers.append(_FORMULAS[name](*arguments))
         else:
             numbers.append(_first_order(name, *arguments))
-    return tape.program([tape.node_of(numbers[k].imag) for k in values.levels[0]])
+    results = [numbers[k] for k in values.levels[0]]
+    reals = [z.real for z in results] if with_real else []
+    return tape.program([tape.node_of(part) for part in reals + [z.imag for z in results]])

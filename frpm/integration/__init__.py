@@ -1,0 +1,1 @@
+"""Compiled Runge-Kutta propagation of a traced program, with perturbations carried along."""

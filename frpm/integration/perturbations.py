@@ -1,0 +1,61 @@
+"""Programs that carry a perturbation along with the states: a dual or an imaginary part."""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+
+from frpm.jacobian.complex_step import complexify
+from frpm.jacobian.differentiate import CACHED_MODELS, differentiate
+from frpm.jacobian.graph import Graph, Program, Step
+from frpm.jacobian.rules import RULES
+
+
+def replay(graph: Graph, program: Program, inputs: Mapping[str, Sequence[int]]) -> list[int]:
+    """Copy a program into a graph with other nodes for its inputs, by kind. Gives every step's."""
+    nodes: list[int] = []
+    for name, operands, data in program.steps:
+        arguments = tuple(nodes[k] for k in operands)
+        if name in inputs:
+            nodes.append(inputs[name][data])
+        elif name in RULES:
+            nodes.append(graph.apply(name, *arguments))
+        else:
+            nodes.append(graph.insert(Step(name, arguments, data)))
+    return nodes
+
+
+@lru_cache(maxsize=CACHED_MODELS)
+def perturbed(program: Program, parameter_count: int, scheme: str) -> Program:
+    """The rates of the states and then of their perturbations, by "dual" or "complex" arithmetic.
+
+    A point holds the states, their perturbations, t, the parameters, and their perturbations.
+    Time itself is not perturbed. As the perturbations are states, they can enter the error norm.
+    """
+    size, graph = len(program.levels[0]), Graph()
+    point = [graph.input("variable", k) for k in range(2 * (size + parameter_count) + 1)]
+    middle = 2 * size + 1 + parameter_count
+    values = point[:size] + point[2 * size : middle]
+    changes = [*point[size : 2 * size], graph.zero, *point[middle:]]
+    if scheme == "complex":
+        parts = complexify(program, len(values), with_real=True)
+        nodes = replay(graph, parts, {"variable": values + changes})
+        return graph.program([nodes[k] for k in parts.levels[0]])
+    along = differentiate(_along_a_line(program, len(values)), second=False)
+    nodes = replay(graph, along.program, {"variable": [graph.zero], "weight": values + changes})
+    rates, slopes = ([nodes[k] for k in level] for level in along.program.levels[:2])
+    by_row = dict(zip(along.jacobian_pattern[0].tolist(), slopes))
+    return graph.program(rates + [by_row.get(row, graph.zero) for row in range(size)])
+
+
+def _along_a_line(program: Program, width: int) -> Program:
+    """The program at a + ε·b, as a function of ε alone. Weights stand for a and b."""
+    graph = Graph()
+    given, epsilon = (
+        [graph.input("weight", k) for k in range(2 * width)],
+        graph.input("variable", 0),
+    )
+    line = [
+        graph.apply("add", a, graph.apply("multiply", epsilon, b))
+        for a, b in zip(given[:width], given[width:])
+    ]
+    nodes = replay(graph, program, {"variable": line})
+    return graph.program([nodes[k] for k in program.levels[0]])

@@ -1,0 +1,1 @@
+"""Direct shooting: control splines, flights with sensitivities, and the NLP that they make."""
