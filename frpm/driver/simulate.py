@@ -11,7 +11,6 @@ from frpm.collocation.radau import quadrature, radau_rule
 from frpm.collocation.transfer import as_guess, matching_arcs
 from frpm.driver.endings import Ending, read_endings
 from frpm.driver.fitting import Fit
-from frpm.driver.outcome import tables_left as tables_left
 from frpm.driver.outcome import units_of
 from frpm.driver.preparation import read_problem
 from frpm.driver.propagation import Propagation
@@ -206,7 +205,7 @@ class _Simulation:
 def _excess(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
     """How far the limits are passed, or zero if by no more than rounding."""
     table = np.ma.masked_invalid(values.reshape(len(values), -1))
-    beyond = np.maximum(table - upper, lower - table).filled(0.0)
+    beyond = np.ma.filled(np.maximum(table - upper, lower - table), 0.0)
     return float(beyond.max(where=beyond > NOTICEABLE * abs(table).max(0).filled(0.0), initial=0.0))
 
 
