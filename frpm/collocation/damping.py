@@ -15,21 +15,24 @@ from frpm.collocation.numbering import Numbering
 from frpm.model.model import Model
 from frpm.model.scaling import Scaling
 from frpm.results.trajectory import Trajectory
-from frpm.solvers.native.plan import pairs_within
+from frpm.solvers.pairs import pairs_within
 
 Damped = frozenset[tuple[int, int]]  # a phase's number, and a variable's
 
 STRENGTH = 10.0
+# A control's rate at a segment's last node may affect nothing. A trace of damping settles it.
+RATE_STRENGTH = 1e-4
 # Chatter is this many turns in a row, each by this share of the control's range.
 TURNS, SWING = 4, 0.1
 
 
-def chattering(model: Model, scaling: Scaling, trajectory: Trajectory) -> Damped:
-    """The controls that swing back and forth within a few nodes, again and again."""
+def chattering(model: Model, scaling: Scaling, trajectory: Trajectory, rates: bool) -> Damped:
+    """The controls, and perhaps their rates, that swing back and forth within a few nodes."""
     found = set()
     for phase, arc in zip(model.phases, trajectory.arcs):
         longest_swing = max(2, arc.grid.degrees.max() if len(arc.grid.degrees) > 1 else 3)
-        for j in phase.algebraic.tolist():
+        controls = range(phase.states.size, phase.states.size + phase.controls.size)
+        for j in phase.algebraic.tolist() if rates else controls:
             values = arc.values[arc.grid.nodes, j]
             size = max(np.ptp(values), SWING * scaling.variables[phase.number][j])
             steps = np.diff(values)
@@ -48,25 +51,6 @@ class Damping:
     columns: np.ndarray
     coefficients: np.ndarray
 
-    @classmethod
-    def of(cls, numbering: Numbering, damped: Damped) -> "Damping":
-        forms, columns, coefficients, count = [], [], [], 0
-        for number, variable in sorted(damped):
-            phase = numbering.phases[number]
-            grid, segment = phase.grid, phase.grid.segment_of_node
-            # Barycentric weights annul every polynomial of a lower degree.
-            weights = grid.node_support[1][
-                segment, np.arange(grid.node_count) - grid.firsts[segment]
-            ]
-            widths = np.diff(grid.breaks)[segment]
-            norms = np.bincount(segment, weights**2 * widths / phase.weights)[segment]
-            kept = grid.degrees[segment] > 1
-            forms.append(count + segment[kept])
-            columns.append(phase.columns[grid.nodes, variable][kept])
-            coefficients.append((weights * widths * np.sqrt(STRENGTH / norms))[kept])
-            count += len(grid.degrees)
-        return cls(np.concatenate(forms), np.concatenate(columns), np.concatenate(coefficients))
-
     def _modes(self, z: np.ndarray) -> np.ndarray:
         return np.bincount(self.forms, self.coefficients * z[self.columns])
 
@@ -80,3 +64,25 @@ class Damping:
         """Rows, columns and values of the lower triangle."""
         i, j = pairs_within(np.bincount(self.forms))
         return self.columns[i], self.columns[j], self.coefficients[i] * self.coefficients[j]
+
+
+def damping_of(numbering: Numbering, damped: Damped) -> Damping | None:
+    strengths = {
+        (phase.model.number, j): RATE_STRENGTH
+        for phase in numbering.phases
+        for j in range(phase.model.states.size + phase.model.controls.size, phase.model.width)
+    } | dict.fromkeys(damped, STRENGTH)
+    forms, columns, coefficients, count = [], [], [], 0
+    for (number, variable), strength in sorted(strengths.items()):
+        phase = numbering.phases[number]
+        grid, segment = phase.grid, phase.grid.segment_of_node
+        # Barycentric weights annul every polynomial of a lower degree.
+        weights = grid.node_support[1][segment, np.arange(grid.node_count) - grid.firsts[segment]]
+        widths = np.diff(grid.breaks)[segment]
+        norms = np.bincount(segment, weights**2 * widths / phase.weights)[segment]
+        kept = grid.degrees[segment] > 1
+        forms.append(count + segment[kept])
+        columns.append(phase.columns[grid.nodes, variable][kept])
+        coefficients.append((weights * widths * np.sqrt(strength / norms))[kept])
+        count += len(grid.degrees)
+    return Damping(*map(np.concatenate, (forms, columns, coefficients))) if forms else None

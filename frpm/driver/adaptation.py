@@ -46,7 +46,7 @@ def solve_adaptively(
             barrier = WARM_BARRIER if rescaled else attempt.result.multipliers.barrier
         elif refiner.rounds >= MOST_ROUNDS:
             reason = f"{MOST_ROUNDS} meshes were tried"
-        elif found := chattering(runner.model, runner.scaling, trajectory) - runner.damped:
+        elif found := chattering(runner.model, runner.scaling, trajectory, rates=True) - runner.damped:
             runner.damped, barrier = runner.damped | found, FAR_BARRIER
         else:
             mesh = refiner.refine(runner.scaling, trajectory, errors)

@@ -1,17 +1,21 @@
 """Say why a solve failed, in the user's names."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from frpm.collocation.extraction import physical
 from frpm.collocation.numbering import NO_ROW
 from frpm.collocation.transcription import Transcription
-from frpm.jacobian.hybrid import NO_VARIABLE, Term
+from frpm.jacobian.hybrid import NO_VARIABLE
 from frpm.model.model import Model
 from frpm.model.rows import Row
 from frpm.model.units import component_name, with_unit
 from frpm.solvers.nlp import ACCEPTABLE_ERROR, Result, row_violation
+
+if TYPE_CHECKING:
+    from frpm.jacobian.assembler import Term
 
 MOST_NAMED = 3
 NOTABLE = 1e-2  # a share of the largest violation or multiplier
@@ -171,24 +175,26 @@ def _normalized(values: np.ndarray) -> np.ndarray:
 @np.errstate(all="ignore")
 def not_finite(nlp: Transcription, z: np.ndarray) -> str:
     """Which function or derivative is NaN or infinite at z, if any is, and where."""
-    for term in nlp.assembler.terms:
-        values = term.values(z)
-        if not np.isfinite(values).all():
-            point, k = np.argwhere(~np.isfinite(values))[0]
-            return _describe(nlp.model, term, z, point, term.placement.results[k], None)
-    for term in nlp.assembler.terms:
-        results, inputs = term.placement.function.jacobian_pattern
-        broken = ~np.isfinite(term.slopes(z)) & np.isin(results, term.placement.results)
-        if broken.any():
-            point, k = np.argwhere(broken)[0]
-            return _describe(nlp.model, term, z, point, results[k], inputs[k])
+    remembered, nlp.last_not_finite = nlp.last_not_finite, None
+    nlp.values(z)
+    nlp.slopes(z)
+    suspect, nlp.last_not_finite = nlp.last_not_finite is not None, remembered
+    terms = nlp.assembler.terms if suspect else []
+    for term in terms:
+        results = term.placement.results
+        for point, k in np.argwhere(~np.isfinite(term.values[:, results]) & (term.frame.factors != 0)):
+            return _describe(nlp.model, term, point, results[k], None)
+    for term in terms:
+        results, inputs = term.function.jacobian_pattern
+        for point, k in np.argwhere(~np.isfinite(term.slopes)):
+            return _describe(nlp.model, term, point, results[k], inputs[k])
     return ""
 
 
 def _describe(
-    model: Model, term: Term, z: np.ndarray, point: int, result: int, variable: int | None
+    model: Model, term: "Term", point: int, result: int, variable: int | None
 ) -> str:
-    function, at = term.placement.function, term.points(z)[point]
+    function, at = term.function, term.points[point]
     instants, parameters = _other_names(model)
     if function is model.ends.function:
         bundle, total, when = model.ends.bundle, model.ends.results[result], ""
@@ -212,7 +218,7 @@ def _describe(
     # A variable at zero is the likeliest cause, so those come first.
     reads = sorted(bundle.reads(total), key=lambda j: (j != variable, at[j] != 0))[:6]
     where = ", ".join(f"{names[j][0]} = {with_unit(at[j], names[j][1])}" for j in reads)
-    value = function.values(at[None])[0, term.placement.results].tolist()
+    value = term.values[point]
     if variable is None:
         fault = "is NaN" if np.isnan(value).any() else "is infinite"
     else:

@@ -59,20 +59,14 @@ class NLP:
 
     def jacobian_parts(self, z: Any = None) -> dict[str, Any]:
         """The "pseudospectral", "dynamics" and "time" parts, which add up to the Jacobian."""
-        assembler, z = self._nlp.assembler, self._point(z)
-        linear = assembler.linear
-        return {
-            "pseudospectral": self._matrix(linear.values, linear.rows, linear.columns),
-            "dynamics": self._matrix(assembler.dynamics_block(z), *assembler.dynamics_pattern),
-            "time": self._matrix(assembler.time_columns(z), *assembler.time_pattern),
-        }
+        entries, (rows, columns) = self._nlp.slopes(self._point(z))[1], self._nlp.jacobian_pattern
+        parts = self._nlp.assembler.parts.items()
+        return {name: self._matrix(entries[k], rows[k], columns[k]) for name, k in parts}
 
     def _matrix(self, values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Any:
         from scipy.sparse import csr_array
 
-        shape = len(self.row_lower), len(self.lower)
-        kept = rows < shape[0]  # the objective follows the rows
-        return csr_array((values[kept], (rows[kept], columns[kept])), shape=shape)
+        return csr_array((values, (rows, columns)), shape=(len(self.row_lower), len(self.lower)))
 
     def hessian(self, z: Any = None, multipliers: Any = None) -> Any:
         """Of objective + multipliers·constraints, whole. The multipliers are 1 by default."""

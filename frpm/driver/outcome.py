@@ -39,12 +39,11 @@ def units_of(model: Model) -> dict[str, str]:
 
 
 def control_names(model: Model) -> dict[tuple[int, int], list[str]]:
-    """The phase and name of each control that could be damped."""
+    """The phase and name of each control and state."""
     return {
         (phase.number, j): [phase.name, component_name(variable.name, variable.shape, k)]
         for phase in model.phases
         for j, (variable, k) in enumerate(phase.outline.each_component())
-        if not variable.integrated
     }
 
 
@@ -97,7 +96,7 @@ def solution_of(runner: Runner, attempt: Attempt, shortfall: str) -> Solution:
 def _holds(attempt: Attempt) -> bool:
     errors, nlp = attempt.errors, attempt.nlp
     return holds(errors) and not (
-        errors.objective > FALSE_OPTIMUM and chattering(nlp.model, nlp.scaling, attempt.trajectory)
+        errors.objective > FALSE_OPTIMUM and chattering(nlp.model, nlp.scaling, attempt.trajectory, rates=False)
     )
 
 
@@ -125,7 +124,7 @@ def _doubt(runner: Runner, attempt: Attempt, shortfall: str) -> str:
             else "dynamics that are not finite"
         )
         faults.append(f"it has {amount}, most of all in {errors.worst}")
-    chatter = chattering(runner.model, attempt.nlp.scaling, attempt.trajectory)
+    chatter = chattering(runner.model, attempt.nlp.scaling, attempt.trajectory, rates=False)
     if chatter:
         faults.append(f"{_listed(runner.model, chatter)} chatters, so the optimum may be false")
     if worst and (worst.relative > WRONG_LIMIT or not faults):

@@ -30,9 +30,12 @@ class Kernel:
         """One level's results, with a row for each row of `points`."""
         out = np.empty((len(points), len(self.program.levels[level])))
         if out.size:
-            points, weights = (np.require(a, float, ("C", "W")) for a in (points, weights))
-            self.loop(points, self.constants, weights, out, level)
+            self.loop(_plain(points), self.constants, _plain(weights), out, level)
         return out
+
+
+def _plain(array: np.ndarray) -> np.ndarray:
+    return array if array.flags.carray and array.dtype == float else np.array(array, float, order="C")
 
 
 def compiled(program: Program, constants: np.ndarray) -> Kernel:

@@ -1,6 +1,7 @@
 """A problem made ready to solve: checked, traced, and cut into functions."""
 
 from functools import cached_property
+from importlib import import_module
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Model:
 
     def compile(self) -> None:
         """Make the kernels now, so that their time is not counted as the solve's."""
+        import_module("frpm.jacobian.assembler")
         _ = self.ends.function, [phase.function for phase in self.phases]
 
     @cached_property

@@ -1,11 +1,12 @@
 """The filter line search of Wächter and Biegler (2006), with second-order corrections."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from frpm.solvers.native.slack_form import Point, SlackForm, Slopes, longest_step
+from frpm.solvers.native.barrier import longest_step
+from frpm.solvers.native.slack_form import Point, SlackForm, Slopes
 
 VIOLATION_MARGIN, OBJECTIVE_MARGIN = 1e-5, 1e-8
 ARMIJO = 1e-8
@@ -17,14 +18,12 @@ BLOCKED_STEPS_BEFORE_RESET, MOST_RESETS = 5, 5
 ROUNDING = 10 * np.finfo(float).eps
 
 
-@dataclass(frozen=True)
-class Direction:
+class Direction(NamedTuple):
     primal: np.ndarray
     rows: np.ndarray
 
 
-@dataclass(frozen=True)
-class Move:
+class Move(NamedTuple):
     point: Point
     slopes: Slopes
     direction: Direction
@@ -80,8 +79,7 @@ class LineSearch:
         return None
 
     def longest(self, start: Point, direction: Direction, barrier: float) -> float:
-        changes = self.form.gap_changes(direction.primal)
-        return longest_step(start.gaps, changes, boundary_fraction(barrier))
+        return longest_step(self.form.bounds, start.gaps, direction.primal, boundary_fraction(barrier))
 
     def _shortest(self) -> float:
         """Below this length no test can be met, by a linear model."""
@@ -102,7 +100,7 @@ class LineSearch:
     def _accepted(
         self, trial: Point, direction: Direction, length: float, tested_length: float
     ) -> Move | None:
-        if not np.isfinite(trial.violation):
+        if trial.violation == np.inf:
             return None
         violation, objective = self._start.violation, trial.barrier_objective(self._barrier)
         gain = self._objective - objective + ROUNDING * abs(self._objective)

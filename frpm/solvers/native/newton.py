@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from frpm.loops import Indices, IndexTable, Integers, indices, loop
 from frpm.solvers.native import sweeps
-from frpm.solvers.native.plan import DEFECT, FIRST, OTHER, PASSED, STATE, make_plan, pairs_within
+from frpm.solvers.native.folding import Folding, assemble, find_remainder, fold, unfold
+from frpm.solvers.native.plan import DEFECT, OTHER, STATE, make_plan
 from frpm.solvers.native.slack_form import SlackForm
 from frpm.solvers.nlp import NO_BLOCK
+from frpm.solvers.pairs import pairs_within
 
-# Adding this multiple of CᵀC for the end conditions C changes no step, and keeps the last
-# segments' pivots regular when only those conditions hold the controls.
-END_PENALTY = 1.0
 GOOD_RESIDUAL, USABLE_RESIDUAL = 1e-10, 1e-6
 MOST_REFINEMENTS = 6
 
@@ -29,86 +29,90 @@ class _Elimination:
     """One order of elimination, with the storage for its factors."""
 
     def __init__(self, system: "NewtonSystem", condense: bool) -> None:
-        block = system.block if condense else np.full_like(system.block, NO_BLOCK)
-        is_row = np.arange(len(block)) >= system.form.variable_count
-        kind = np.where(block == NO_BLOCK, OTHER, np.where(is_row, DEFECT, STATE))
-        kept = np.flatnonzero(system.kept)
-        stage = np.unique(system.stage[kept], return_inverse=True)[1]
-        order = np.lexsort((block[kept], kind[kept], stage))
-        self.order = kept[order]
-        position = np.empty(len(block), dtype=np.int64)
+        (kept,) = system.kept.nonzero()
+        block = system.block[kept] if condense else np.full(len(kept), NO_BLOCK)
+        kind = np.where(kept < system.form.variable_count, STATE, DEFECT)
+        kind[block == NO_BLOCK] = OTHER
+        stage = system.stage[kept]
+        stage = (np.bincount(stage) > 0).cumsum()[stage] - 1
+        order = ((3 * stage + kind) * (block.max() + 2) + block).argsort(kind="stable")
+        self.order = indices(kept[order])
+        position = np.full(len(system.kept), -1)
         position[self.order] = np.arange(len(kept))
-        first, second = system.pattern
-        used = system.kept[first] & system.kept[second]
-        used[system.diagonal_start :][kind == DEFECT] = False
-        sources = np.flatnonzero(used)
-        entries = position[first[sources]], position[second[sources]], sources
-        self.plan = make_plan(stage[order], kind[self.order], block[self.order], entries, len(used))
+        pattern = system.folding.pattern
+        self.plan = make_plan(stage[order], kind[order], block[order], position, pattern)
         self.factors = sweeps.Factors.allocate(self.plan)
-        self.values = np.empty(self.plan.stages[-1, PASSED])
+        self.values, self._work = self.factors.values, np.empty(2 * len(kept))
 
-    def factor(self, parts: list[np.ndarray]) -> int:
-        np.concatenate(parts, out=self.values[: sum(map(len, parts))])
-        return sweeps.factor(self.plan, self.values, self.factors)
-
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        out = np.zeros(self.plan.stages[-1, FIRST])
-        sweeps.solve(self.plan, self.values, self.factors, right[self.order], out)
-        solution = np.zeros(len(right))
-        solution[self.order] = out
-        return solution
+    def solve(self, vector: np.ndarray) -> None:
+        sweeps.solve(self.plan, self.factors, self.order, vector, self._work)
 
 
 class _SparseLU:
     """Pivots across stages, at a far higher cost, and tells no inertia."""
 
-    def __init__(self, system: "NewtonSystem", parts: list[np.ndarray]) -> None:
+    def __init__(self, system: "NewtonSystem", values: np.ndarray) -> None:
         from scipy.sparse import coo_array, diags_array
         from scipy.sparse.linalg import splu
 
-        self.kept = np.flatnonzero(system.kept)
-        half = coo_array((np.concatenate(parts), system.pattern)).tocsr()[self.kept][:, self.kept]
+        self.values, self.kept = values, np.flatnonzero(system.kept)
+        rows, columns = system.folding.pattern.astype(np.int64)
+        half = coo_array((values[: len(rows)], (rows, columns))).tocsr()[self.kept][:, self.kept]
         self.lu = splu((half + half.T - diags_array(half.diagonal())).tocsc())
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        solution = np.zeros(len(right))
-        solution[self.kept] = self.lu.solve(right[self.kept])
-        return solution
+    def solve(self, vector: np.ndarray) -> None:
+        vector[self.kept] = self.lu.solve(vector[self.kept])
+
+
+@loop
+def _survey_rows(
+    pattern: IndexTable, reached: Integers, squared_rows: Integers, stages: Integers, out: Indices
+) -> int:
+    """Find the first stage that each row touches, and list the entries of the rows to square."""
+    count = 0
+    for e in range(pattern.shape[1]):
+        row = pattern[0, e]
+        stages[row] = min(stages[row], reached[pattern[1, e]])
+        if squared_rows[row]:
+            out[count] = e
+            count += 1
+    return count
 
 
 class NewtonSystem:
     def __init__(self, form: SlackForm) -> None:
         self.form = form
-        nlp, structure, n = form.nlp, form.nlp.structure, form.variable_count
-        rows, columns = nlp.jacobian_pattern
+        nlp, structure, n, m = form.nlp, form.nlp.structure, form.variable_count, form.row_count
+        rows, columns = form.pattern
         is_inequality = nlp.row_lower < nlp.row_upper
-        self._folded = is_inequality & ~structure.border_rows
-        self._penalized = ~is_inequality & structure.end_rows
-        self.kept = np.concatenate([form.free[:n], ~self._folded])
+        folded = is_inequality & ~structure.border_rows
+        penalized = ~is_inequality & structure.end_rows
+        self.kept = np.concatenate([form.free[:n], ~folded])
         self.block = np.concatenate([structure.variable_block, structure.row_block])
-        self.expected_negative = int(np.count_nonzero(~self._folded))
+        self._expected_negative = m - int(np.count_nonzero(folded))
+        self._defects = structure.row_block != NO_BLOCK
 
-        border = structure.variable_stage.max() + 1
-        row_stage = np.full(form.row_count, border - 1)
+        border = structure.variable_stage.max()
+        row_stage, squared = np.full(m, border), np.empty(len(rows), dtype=np.uint32)
         reached = np.where(form.free[:n], structure.variable_stage, border)
-        np.minimum.at(row_stage, rows, reached[columns])
-        row_stage[structure.border_rows] = border - 1
+        to_square = (folded | penalized).astype(np.int64)
+        squared = squared[: _survey_rows(form.pattern, reached, to_square, row_stage, squared)]
+        row_stage[structure.border_rows] = border
         self.stage = np.concatenate([structure.variable_stage, row_stage])
 
-        squared = np.flatnonzero((self._folded | self._penalized)[rows])
-        self._squared = squared[np.argsort(rows[squared], kind="stable")]
-        self._squared_pattern = rows[self._squared], columns[self._squared]
-        a, b = (self._squared[k] for k in pairs_within(np.bincount(rows[squared])))
-        self._pairs, self._pair_rows = (a, b), rows[a]
-        # Two entries in one place meet twice in the square of their sum.
-        self._pair_counts = np.where((columns[a] == columns[b]) & (a != b), 2.0, 1.0)
-        every = np.arange(len(self.kept))
-        self.pattern = (
-            np.concatenate([nlp.hessian_pattern[0], rows + n, columns[a], every]),
-            np.concatenate([nlp.hessian_pattern[1], columns, columns[b], every]),
-        )
-        self.diagonal_start = len(self.pattern[0]) - len(every)
-        self._off_diagonal = np.not_equal(*nlp.hessian_pattern)
+        squared = squared[rows[squared].argsort(kind="stable")]
+        pairs = squared[np.array(pairs_within(np.bincount(rows[squared])))]
+        known = len(nlp.hessian_pattern[0]), len(rows)
+        pattern = np.empty((2, sum(known) + pairs.shape[1] + n + m), dtype=np.uint32)
+        for side, jacobian in enumerate((rows + np.uint32(n), columns)):
+            parts = nlp.hessian_pattern[side], jacobian, columns[pairs[side]], np.arange(n + m)
+            np.concatenate(parts, out=pattern[side], casting="unsafe")
+        self.folding = Folding(
+            pattern, *known, n, squared, pairs, form.inequalities, form.free, folded, penalized,
+            np.empty(len(form.free) + m), np.empty(m), np.empty(m),
+        )  # fmt: skip
+        self._short, self._row_side = np.empty(n + m), np.empty(m)
+        self._remainder = np.empty(len(form.free) + m)
         self._method: Any = None
 
     @cached_property
@@ -130,33 +134,24 @@ class NewtonSystem:
 
         Zero means that the step minimizes its model. None means that the matrix is singular.
         """
-        form, n = self.form, self.form.variable_count
-        self._hessian, self._jacobian = hessian, jacobian
-        self._variable_diagonal, self._row_diagonal = variable_diagonal, row_diagonal
-        softness = row_diagonal.copy()
-        softness[form.inequalities] += 1 / variable_diagonal[n:]
-        # A penalty on a soft row would change the step, so it yields as the row softens.
-        penalty = self._penalized * END_PENALTY / (1 + 2 * END_PENALTY * softness)
-        self._stiffness = np.divide(1, softness, out=penalty.copy(), where=self._folded)
-        self._multiplier_ratio = 1 - penalty * softness
-        a, b = self._pairs
-        products = self._stiffness[self._pair_rows] * self._pair_counts * jacobian[a] * jacobian[b]
-        softness /= -self._multiplier_ratio
-        self._parts = [hessian, jacobian, products, variable_diagonal[:n], softness]
-        if not row_diagonal[form.nlp.structure.row_block != NO_BLOCK].any():
-            self._method = self._condensed
-            negative = self._condensed.factor(self._parts)
+        self._matrix = hessian, jacobian, variable_diagonal, row_diagonal
+        if not row_diagonal @ self._defects:
+            negative = self._factor(self._condensed)
             if negative != sweeps.UNSTABLE:
                 return self._surplus(negative)
-        self._method = self._pivoted
-        return self._surplus(self._pivoted.factor(self._parts))
+        return self._surplus(self._factor(self._pivoted))
+
+    def _factor(self, method: _Elimination) -> int:
+        self._method = method
+        assemble(self.folding, *self._matrix, method.values)
+        return sweeps.factor(method.plan, method.factors)
 
     def _surplus(self, negative: int) -> int | None:
-        return None if negative == sweeps.SINGULAR else negative - self.expected_negative
+        return None if negative == sweeps.SINGULAR else negative - self._expected_negative
 
     def solve(self, variable_side: np.ndarray, row_side: np.ndarray) -> np.ndarray | None:
         """Return dv and dy, joined; None if no method gives a usable residual."""
-        right = np.concatenate([variable_side * self.form.free, row_side])
+        right = np.concatenate([variable_side, row_side])
         while True:
             solution, residual = self._refined(right)
             if residual <= USABLE_RESIDUAL:
@@ -168,52 +163,26 @@ class NewtonSystem:
         if isinstance(self._method, _SparseLU):
             return False
         if self._method is not self._pivoted:
-            self._method = self._pivoted
-            return self._surplus(self._pivoted.factor(self._parts)) == 0
+            return self._surplus(self._factor(self._pivoted)) == 0
         try:
-            self._method = _SparseLU(self, self._parts)
+            self._method = _SparseLU(self, self._method.values)
         except RuntimeError:  # exactly singular
             return False
         return True
 
     def _refined(self, right: np.ndarray) -> tuple[np.ndarray, float]:
-        size = np.abs(right).max()
-        best, best_error = np.zeros(len(right)), np.inf if size else 0.0
-        remainder = right
-        for _ in range(MOST_REFINEMENTS if size else 0):
-            solution = best + self._solve_once(remainder)
-            remainder = right - self._times(solution)
-            error = np.abs(remainder).max() / (size + min(np.abs(solution).max(), 1e6 * size))
+        known, short = (self.folding, self._method.values), (self._short, self._row_side)
+        best, best_error, remainder = np.zeros(len(right)), np.inf, right
+        for _ in range(MOST_REFINEMENTS):
+            solution = best.copy()
+            fold(*known, remainder, *short)
+            self._method.solve(self._short)
+            unfold(*known, remainder, *short, solution)
+            remainder = self._remainder
+            error = find_remainder(*known, right, solution, remainder)
             improved = error < 0.5 * best_error
             if error < best_error:
                 best, best_error = solution, error
             if not improved or error <= GOOD_RESIDUAL:
                 break
         return best, best_error
-
-    def _solve_once(self, right: np.ndarray) -> np.ndarray:
-        form, n, size = self.form, self.form.variable_count, len(self.form.free)
-        slack_side, slack_diagonal = right[n:size], self._variable_diagonal[n:]
-        reduced = np.concatenate([right[:n], right[size:]])
-        row_side = reduced[n:]
-        row_side[form.inequalities] += slack_side / slack_diagonal
-        rows, columns = self._squared_pattern
-        entries = self._jacobian[self._squared]
-        sweeps.add_product(columns, rows, entries, self._stiffness * row_side, reduced)
-
-        solution = self._method.solve(reduced)
-        dz, dy = solution[:n], solution[n:] / self._multiplier_ratio
-        change = np.zeros(form.row_count)
-        sweeps.add_product(rows, columns, entries, dz, change)
-        dy = np.where(self._folded, self._stiffness * (change - row_side), dy)
-        return np.concatenate([dz, (slack_side + dy[form.inequalities]) / slack_diagonal, dy])
-
-    def _times(self, solution: np.ndarray) -> np.ndarray:
-        form = self.form
-        dv, dy = solution[: len(form.free)], solution[len(form.free) :]
-        top = self._variable_diagonal * dv + form.transpose_times(self._jacobian, dy)
-        first, second = form.nlp.hessian_pattern
-        sweeps.add_product(first, second, self._hessian, dv, top)
-        sweeps.add_product(second, first, self._hessian * self._off_diagonal, dv, top)
-        bottom = form.times(self._jacobian, dv) - self._row_diagonal * dy
-        return np.concatenate([top * form.free, bottom])

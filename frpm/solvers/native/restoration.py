@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from frpm.solvers.native.barrier import longest_step, move_multipliers
 from frpm.solvers.native.newton import NewtonSystem
-from frpm.solvers.native.slack_form import Point, SlackForm, Slopes, longest_step
+from frpm.solvers.native.slack_form import Point, SlackForm, Slopes
 
 BOUNDARY_FRACTION = 0.99
 ARMIJO, SHORTEST_STEP = 1e-4, 1e-10
@@ -32,26 +33,26 @@ def restore_feasibility(
     form: SlackForm, system: NewtonSystem, point: Point, slopes: Slopes
 ) -> Iterator[Restored]:
     """Yield points of less and less violation. The end of them is a local minimum of it."""
-    softness, total_weight = form.nlp.structure.row_weight, max(form.bound_weight.sum(), 1.0)
+    softness, total_weight = form.nlp.structure.row_weight, max(form.bounds.weight.sum(), 1.0)
 
     def squared(at: Point) -> float:
         return 0.5 * at.residual @ (at.residual / softness)
 
     share, damping = FIRST_BARRIER_SHARE, FIRST_DAMPING
     barrier = share * squared(point) / total_weight
-    bounds = barrier * form.bound_weight / point.gaps
+    bounds = form.central(point, barrier)
     recent = deque([squared(point)], maxlen=STALL_STEPS)
     flat = np.zeros(len(form.nlp.hessian_pattern[0]))
     slow = False
     while damping <= MOST_DAMPING:
         barrier = min(barrier, share * squared(point) / total_weight)
         size = np.sqrt(2 * squared(point))
-        diagonal = damping * size * form.weight + form.gathered(bounds / point.gaps)
+        push, diagonal = form.barrier_terms(point, bounds, barrier)
+        diagonal += damping * size * form.weight
         # Far from feasible, Gauss-Newton crawls: the rows' curvature counts if it is convex.
         exact = form.curvature(point, point.residual / softness, 0.0) if slow else None
         if exact is None or system.factor(exact, slopes.jacobian, diagonal, softness) != 0:
             system.factor(flat, slopes.jacobian, diagonal, softness)
-        push = form.barrier_gradient(point, barrier)
         solution = system.solve(-push, -point.residual)
         if solution is None:
             damping *= 100
@@ -59,8 +60,7 @@ def restore_feasibility(
         step = solution[: len(point.v)]
         slope = push @ step + (point.residual / softness) @ form.times(slopes.jacobian, step)
         merit = squared(point) - barrier * point.log_gaps
-        changes = form.gap_changes(step)
-        length = longest = longest_step(point.gaps, changes, BOUNDARY_FRACTION)
+        length = longest = longest_step(form.bounds, point.gaps, step, BOUNDARY_FRACTION)
         while length >= SHORTEST_STEP:
             trial = form.point(point.v + length * step)
             enough = squared(trial) - barrier * trial.log_gaps <= merit + ARMIJO * length * slope
@@ -71,8 +71,7 @@ def restore_feasibility(
             damping *= 100
             continue
         damping = max(damping / 5, LEAST_DAMPING) if length == longest else damping * 4
-        change = (barrier * form.bound_weight - bounds * changes) / point.gaps - bounds
-        bounds = bounds + longest_step(bounds, change, BOUNDARY_FRACTION) * change
+        move_multipliers(form.bounds, point.gaps, step, trial.gaps, barrier, BOUNDARY_FRACTION, bounds)
         slow = squared(trial) > 0.8 * squared(point)
         point, slopes = trial, found
         yield Restored(point, slopes, point.residual / softness, bounds)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from frpm.solvers.native.barrier import measure_optimality, move_multipliers
 from frpm.solvers.native.line_search import Direction, LineSearch, Move, boundary_fraction
 from frpm.solvers.native.newton import NewtonSystem
 from frpm.solvers.native.restoration import restore_feasibility
-from frpm.solvers.native.slack_form import SlackForm, longest_step
+from frpm.solvers.native.slack_form import SlackForm
 from frpm.solvers.nlp import (
     ACCEPTABLE_ERROR,
     COLD_PUSH,
@@ -21,9 +22,9 @@ from frpm.solvers.nlp import (
 )
 
 BARRIER_FACTOR, BARRIER_POWER, SUBPROBLEM_ERROR = 0.2, 1.5, 10.0
+LAST_BARRIER = 1e-2  # as a share of the tolerance
 LARGEST_FIRST_MULTIPLIER = 1e3
 TYPICAL_MULTIPLIER = 100.0  # errors are measured relative to multipliers larger than this
-CENTRALITY = 1e10
 FIRST_SHIFT, LEAST_SHIFT, MOST_SHIFT = 1e-4, 1e-20, 1e20
 # Rows other than defects are always a little soft, so that they may be rank-deficient.
 LEAST_SOFTNESS, MOST_SOFTNESS = 1e-10, 1e-4
@@ -52,19 +53,20 @@ class _InteriorPoint:
 
     def __init__(self, nlp: NLP, settings: Settings) -> None:
         self.nlp, self.settings = nlp, settings
-        self.form = SlackForm(nlp, settings.tol)
-        self.system = NewtonSystem(self.form)
-        self.least_barrier = settings.tol / 100
-        self.softened = (nlp.structure.row_block == NO_BLOCK) & (nlp.row_lower == nlp.row_upper)
-        self.iterations = self.acceptable_steps = self.forced_steps = 0
+        self.form = form = SlackForm(nlp, settings.tol)
+        self.system = NewtonSystem(form)
+        self.least_barrier = settings.tol * LAST_BARRIER
+        is_soft = (nlp.structure.row_block == NO_BLOCK) & (nlp.row_lower == nlp.row_upper)
+        self.softened = is_soft.astype(float)
+        self.iterations = self.acceptable_steps = self.forced_steps = self.short_steps = 0
         self.shift, self.error, self.best_error = 0.0, np.inf, np.inf
-        self.rows, self.bounds = np.zeros(self.form.row_count), np.zeros(len(self.form.bounded))
+        self.rows, self.bounds = np.zeros(form.row_count), np.zeros(len(form.bounds.side))
+        self.unbalanced = np.zeros(len(form.free))
 
     def run(self, z: np.ndarray, warm: Multipliers | None) -> Result:
         try:
             self._start_cold(z) if warm is None else self._start_warm(z, warm)
             self.line_search = LineSearch(self.form, self.point)
-            self.short_steps = 0
             while True:
                 self._judge()
                 self._lower_barrier()
@@ -74,20 +76,18 @@ class _InteriorPoint:
 
     def _begin_at(self, z: np.ndarray, distance: np.ndarray) -> None:
         form, n = self.form, len(z)
-        z = pushed_inside(z, form.lower[:n], form.upper[:n], distance[:n])
-        self.point = form.point(
-            pushed_inside(form.with_slacks(z), form.lower, form.upper, distance)
-        )
+        v = form.with_slacks(pushed_inside(z, form.lower[:n], form.upper[:n], distance[:n]))
+        v[n:] = pushed_inside(v[n:], form.lower[n:], form.upper[n:], distance[n:])
+        self.point = form.point(v)
         slopes = form.slopes(self.point)
-        if slopes is None or not np.isfinite(self.point.violation):
-            self.unbalanced = np.zeros(len(form.free))
+        if slopes is None or self.point.violation == np.inf:
             raise _Stop("stalled", "The model is not finite at the starting point.")
         self.slopes = slopes
 
     def _start_cold(self, z: np.ndarray) -> None:
         self.barrier = self.settings.first_barrier
         self._begin_at(z, np.full(len(self.form.free), COLD_PUSH))
-        self.bounds = self.form.bound_weight / np.maximum(self.point.gaps, 1.0)
+        self.bounds = self.form.bounds.weight / np.maximum(self.point.gaps, 1.0)
         self._estimate_row_multipliers()
 
     def _start_warm(self, z: np.ndarray, warm: Multipliers) -> None:
@@ -97,37 +97,36 @@ class _InteriorPoint:
         signed = np.concatenate([warm.bounds, warm.rows[form.inequalities]])
         density = np.maximum(np.abs(signed) / form.weight, np.sqrt(self.barrier))
         self._begin_at(z, np.minimum(self.barrier / density, COLD_PUSH))
-        central = self.barrier * form.bound_weight / self.point.gaps
         self.rows = warm.rows.copy()
-        self.bounds = np.maximum(-form.side * signed[form.bounded], central)
+        given = -form.bounds.side * signed[form.bounds.bounded]
+        self.bounds = np.maximum(given, form.central(self.point, self.barrier))
 
     def _estimate_row_multipliers(self) -> None:
         """Least squares on the gradient of the Lagrangian."""
-        form = self.form
-        self.rows = np.zeros(form.row_count)
-        flat = np.zeros(len(self.nlp.hessian_pattern[0]))
+        form, flat = self.form, np.zeros(len(self.nlp.hessian_pattern[0]))
         if self.system.factor(flat, self.slopes.jacobian, form.weight, self.softened * 1e-8) == 0:
-            force = form.gathered(form.side * self.bounds) - self.slopes.gradient
+            force = -(form.bound_forces(self.bounds) + self.slopes.gradient)
             solution = self.system.solve(force, self.rows)
             estimate = self.rows if solution is None else solution[len(force) :]
-            if np.abs(estimate).max() <= LARGEST_FIRST_MULTIPLIER:
+            if np.abs(estimate).max(initial=0.0) <= LARGEST_FIRST_MULTIPLIER:
                 self.rows = estimate
 
     def _measure(self) -> None:
         form = self.form
-        self.lagrangian = self.slopes.gradient + form.transpose_times(
-            self.slopes.jacobian, self.rows
+        self.lagrangian = form.transpose_times(self.slopes.jacobian, self.rows)
+        self.lagrangian += self.slopes.gradient
+        self.unbalanced = self.lagrangian.copy()
+        largest, self.least_product, self.greatest_product = measure_optimality(
+            form.bounds, form.free, self.point.gaps, self.bounds, self.unbalanced
         )
-        self.unbalanced = self.lagrangian - form.gathered(form.side * self.bounds)
-        mean = (np.abs(self.rows).sum() + self.bounds.sum()) / (len(self.rows) + len(self.bounds))
+        count = len(self.rows) + len(self.bounds)
+        mean = float(np.abs(self.rows).sum() + self.bounds.sum()) / max(count, 1)
         self.multiplier_size = max(1.0, mean / TYPICAL_MULTIPLIER)
-        self.optimality = np.abs(self.unbalanced * form.free).max() / self.multiplier_size
-        self.infeasibility = np.abs(self.point.residual).max()
-        self.products = self.bounds * self.point.gaps / form.bound_weight
+        self.optimality = largest / self.multiplier_size
 
     def _error(self, barrier: float) -> float:
-        centring = np.abs(self.products - barrier).max(initial=0.0) / self.multiplier_size
-        return max(self.optimality, self.infeasibility, centring)
+        centring = max(self.greatest_product - barrier, barrier - self.least_product)
+        return max(self.optimality, self.point.infeasibility, centring / self.multiplier_size)
 
     def _judge(self) -> None:
         self._measure()
@@ -142,15 +141,16 @@ class _InteriorPoint:
             raise _Stop("acceptable")
         if verdict:
             raise _Stop(verdict)
-        if np.abs(self.point.v[: self.form.variable_count]).max() > RUNAWAY:
+        z = self.point.v[: self.form.variable_count]
+        if z @ z > RUNAWAY**2:
             raise _Stop("unbounded")
 
     def _is_acceptable(self) -> bool:
         return self.error <= ACCEPTABLE_ERROR
 
     def _report(self, optimality: float, restoring: bool = False) -> Status | None:
-        infeasibility = float(np.abs(self.point.residual).max())
-        report = Report(self.iterations, self.point.objective, infeasibility, optimality, restoring)
+        point = self.point
+        report = Report(self.iterations, point.objective, point.infeasibility, optimality, restoring)
         verdict = self.settings.watch(report)
         exhausted = self.iterations >= self.settings.max_iterations
         return verdict or ("iteration_limit" if exhausted else None)
@@ -160,48 +160,46 @@ class _InteriorPoint:
             self._error(self.barrier) <= SUBPROBLEM_ERROR * self.barrier or not len(self.bounds)
         ):
             lowered = min(BARRIER_FACTOR * self.barrier, self.barrier**BARRIER_POWER)
-            self.barrier = max(lowered, self.least_barrier)
+            # The first barrier under the tolerance is the last, so it may as well be the least.
+            self.barrier = lowered if lowered > self.settings.tol else self.least_barrier
             self.line_search.filter.entries.clear()
 
     def _step(self) -> None:
-        push = self.form.barrier_gradient(self.point, self.barrier)
+        push, diagonal = self.form.barrier_terms(self.point, self.bounds, self.barrier)
         self.variable_side = -(self.lagrangian + push)
-        direction = self._correct_inertia()
+        direction = self._correct_inertia(diagonal)
         move = None
         if direction is not None:
-            slope = float((self.slopes.gradient + push) @ direction.primal)
+            slope = float(self.slopes.gradient @ direction.primal + push @ direction.primal)
             move = self.line_search.search(
                 self.point, direction, slope, self.barrier, self._direction
             ) or self._forced(direction)
-        if move is not None:
-            self._take(move)
-            jammed = move.length < SHORT_STEP and self.point.violation > 1.0
-            self.short_steps = self.short_steps + 1 if jammed else 0
-            if self.short_steps >= MOST_SHORT_STEPS:
-                self.short_steps = 0
-                self._restore(JAM_FRACTION * self.point.violation)
-        elif self._is_acceptable():
-            raise _Stop("acceptable")
-        else:
-            self._restore()
+        if move is None:
+            if self._is_acceptable() or self.point.infeasibility <= self.settings.tol:
+                raise _Stop("acceptable" if self._is_acceptable() else "stalled")
+            self._restore(RESTORED_FRACTION)
+            return
+        self._take(move)
+        jammed = move.length < SHORT_STEP and self.point.violation > 1.0
+        self.short_steps = self.short_steps + 1 if jammed else 0
+        if self.short_steps >= MOST_SHORT_STEPS and self.iterations < self.settings.max_iterations:
+            self.short_steps = 0
+            self._restore(JAM_FRACTION)
 
     def _direction(self, residual: np.ndarray) -> Direction | None:
         solution = self.system.solve(self.variable_side, -residual)
         size = len(self.variable_side)
         return None if solution is None else Direction(solution[:size], solution[size:])
 
-    def _correct_inertia(self) -> Direction | None:
+    def _correct_inertia(self, diagonal: np.ndarray) -> Direction | None:
         """Shift the Hessian until it is convex along the constraints, and solve."""
         form, point = self.form, self.point
         hessian = form.curvature(point, self.rows)
-        diagonal = form.gathered(self.bounds / point.gaps)
         shift, softness = 0.0, LEAST_SOFTNESS
         while shift <= MOST_SHIFT:
+            shifted = diagonal + shift * form.weight if shift else diagonal
             surplus = self.system.factor(
-                hessian,
-                self.slopes.jacobian,
-                diagonal + shift * form.weight,
-                softness * self.softened,
+                hessian, self.slopes.jacobian, shifted, softness * self.softened
             )
             if surplus == 0 and (direction := self._direction(point.residual)):
                 self.shift = shift or self.shift
@@ -218,7 +216,7 @@ class _InteriorPoint:
 
     def _forced(self, direction: Direction) -> Move | None:
         """At a feasible point there is nothing to restore: rounding has misled the search."""
-        if self.infeasibility > self.settings.tol or self.forced_steps >= MOST_FORCED_STEPS:
+        if self.point.infeasibility > self.settings.tol or self.forced_steps >= MOST_FORCED_STEPS:
             return None
         self.forced_steps += 1
         length = self.line_search.longest(self.point, direction, self.barrier)
@@ -228,47 +226,38 @@ class _InteriorPoint:
         return Move(trial, slopes, direction, length)
 
     def _take(self, move: Move) -> None:
-        target = self.barrier * self.form.bound_weight
-        changes = self.form.gap_changes(move.direction.primal)
-        change = (target - self.bounds * changes) / self.point.gaps - self.bounds
-        length = longest_step(self.bounds, change, boundary_fraction(self.barrier))
+        move_multipliers(
+            self.form.bounds, self.point.gaps, move.direction.primal, move.point.gaps,
+            self.barrier, boundary_fraction(self.barrier), self.bounds,
+        )  # fmt: skip
         self.point, self.slopes = move.point, move.slopes
-        central = target / self.point.gaps
-        self.bounds = np.clip(
-            self.bounds + length * change, central / CENTRALITY, central * CENTRALITY
-        )
         self.rows = self.rows + move.length * move.direction.rows
         self.iterations += 1
 
-    def _restore(self, enough: float | None = None) -> None:
-        if enough is None and self.infeasibility <= self.settings.tol:
-            raise _Stop("stalled")
+    def _restore(self, fraction: float) -> None:
+        """Cut the violation to this fraction, at a point that the filter admits."""
         form, barrier, known = self.form, self.barrier, self.line_search.filter
         known.add(self.point.violation, self.point.barrier_objective(barrier))
-        enough = enough or RESTORED_FRACTION * self.point.violation
+        enough = fraction * self.point.violation
         for restored in restore_feasibility(form, self.system, self.point, self.slopes):
-            self.point, self.slopes = point, _ = restored.point, restored.slopes
-            self.rows, self.bounds = restored.rows, restored.bounds
+            point = self.point = restored.point
+            self.slopes, self.rows, self.bounds = restored.slopes, restored.rows, restored.bounds
             self.iterations += 1
-            feasible = np.abs(point.residual).max() <= self.settings.tol
             admitted = known.admits(point.violation, point.barrier_objective(barrier))
-            if feasible or (admitted and point.violation <= enough):
+            if point.infeasibility <= self.settings.tol or (admitted and point.violation <= enough):
                 if not admitted:
                     known.entries.clear()
-                self.bounds = barrier * form.bound_weight / point.gaps
-                self.rows = np.zeros(form.row_count)
+                self.rows, self.bounds = np.zeros(form.row_count), form.central(point, barrier)
                 return
             if verdict := self._report(np.nan, restoring=True):
                 raise _Stop(verdict)
-        nearly_feasible = np.abs(self.point.residual).max() <= ACCEPTABLE_ERROR
-        raise _Stop("stalled" if nearly_feasible else "infeasible")
+        raise _Stop("stalled" if self.point.infeasibility <= ACCEPTABLE_ERROR else "infeasible")
 
     def _result(self, stop: _Stop) -> Result:
         form, n = self.form, self.form.variable_count
-        signed = -form.gathered(form.side * self.bounds)
         if stop.status == "infeasible":
             self.unbalanced = form.transpose_times(self.slopes.jacobian, self.rows)
-        bounds = np.where(form.free, signed, -self.unbalanced)[:n]
+        bounds = np.where(form.free, form.bound_forces(self.bounds), -self.unbalanced)[:n]
         z = np.clip(self.point.v[:n], self.nlp.lower, self.nlp.upper)
         multipliers = Multipliers(self.rows, bounds, self.barrier)
         return Result(stop.status, z, multipliers, self.iterations, stop.detail)

@@ -1,0 +1,61 @@
+"""Compile plain loops with Numba, for the types that their annotations give.
+
+A loop is compiled when its module is imported, or loaded from the cache on disk, so that no
+solve's time includes it. It may not allocate: without reference counts it compiles and runs faster.
+"""
+
+from collections.abc import Callable
+from typing import Annotated, Any, get_origin, get_type_hints
+
+import numba
+import numpy as np
+
+Floats = Annotated[np.ndarray, numba.float64[::1]]
+FloatTable = Annotated[np.ndarray, numba.float64[:, ::1]]
+Integers = Annotated[np.ndarray, numba.int64[::1]]
+IntegerTable = Annotated[np.ndarray, numba.int64[:, ::1]]
+Flags = Annotated[np.ndarray, numba.boolean[::1]]
+FlagTable = Annotated[np.ndarray, numba.boolean[:, ::1]]
+# An unsigned index needs no check for wrapping round.
+Indices = Annotated[np.ndarray, numba.uint32[::1]]
+IndexTable = Annotated[np.ndarray, numba.uint32[:, ::1]]
+
+_SCALARS = {float: numba.float64, int: numba.int64, bool: numba.boolean}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+def _types(annotated: Any) -> list[Any]:
+    hints = get_type_hints(annotated, include_extras=True)
+    return [_type(hint) for name, hint in hints.items() if name != "return"]
+
+
+def _type(hint: Any) -> Any:
+    if get_origin(hint) is Annotated:
+        return hint.__metadata__[0]
+    return _SCALARS.get(hint) or numba.types.BaseTuple.from_types(_types(hint), hint)
+
+
+def loop(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that Python calls. Its arguments are arrays, numbers and named tuples."""
+    signature = tuple(_types(function))
+    try:
+        return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:  # nowhere to keep a cache
+        return numba.njit(signature, nogil=True, **_OPTIONS)(function)
+
+
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that only other loops call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def indices(values: Any) -> np.ndarray:
+    return np.ascontiguousarray(values, dtype=np.uint32)
+
+
+@loop
+def add_product(pattern: IndexTable, entries: Floats, x: Floats, out: Floats, by: int) -> None:
+    """out += A·x for a sparse A if `by` is 1, and out += Aᵀ·x if it is 0."""
+    targets, sources = pattern[1 - by], pattern[by]
+    for e in range(len(entries)):
+        out[targets[e]] += entries[e] * x[sources[e]]
