@@ -14,7 +14,7 @@ FALSE_OPTIMUM = 2e-5
 ROUGH = 5.0
 
 # The rest are multiples of the accuracy. The objective's error is only an estimate.
-OBJECTIVE_ALLOWANCE, LIMIT_ALLOWANCE = 0.5, 10.0
+OBJECTIVE_ALLOWANCE, STATE_LIMIT_ALLOWANCE, LIMIT_ALLOWANCE = 0.5, 2.0, 10.0
 # A control rings beside a switch however short the segment, so brief excesses may be larger.
 BRIEF, BRIEF_ALLOWANCE = 0.05, 100.0
 
@@ -35,7 +35,10 @@ def limit_shortfall(grid: Grid, errors: PhaseErrors, accuracy: float) -> np.ndar
     """By what factor each segment passes its limits further than it may."""
     allowance = LIMIT_ALLOWANCE * BRIEF / np.diff(grid.breaks)
     allowance = np.clip(allowance, LIMIT_ALLOWANCE, BRIEF_ALLOWANCE)
-    return np.maximum(errors.limits / LIMIT_ALLOWANCE, errors.control_limits / allowance) / accuracy
+    return (
+        np.maximum(errors.limits / STATE_LIMIT_ALLOWANCE, errors.control_limits / allowance)
+        / accuracy
+    )
 
 
 def motion_shortfalls(errors: Errors, accuracy: float) -> list[np.ndarray]:

@@ -19,6 +19,8 @@ MOST_NODES = 20_000
 SMALL_OBJECTIVE, SMALL = 0.1, 1e-2
 # An error this large leaves the solver a long way to go on the next mesh.
 FAR_OFF, FAR_BARRIER = 2e-2, 1e-4
+# Chatter that moves the objective this much is cured before the mesh is judged by it.
+MISLEADING = 1e-3
 
 
 def solve_adaptively(
@@ -46,8 +48,8 @@ def solve_adaptively(
             barrier = WARM_BARRIER if rescaled else attempt.result.multipliers.barrier
         elif refiner.rounds >= MOST_ROUNDS:
             reason = f"{MOST_ROUNDS} meshes were tried"
-        elif found := chattering(runner.model, runner.scaling, trajectory, rates=True) - runner.damped:
-            runner.damped, barrier = runner.damped | found, FAR_BARRIER
+        elif _damp_chatter(runner, attempt) and errors.objective > MISLEADING:
+            barrier = FAR_BARRIER
         else:
             mesh = refiner.refine(runner.scaling, trajectory, errors)
             barrier = FAR_BARRIER if errors.motion > FAR_OFF else WARM_BARRIER
@@ -70,6 +72,13 @@ def solve_adaptively(
             attempt = continued(runner, attempt.nlp.mesh, trajectory)
         return attempt, reason
     return attempt, ""
+
+
+def _damp_chatter(runner: Runner, attempt: Attempt) -> bool:
+    """True if a control that was not yet damped chatters."""
+    before = runner.damped
+    runner.damped |= chattering(runner.model, runner.scaling, attempt.trajectory, rates=True)
+    return runner.damped != before
 
 
 def _too_large(runner: Runner, mesh: Mesh) -> str:

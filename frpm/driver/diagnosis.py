@@ -182,7 +182,9 @@ def not_finite(nlp: Transcription, z: np.ndarray) -> str:
     terms = nlp.assembler.terms if suspect else []
     for term in terms:
         results = term.placement.results
-        for point, k in np.argwhere(~np.isfinite(term.values[:, results]) & (term.frame.factors != 0)):
+        for point, k in np.argwhere(
+            ~np.isfinite(term.values[:, results]) & (term.frame.factors != 0)
+        ):
             return _describe(nlp.model, term, point, results[k], None)
     for term in terms:
         results, inputs = term.function.jacobian_pattern
@@ -191,9 +193,7 @@ def not_finite(nlp: Transcription, z: np.ndarray) -> str:
     return ""
 
 
-def _describe(
-    model: Model, term: "Term", point: int, result: int, variable: int | None
-) -> str:
+def _describe(model: Model, term: "Term", point: int, result: int, variable: int | None) -> str:
     function, at = term.function, term.points[point]
     instants, parameters = _other_names(model)
     if function is model.ends.function:

@@ -11,7 +11,7 @@ from frpm.solvers import load_solver
 from frpm.solvers.nlp import SolverError
 
 # A mesh that only leads to another is solved this far, and the next starts with this barrier.
-ROUGH_TOL, WARM_BARRIER = 1e-5, 1e-6
+ROUGH_TOL, WARM_BARRIER = 1e-4, 1e-6
 MOST_COLD_ITERATIONS = 300
 
 

@@ -96,7 +96,8 @@ def solution_of(runner: Runner, attempt: Attempt, shortfall: str) -> Solution:
 def _holds(attempt: Attempt) -> bool:
     errors, nlp = attempt.errors, attempt.nlp
     return holds(errors) and not (
-        errors.objective > FALSE_OPTIMUM and chattering(nlp.model, nlp.scaling, attempt.trajectory, rates=False)
+        errors.objective > FALSE_OPTIMUM
+        and chattering(nlp.model, nlp.scaling, attempt.trajectory, rates=False)
     )
 
 

@@ -12,12 +12,16 @@ FAR_AGREEMENT = 1e-5
 FAR_POINTS = 24
 
 
+@np.errstate(all="ignore")
 def agree(found: np.ndarray, expected: np.ndarray, tolerance: float = AGREEMENT) -> bool:
     """Whether two tables of results, with a row for each point, are the same to rounding."""
+    if (
+        found.shape != expected.shape
+        or (np.abs(found - expected) < tolerance * np.abs(expected)).all()
+    ):
+        return found.shape == expected.shape
     size = np.abs(np.nan_to_num(expected, posinf=0.0, neginf=0.0)).max(axis=0)
-    return found.shape == expected.shape and np.allclose(
-        found, expected, tolerance, tolerance * size + 1e-14, equal_nan=True
-    )
+    return np.allclose(found, expected, tolerance, tolerance * size + 1e-14, equal_nan=True)
 
 
 @np.errstate(all="ignore")

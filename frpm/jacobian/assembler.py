@@ -78,10 +78,16 @@ class HybridAssembler:
             "time": slice(middle, end),
         }
 
-        most = sum(len(t.points) * len(t.frame.pairs) + t.free_ends * t.points.size + 3 for t in terms)
+        most = sum(
+            len(t.points) * len(t.frame.pairs) + t.free_ends * t.points.size + 3 for t in terms
+        )
         pattern, out, end = np.empty((2, most), dtype=np.uint32), np.empty(most), 0
         for t in terms:
-            known_parts = t.slopes, np.zeros((len(t.points), len(t.frame.pairs))), np.zeros(shape[0] + 1)
+            known_parts = (
+                t.slopes,
+                np.zeros((len(t.points), len(t.frame.pairs))),
+                np.zeros(shape[0] + 1),
+            )
             end = loops.hessian_entries(t.frame, *known_parts, t.work, out, pattern, end)
         self.hessian_pattern = np.ascontiguousarray(pattern[:, :end])
         # Solvers ask for values, slopes and curvature at one point in turn.

@@ -10,6 +10,7 @@ from frpm.jacobian.schemes import COMPLEX_STEP, STENCILS, Stencil, balanced_step
 Batch = Callable[[np.ndarray], np.ndarray]  # a row of results for each row of points
 
 MOST_STACKED_NUMBERS = 100_000
+LONGEST_STEP_POWER = 4
 
 
 class DifferencedFunction:
@@ -38,7 +39,8 @@ class DifferencedFunction:
 
     def _steps(self, points: np.ndarray, scale: np.ndarray, power: int) -> np.ndarray:
         if self._step is None:
-            return balanced_step(points, scale, power)
+            # A model may bend over far less than a variable's scale, as air does with radius.
+            return balanced_step(points, scale, min(power, LONGEST_STEP_POWER))
         return (points + self._step) - points
 
     def _changes(

@@ -7,7 +7,17 @@ empty, it also writes each entry's row and column there, so that the two cannot 
 import math
 from typing import NamedTuple
 
-from frpm.loops import Flags, FlagTable, Floats, FloatTable, IndexTable, Integers, IntegerTable, inner, loop
+from frpm.loops import (
+    Flags,
+    FlagTable,
+    Floats,
+    FloatTable,
+    IndexTable,
+    Integers,
+    IntegerTable,
+    inner,
+    loop,
+)
 
 RESULT, TIMED, SLOPE_IN_TIME = range(3)  # columns of `Frame.shares`
 
@@ -63,7 +73,9 @@ def _motion(frame: Frame, i: int, side: int) -> tuple[float, float]:
 
 
 @inner
-def _put(out: Floats, pattern: IndexTable, position: int, row: int, column: int, value: float) -> int:
+def _put(
+    out: Floats, pattern: IndexTable, position: int, row: int, column: int, value: float
+) -> int:
     out[position] = value
     if pattern.shape[1]:
         pattern[0, position], pattern[1, position] = row, column
@@ -71,7 +83,9 @@ def _put(out: Floats, pattern: IndexTable, position: int, row: int, column: int,
 
 
 @inner
-def _put_lower(out: Floats, pattern: IndexTable, position: int, a: int, b: int, value: float) -> int:
+def _put_lower(
+    out: Floats, pattern: IndexTable, position: int, a: int, b: int, value: float
+) -> int:
     return _put(out, pattern, position, a if a > b else b, b if a > b else a, value)
 
 
@@ -191,7 +205,9 @@ def hessian_entries(
             for j in range(len(frame.scale) if column >= 0 else 0):
                 if frame.crossed[j] and frame.columns[i, j] >= 0:
                     value = (stretch * by_stretch[j] + shift * by_shift[j]) * frame.scale[j]
-                    position = _put_lower(out, pattern, position, frame.columns[i, j], column, value)
+                    position = _put_lower(
+                        out, pattern, position, frame.columns[i, j], column, value
+                    )
         (stretch_0, shift_0), (stretch_1, shift_1) = _motion(frame, i, 0), _motion(frame, i, 1)
         mixed, pure = by_stretch[frame.time], by_shift[frame.time]
         in_start += (2 * mixed * stretch_0 + pure * shift_0) * shift_0

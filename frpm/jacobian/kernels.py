@@ -35,7 +35,9 @@ class Kernel:
 
 
 def _plain(array: np.ndarray) -> np.ndarray:
-    return array if array.flags.carray and array.dtype == float else np.array(array, float, order="C")
+    return (
+        array if array.flags.carray and array.dtype == float else np.array(array, float, order="C")
+    )
 
 
 def compiled(program: Program, constants: np.ndarray) -> Kernel:

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from frpm.jacobian.agreement import agree, agree_far_away
 from frpm.jacobian.arrays import wrap
 from frpm.jacobian.differences import DifferencedFunction
+from frpm.jacobian.differentiate import CACHED_MODELS
 from frpm.jacobian.functions import Batch, JoinedFunction, PointFunction, dense_patterns, from_graph
 from frpm.jacobian.graph import Program
 from frpm.jacobian.kernels import interpreted
@@ -34,6 +37,12 @@ class Slots:
     indices: range
     shape: Shape
     label: str
+
+
+@lru_cache(maxsize=8 * CACHED_MODELS)
+def _trust(program: Program, code: tuple[Any, ...]) -> Event:
+    """Set once this graph of this code has passed the full checks, which need no repeating."""
+    return Event()
 
 
 class Bundle:
@@ -64,7 +73,6 @@ class Bundle:
         indices = range(len(self._nodes), len(self._nodes) + len(own[0]))
         self._pieces.append((piece, indices))
         try:
-            self._check_memory(piece, np.array(own, dtype=float))
             self._nodes += self._trace(piece, np.array(own, dtype=float))
         except Untraceable as reason:
             self._nodes += [None] * len(indices)
@@ -106,8 +114,24 @@ class Bundle:
             p = self.parameters.fields(point[self._first_parameter :], self._constants)
             return piece.read(piece.call(functions, wrap(point), p), piece.label)
 
-        recorded = trace(self._tape, piece.functions, call)
-        graph = interpreted(self._tape.program(recorded.nodes), self.parameters.constant_values)
+        try:
+            recorded = trace(self._tape, piece.functions, call)
+        except Untraceable:
+            self._check_memory(piece, own)  # the graver fault, if it is one
+            raise
+        program = self._tape.program(recorded.nodes)
+        graph = interpreted(program, self.parameters.constant_values)
+        code = tuple(getattr(function, "__code__", type(function)) for function in piece.functions)
+        trusted = _trust(program, code)
+        if not (trusted.is_set() and agree(graph(self.samples), own)):
+            self._check_memory(piece, own)
+            self._check_graph(piece, graph, own)
+            trusted.set()
+        if recorded.may_raise:
+            self._raising.append(len(self._pieces) - 1)
+        return recorded.nodes
+
+    def _check_graph(self, piece: Piece, graph: Batch, own: np.ndarray) -> None:
         # Far from the guess a copy is called, which leaves no trace in the user's own state.
         copies = Rebinder(stand_ins=False).rebind(piece.functions)
 
@@ -117,9 +141,6 @@ class Bundle:
         if not (agree(graph(self.samples), own) and agree_far_away(graph, call_copy, self.samples)):
             cause = "its trace gives other values than the function itself"
             raise Untraceable(at_definition(piece.functions, cause))
-        if recorded.may_raise:
-            self._raising.append(len(self._pieces) - 1)
-        return recorded.nodes
 
     def run(self, number: int, points: np.ndarray, nearby: bool = False) -> np.ndarray:
         """Call one piece, as the user wrote it, at each point."""

@@ -57,7 +57,9 @@ class _DenseProblem:
     def _matrix(self, z: np.ndarray) -> np.ndarray:
         rows, columns = self.nlp.jacobian_pattern
         shape = len(self.nlp.row_lower), len(z)
-        flat = np.bincount(np.ravel_multi_index((rows, columns), shape), self.nlp.slopes(z)[1], shape[0] * shape[1])
+        flat = np.bincount(
+            np.ravel_multi_index((rows, columns), shape), self.nlp.slopes(z)[1], shape[0] * shape[1]
+        )
         return flat.reshape(shape)[:, self.free] * self.stretch
 
     def full(self, x: np.ndarray) -> np.ndarray:

@@ -60,7 +60,12 @@ def measure_optimality(
 
 @loop
 def add_barrier(
-    bounds: Bounds, gaps: Floats, multipliers: Floats, barrier: float, push: Floats, diagonal: Floats
+    bounds: Bounds,
+    gaps: Floats,
+    multipliers: Floats,
+    barrier: float,
+    push: Floats,
+    diagonal: Floats,
 ) -> None:
     """Add the barrier's gradient to `push`, and its primal-dual curvature to `diagonal`."""
     for k in range(len(gaps)):

@@ -79,7 +79,9 @@ class LineSearch:
         return None
 
     def longest(self, start: Point, direction: Direction, barrier: float) -> float:
-        return longest_step(self.form.bounds, start.gaps, direction.primal, boundary_fraction(barrier))
+        return longest_step(
+            self.form.bounds, start.gaps, direction.primal, boundary_fraction(barrier)
+        )
 
     def _shortest(self) -> float:
         """Below this length no test can be met, by a linear model."""

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from frpm.loops import Indices, IndexTable, Integers, indices, loop
+from frpm.loops import IndexTable, Indices, Integers, indices, loop
 from frpm.solvers.native import sweeps
 from frpm.solvers.native.folding import Folding, assemble, find_remainder, fold, unfold
 from frpm.solvers.native.plan import DEFECT, OTHER, STATE, make_plan

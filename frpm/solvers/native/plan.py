@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frpm.loops import Indices, IndexTable, Integers, IntegerTable, inner, loop
+from frpm.loops import IndexTable, Indices, Integers, IntegerTable, inner, loop
 
 STATE, DEFECT, OTHER = 0, 1, 2
 # Columns of `Plan.stages`: the first unknown, the sizes of X, V and R, then where things start.

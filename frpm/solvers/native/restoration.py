@@ -71,7 +71,9 @@ def restore_feasibility(
             damping *= 100
             continue
         damping = max(damping / 5, LEAST_DAMPING) if length == longest else damping * 4
-        move_multipliers(form.bounds, point.gaps, step, trial.gaps, barrier, BOUNDARY_FRACTION, bounds)
+        move_multipliers(
+            form.bounds, point.gaps, step, trial.gaps, barrier, BOUNDARY_FRACTION, bounds
+        )
         slow = squared(trial) > 0.8 * squared(point)
         point, slopes = trial, found
         yield Restored(point, slopes, point.residual / softness, bounds)

@@ -47,7 +47,9 @@ class SlackForm:
         limits = np.column_stack([self.lower, self.upper])
         bounded, is_upper = (self.free[:, None] & np.isfinite(limits)).nonzero()
         structure = nlp.structure
-        self.weight = np.concatenate([structure.variable_weight, structure.row_weight[is_inequality]])
+        self.weight = np.concatenate(
+            [structure.variable_weight, structure.row_weight[is_inequality]]
+        )
         # A barrier weighted by time acts alike on every mesh.
         self.bounds = Bounds(
             indices(bounded), 1.0 - 2 * is_upper, limits[bounded, is_upper], self.weight[bounded]
@@ -59,7 +61,9 @@ class SlackForm:
     def point(self, v: np.ndarray) -> Point:
         objective, rows = self.nlp.values(v[: self.variable_count])
         residual, gaps = rows - self._targets, np.empty(len(self.bounds.side))
-        violation, largest, log_gaps = measure_point(self.bounds, self.inequalities, v, residual, gaps)
+        violation, largest, log_gaps = measure_point(
+            self.bounds, self.inequalities, v, residual, gaps
+        )
         if not math.isfinite(violation + objective):
             violation = largest = math.inf
         return Point(v, objective, residual, gaps, violation, largest, log_gaps)
@@ -89,7 +93,9 @@ class SlackForm:
 
     def bound_forces(self, multipliers: np.ndarray) -> np.ndarray:
         """The bounds' share in the gradient of the Lagrangian."""
-        return 0.0 - np.bincount(self.bounds.bounded, self.bounds.side * multipliers, len(self.free))
+        return 0.0 - np.bincount(
+            self.bounds.bounded, self.bounds.side * multipliers, len(self.free)
+        )
 
     def barrier_terms(
         self, point: Point, multipliers: np.ndarray, barrier: float

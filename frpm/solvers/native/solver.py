@@ -150,7 +150,9 @@ class _InteriorPoint:
 
     def _report(self, optimality: float, restoring: bool = False) -> Status | None:
         point = self.point
-        report = Report(self.iterations, point.objective, point.infeasibility, optimality, restoring)
+        report = Report(
+            self.iterations, point.objective, point.infeasibility, optimality, restoring
+        )
         verdict = self.settings.watch(report)
         exhausted = self.iterations >= self.settings.max_iterations
         return verdict or ("iteration_limit" if exhausted else None)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frpm.loops import Floats, Indices, inner, loop
+from frpm.solvers.native.dense import LARGEST_SMALL_BLOCK, MARGIN, divide_small, factor_small
 from frpm.solvers.native.lapack import LOWER, NO, RIGHT, TRANSPOSE, UNIT, UPPER, fortran
 from frpm.solvers.native.plan import (
     BLOCKS,
@@ -48,7 +49,8 @@ class Factors(NamedTuple):
         stages = plan.stages
         work = (np.maximum(stages[:, STATES], PANEL) * (stages[:, WIDTH] + 1)).max()
         pivots = np.empty(stages[-1, FIRST] + 1, dtype=np.uint32)
-        return cls(np.empty(stages[-1, PASSED]), np.empty(stages[-1, STORE] + 1), pivots, np.empty(work))
+        store = np.zeros(MARGIN + stages[-1, STORE] + 1)[MARGIN:]
+        return cls(np.empty(stages[-1, PASSED]), store, pivots, np.empty(work))
 
 
 @inner
@@ -70,19 +72,28 @@ def _eliminate_states(plan: Plan, s: int, factors: Factors) -> bool:
     """Factor G block by block and turn B into Z. False if G is singular or Z too large."""
     stage, values = plan.stages[s], factors.values
     z, width = factors.store[stage[Z] :], stage[WIDTH]
+    for k in range(np.uint64(stage[STATES] * width)):
+        z[k] = -z[k]
     for b in range(stage[BLOCKS], plan.stages[s + 1, BLOCKS]):
         head, size = plan.blocks[b, HEAD], plan.blocks[b, SIZE]
         lu, order = factors.store[plan.blocks[b, LU] :], factors.pivots[stage[FIRST] + head :]
-        if fortran("dgetrf", (size, size, lu, size, order, 0)) != 0:
+        if size <= LARGEST_SMALL_BLOCK:
+            regular = factor_small(lu, size, order)
+        else:
+            regular = fortran("dgetrf", (size, size, lu, size, order, 0)) == 0
+        if not regular:
             return False
         if width == 0:
             continue
         for e in range(plan.blocks[b, COUPLING], plan.blocks[b + 1, COUPLING]):
             row, column = plan.coupling[e, 0], plan.coupling[e, 1]
-            _add_multiple(z, row * width, z, column * width, values[plan.coupling[e, 2]], width)
+            _add_multiple(z, row * width, z, column * width, -values[plan.coupling[e, 2]], width)
         rows = z[head * width :]
-        fortran("dtrsm", (RIGHT, UPPER, NO, NO, width, size, -1.0, lu, size, rows, width))
-        fortran("dtrsm", (RIGHT, LOWER, NO, UNIT, width, size, 1.0, lu, size, rows, width))
+        if size <= LARGEST_SMALL_BLOCK:
+            divide_small(lu, size, rows, width)
+        else:
+            fortran("dtrsm", (RIGHT, UPPER, NO, NO, width, size, 1.0, lu, size, rows, width))
+            fortran("dtrsm", (RIGHT, LOWER, NO, UNIT, width, size, 1.0, lu, size, rows, width))
         for i in range(size - 1, -1, -1):
             j = np.int64(order[i]) - 1
             if j != i:
