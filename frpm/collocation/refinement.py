@@ -31,6 +31,7 @@ NEAR_A_BREAK = 0.15
 # A break that misses a switch by some fraction of the phase causes up to this multiple as error.
 SWITCH_LEVERAGE = 30.0
 PROGRESS = 5.0  # moving a break must cut the error by this factor, to be tried alone again
+MOMENT = 0.1  # times the root of the accuracy: so short a segment may have degree 1
 WASTEFUL, MERGED = 1e-2, 1e-1  # shares of the accuracy, before and after a merge
 # Later meshes only grow, so that refinement cannot go round in circles.
 ROUNDS_WITH_MERGES, ROUNDS_WITH_MOVES = 10, 14
@@ -42,6 +43,7 @@ class _Segment(NamedTuple):
     start: float
     degree: int
     raised: bool = False
+    calmed: bool = False
     miss_before_move: float = math.inf
 
 
@@ -67,32 +69,44 @@ class Refiner:
         breaks, inserted, blamed = self._place_junctions(grid, junctions, misses)
         merged = self._mergeable(number, misses, breaks != grid.breaks, junctions)
         needed = self._needed_degrees(number, errors, motion, limits)
+        switches = np.zeros(len(breaks), dtype=bool)
+        switches[[np.abs(breaks - j.fraction).argmin() for j in junctions if j.is_switch]] = True
         segments: list[_Segment] = []
-        for k, (_, degree, raised, miss_before_move) in enumerate(before):
+        for k, old in enumerate(before):
             start, end = breaks[k : k + 2]
             if k - 1 in merged:
-                segments[-1] = _Segment(segments[-1].start, max(segments[-1].degree, degree))
+                segments[-1] = _Segment(segments[-1].start, max(segments[-1].degree, old.degree))
             elif misses[k] <= 1:
-                segments.append(_Segment(start, degree))
+                segments.append(_Segment(start, old.degree))
             elif k in inserted:
                 edges = [start, *sorted(inserted[k])]
-                segments += [_Segment(edge, _split_degree(degree + 1)) for edge in edges]
-            elif motion[k] < blamed[k] and misses[k] * PROGRESS < miss_before_move:
-                segments.append(_Segment(start, degree, miss_before_move=misses[k]))
-            elif motion[k] < AIM and (end - start) / degree < math.sqrt(self.accuracy) / 10:
-                # A constant control cannot ring, and over so short a time it costs no accuracy.
-                edges = np.linspace(start, end, max(degree, MOST_PARTS) + 1)[:-1].tolist()
-                segments += [
-                    _Segment(edge, 1) for edge in edges[: 1 if _is_least(start, end) else None]
-                ]
-            elif needed[k] <= HIGHEST_DEGREE and not raised:
+                segments += [_Segment(edge, _split_degree(old.degree + 1)) for edge in edges]
+            elif motion[k] < blamed[k] and misses[k] * PROGRESS < old.miss_before_move:
+                segments.append(_Segment(start, old.degree, miss_before_move=misses[k]))
+            elif motion[k] <= 1 and (calm := self._calmed(old, start, end, *switches[k : k + 2])):
+                segments += calm
+            elif needed[k] <= HIGHEST_DEGREE and not old.raised:
                 # If a higher degree fails to mend it, the segment is not smooth.
                 segments.append(_Segment(start, int(needed[k]), raised=True))
             else:
-                segments += _split(start, end, degree, misses[k], bool(blamed[k]))
+                segments += _split(start, end, old.degree, misses[k])
         self._made[number] = segments
         starts = [segment.start for segment in segments]
         return radau_grid([*starts, 1.0], [segment.degree for segment in segments], grid.flipped)
+
+    def _calmed(
+        self, old: _Segment, start: float, end: float, switch_before: bool, switch_after: bool
+    ) -> list[_Segment]:
+        """Keep a control from ringing past a limit, by holding it constant for a moment."""
+        moment = math.sqrt(self.accuracy) * MOMENT
+        if end - start < max(old.degree, MOST_PARTS) * moment and not _is_least(start, end):
+            edges = np.linspace(start, end, max(old.degree, MOST_PARTS) + 1)[:-1]
+            return [_Segment(edge, 1) for edge in edges]
+        if old.calmed or _is_least(start, end) or not (switch_before or switch_after):
+            return []
+        middle = _Segment(start + moment * switch_before, old.degree, calmed=True)
+        first, last = [_Segment(start, 1)], [_Segment(end - moment, 1)]
+        return [*first[: int(switch_before)], middle, *last[: int(switch_after)]]
 
     def _place_junctions(
         self, grid: Grid, junctions: list[Junction], misses: np.ndarray
@@ -180,9 +194,9 @@ def _split_degree(degree: int) -> int:
     return min(max(degree, LOWEST_DEGREE), SPLIT_DEGREE)
 
 
-def _split(start: float, end: float, degree: int, miss: float, has_switch: bool) -> list[_Segment]:
+def _split(start: float, end: float, degree: int, miss: float) -> list[_Segment]:
     if _is_least(start, end):
         return [_Segment(start, degree)]
     parts = math.ceil((min(miss, 1e30) / AIM) ** (1 / SPLIT_DEGREE))
-    edges = np.linspace(start, end, min(max(parts, 2 + has_switch), MOST_PARTS) + 1)[:-1]
+    edges = np.linspace(start, end, min(max(parts, 2), MOST_PARTS) + 1)[:-1]
     return [_Segment(edge, _split_degree(degree + 1)) for edge in edges]

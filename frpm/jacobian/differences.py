@@ -10,7 +10,9 @@ from frpm.jacobian.schemes import COMPLEX_STEP, STENCILS, Stencil, balanced_step
 Batch = Callable[[np.ndarray], np.ndarray]  # a row of results for each row of points
 
 MOST_STACKED_NUMBERS = 100_000
-LONGEST_STEP_POWER = 4
+# A stencil's step goes as a root of the rounding error: at most this root. A model may bend over
+# far less than a variable's scale, as air does with the radius, so its steps are kept short.
+NATURAL_STEPS, MODEL_STEPS = 99, 4
 
 
 class DifferencedFunction:
@@ -29,9 +31,10 @@ class DifferencedFunction:
         step: np.ndarray | None = None,
         nearby: Batch | None = None,
         moves: np.ndarray | None = None,
+        longest_power: int = NATURAL_STEPS,
     ) -> None:
         self._values, self._stencil, self._step = values, stencil, step
-        self._nearby, self._moves = nearby or values, moves
+        self._nearby, self._moves, self._longest_power = nearby or values, moves, longest_power
         self.jacobian_pattern, self.hessian_pattern = patterns
 
     def values(self, points: np.ndarray) -> np.ndarray:
@@ -39,8 +42,7 @@ class DifferencedFunction:
 
     def _steps(self, points: np.ndarray, scale: np.ndarray, power: int) -> np.ndarray:
         if self._step is None:
-            # A model may bend over far less than a variable's scale, as air does with radius.
-            return balanced_step(points, scale, min(power, LONGEST_STEP_POWER))
+            return balanced_step(points, scale, power)
         return (points + self._step) - points
 
     def _changes(
@@ -76,7 +78,7 @@ class DifferencedFunction:
     @np.errstate(all="ignore")
     def _difference(self, points: np.ndarray, scale: np.ndarray, stencil: Stencil) -> np.ndarray:
         rows, columns = self.jacobian_pattern
-        steps = self._steps(points, scale, stencil.order + 1)
+        steps = self._steps(points, scale, min(stencil.order + 1, self._longest_power))
         axes = [(column,) for column in np.unique(columns)]
         changes = self._changes(points, self._values(points), steps, axes, list(stencil.slope))
         entries = np.empty((len(points), len(rows)))

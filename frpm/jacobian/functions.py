@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from frpm.jacobian.complex_step import complexify
-from frpm.jacobian.differences import Batch, ComplexStepFunction, DifferencedFunction
+from frpm.jacobian.differences import NATURAL_STEPS, Batch, ComplexStepFunction, DifferencedFunction
 from frpm.jacobian.differentiate import Pattern, as_pattern, differentiate
 from frpm.jacobian.graph import Program
 from frpm.jacobian.kernels import Kernel, compiled
@@ -94,6 +94,7 @@ def from_graph(
     runner: Runner = compiled,
     step: np.ndarray | None = None,
     second: bool = True,
+    longest_power: int = NATURAL_STEPS,
 ) -> PointFunction:
     """Differentiate a traced function of `width` variables. Its sparsity follows from the graph."""
     if scheme == "dual":
@@ -104,7 +105,9 @@ def from_graph(
     if scheme == "complex":
         imaginary_parts = runner(complexify(program, width), constants)
         return ComplexStepFunction(values, imaginary_parts, patterns, step)
-    return DifferencedFunction(values, patterns, STENCILS[scheme], step)
+    return DifferencedFunction(
+        values, patterns, STENCILS[scheme], step, longest_power=longest_power
+    )
 
 
 def dense_patterns(reads: list[list[int]]) -> tuple[Pattern, Pattern]:

@@ -111,7 +111,8 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
         largest = np.frompyfunc(maximum, 2, 1, identity=None)
         return largest.reduce(_each(absolute, array), axis=axis, keepdims=keepdims)
     terms = array * array if order == 2 else _each(lambda v: power(absolute(v), order), array)
-    total = np.add.reduce(objects(terms), axis=axis, keepdims=keepdims)
+    summands: Any = objects(terms)
+    total = summands.sum(axis=axis, keepdims=keepdims)
     return _each(lambda value: power(value, 1 / order), total)
 
 

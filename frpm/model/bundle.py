@@ -10,7 +10,7 @@ import numpy as np
 
 from frpm.jacobian.agreement import agree, agree_far_away
 from frpm.jacobian.arrays import wrap
-from frpm.jacobian.differences import DifferencedFunction
+from frpm.jacobian.differences import MODEL_STEPS, DifferencedFunction
 from frpm.jacobian.differentiate import CACHED_MODELS
 from frpm.jacobian.functions import Batch, JoinedFunction, PointFunction, dense_patterns, from_graph
 from frpm.jacobian.graph import Program
@@ -121,7 +121,9 @@ class Bundle:
             raise
         program = self._tape.program(recorded.nodes)
         graph = interpreted(program, self.parameters.constant_values)
-        code = tuple(getattr(function, "__code__", type(function)) for function in piece.functions)
+        code: Any = tuple(
+            getattr(function, "__code__", type(function)) for function in piece.functions
+        )
         trusted = _trust(program, code)
         if not (trusted.is_set() and agree(graph(self.samples), own)):
             self._check_memory(piece, own)
@@ -228,7 +230,13 @@ class Bundle:
                 [(self.function([sums[k] for k in part], scheme), part) for part in groups.values()]
             )
         if (program := self._program(sums)) is not None:
-            function = from_graph(program, self.width, self.parameters.constant_values, scheme)
+            function = from_graph(
+                program,
+                self.width,
+                self.parameters.constant_values,
+                scheme,
+                longest_power=MODEL_STEPS,
+            )
         else:
             function = DifferencedFunction(
                 self.evaluator(sums),
@@ -236,6 +244,7 @@ class Bundle:
                 STENCILS.get(scheme, STENCILS[FALLBACK_SCHEME]),
                 nearby=self.evaluator(sums, nearby=True),
                 moves=self._moves(sums),
+                longest_power=MODEL_STEPS,
             )
         used = {self._piece_of(s) for total in sums for s, _ in total if s >= self.width}
         raising = [number for number in self._raising if number in used]

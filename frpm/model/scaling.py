@@ -10,13 +10,15 @@ from frpm.jacobian.functions import PointFunction
 from frpm.model.ends_model import EndsLayout
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
+from frpm.model.phase_model import PhaseModel
 from frpm.model.rows import Row
-from frpm.model.sizes import FRACTIONS
+from frpm.model.sizes import FRACTIONS, IDLE_BOUNDS
 
 # A solved trajectory corrects a scale only if it is off by more than this factor.
 TOLERATED_MISFIT = 30.0
 # An objective may have no slope at its optimum, so its scale shrinks no further than this.
 LEAST_OBJECTIVE_SHARE = 1e-4
+NOISE, LEAST_SHARE = 1e-7, 1e-3  # of a variable's scale
 INFERENCE_ROUNDS = 4
 TRAVEL_SHARE = 0.1
 
@@ -113,6 +115,7 @@ def choose_scaling(model: Model) -> Scaling:
     )
     for number, size in enumerate(sizes.variables):
         _infer_from_dynamics(survey, scaling, number, np.isnan(size))
+        _see_past_idle_bounds(survey, scaling, number, ~np.isnan(size))
         _widen_by_travel(survey, scaling, number)
     path_rows, end_rows, objective = _row_sizes(survey, scaling)
     if objective < (bend := _objective_bend(survey, scaling)) / TOLERATED_MISFIT:
@@ -124,12 +127,13 @@ def choose_scaling(model: Model) -> Scaling:
 
 def _infer_from_dynamics(
     survey: _Survey, scaling: Scaling, number: int, unknown: np.ndarray
-) -> None:
+) -> np.ndarray:
     """Size a variable with no guess by how far it moves, or by what it takes to move a state."""
     phase, duration = survey.model.phases[number], survey.durations[number]
     scale, states = scaling.variables[number], phase.integrated
+    wanted = unknown
     if not unknown.any() or not duration:
-        return
+        return np.zeros_like(unknown)
     travel = np.zeros(phase.width)
     travel[states] = (
         duration * _typical(phase.function.values(survey.points[number]))[: len(states)]
@@ -147,6 +151,23 @@ def _infer_from_dynamics(
         found = unknown & (estimate > 0)
         scale[found] = estimate[found]
         unknown = unknown & ~found
+    return wanted & ~unknown
+
+
+def _automatic(phase: PhaseModel) -> np.ndarray:
+    return np.isnan(phase.outline.joined(lambda v: v.declared_scale))
+
+
+def _see_past_idle_bounds(
+    survey: _Survey, scaling: Scaling, number: int, sized: np.ndarray
+) -> None:
+    """A guess of zero is sized by its bounds, unless the dynamics show that they mean "none"."""
+    scale = scaling.variables[number]
+    doubtful = sized & (scale > 1) & ~survey.values[number].any(axis=0)
+    if doubtful.any() and (doubtful := doubtful & _automatic(survey.model.phases[number])).any():
+        by_bounds = scale.copy()
+        found = _infer_from_dynamics(survey, scaling, number, doubtful)
+        scale[:] = np.where(found & (IDLE_BOUNDS * scale < by_bounds), scale, by_bounds)
 
 
 def _widen_by_travel(survey: _Survey, scaling: Scaling, number: int) -> None:
@@ -154,9 +175,13 @@ def _widen_by_travel(survey: _Survey, scaling: Scaling, number: int) -> None:
     phase, scale = survey.model.phases[number], scaling.variables[number]
     states, rates = phase.integrated, phase.function.values(survey.points[number])
     travel = survey.durations[number] * _typical(rates)[: len(states)]
-    travel = np.minimum(travel, (phase.upper - phase.lower)[states] / 4)
-    automatic = np.isnan(phase.outline.joined(lambda v: v.declared_scale))[states]
-    scale[states] = np.maximum(scale[states], TRAVEL_SHARE * travel * automatic)
+    travel = TRAVEL_SHARE * np.minimum(travel, (phase.upper - phase.lower)[states] / 4)
+    if (travel > scale[states]).any():
+        # A state that is drawn back to an equilibrium goes no further than that.
+        pull = survey.node_slopes(scaling, number)[np.arange(len(states)), states] / scale[states]
+        travel /= 1 + survey.durations[number] * pull
+        travel = np.minimum(travel, TOLERATED_MISFIT * scale[states]) * _automatic(phase)[states]
+        scale[states] = np.maximum(scale[states], travel)
 
 
 def _row_sizes(survey: _Survey, scaling: Scaling) -> tuple[list[np.ndarray], np.ndarray, float]:
@@ -201,8 +226,11 @@ def adapt_scaling(model: Model, declared: Scaling, solved: Guess) -> Scaling:
     variables = []
     for phase, values, scale in zip(model.phases, survey.values, declared.variables):
         spread = np.ptp(values, axis=0)
-        automatic = np.isnan(phase.outline.joined(lambda v: v.declared_scale))
-        variables.append(np.where(automatic & (spread > TOLERATED_MISFIT * scale), spread, scale))
+        # A state that stays put says nothing of its size, and what little it moves is noise.
+        too_large = (NOISE * scale < spread) & (spread < scale / TOLERATED_MISFIT**2)
+        too_large[phase.algebraic] = False
+        misfit = _automatic(phase) & (too_large | (spread > TOLERATED_MISFIT * scale))
+        variables.append(np.where(misfit, np.maximum(spread, LEAST_SHARE * scale), scale))
     scaling = dataclasses.replace(declared, variables=variables)
     path_rows, end_rows, objective = _row_sizes(survey, scaling)
     objective = max(objective, LEAST_OBJECTIVE_SHARE * declared.objective)

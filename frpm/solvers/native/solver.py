@@ -19,6 +19,7 @@ from frpm.solvers.nlp import (
     SolverError,
     Status,
     pushed_inside,
+    row_violation,
 )
 
 BARRIER_FACTOR, BARRIER_POWER, SUBPROBLEM_ERROR = 0.2, 1.5, 10.0
@@ -32,6 +33,7 @@ ACCEPTABLE_STEPS = 8
 RESTORED_FRACTION = 0.5
 MOST_FORCED_STEPS = 10
 RUNAWAY = 1e10
+BARRIER_FOR_VIOLATION, HIGHEST_RAISED_BARRIER = 1e-3, 1e-2
 # Far from feasible, a run of short steps only inflates the multipliers: restoration does better.
 SHORT_STEP, MOST_SHORT_STEPS, JAM_FRACTION = 0.1, 4, 0.1
 
@@ -94,12 +96,19 @@ class _InteriorPoint:
         """Start near the central path: each gap times its multiplier is about the barrier."""
         form = self.form
         self.barrier = max(warm.barrier, self.least_barrier)
+        # Far from feasible, a start that hugs its bounds would jam against them.
+        violation = np.abs(row_violation(self.nlp, self.nlp.values(z)[1])).max(initial=0.0)
+        self._raise_barrier(float(violation))
         signed = np.concatenate([warm.bounds, warm.rows[form.inequalities]])
         density = np.maximum(np.abs(signed) / form.weight, np.sqrt(self.barrier))
         self._begin_at(z, np.minimum(self.barrier / density, COLD_PUSH))
         self.rows = warm.rows.copy()
         given = -form.bounds.side * signed[form.bounds.bounded]
         self.bounds = np.maximum(given, form.central(self.point, self.barrier))
+
+    def _raise_barrier(self, infeasibility: float) -> None:
+        wanted = min(BARRIER_FOR_VIOLATION * infeasibility**2, HIGHEST_RAISED_BARRIER)
+        self.barrier = wanted if wanted > self.barrier else self.barrier
 
     def _estimate_row_multipliers(self) -> None:
         """Least squares on the gradient of the Lagrangian."""
@@ -238,7 +247,11 @@ class _InteriorPoint:
 
     def _restore(self, fraction: float) -> None:
         """Cut the violation to this fraction, at a point that the filter admits."""
+        before = self.barrier
+        self._raise_barrier(self.point.infeasibility)
         form, barrier, known = self.form, self.barrier, self.line_search.filter
+        if barrier != before:
+            known.entries.clear()
         known.add(self.point.violation, self.point.barrier_objective(barrier))
         enough = fraction * self.point.violation
         for restored in restore_feasibility(form, self.system, self.point, self.slopes):

@@ -95,9 +95,8 @@ def _eliminate_states(plan: Plan, s: int, factors: Factors) -> bool:
             fortran("dtrsm", (RIGHT, UPPER, NO, NO, width, size, 1.0, lu, size, rows, width))
             fortran("dtrsm", (RIGHT, LOWER, NO, UNIT, width, size, 1.0, lu, size, rows, width))
         for i in range(size - 1, -1, -1):
-            j = np.int64(order[i]) - 1
-            if j != i:
-                here, there = np.uint64(i * width), np.uint64(j * width)
+            if order[i] != i + 1:
+                here, there = np.uint64(i * width), np.uint64((order[i] - 1) * width)
                 for k in range(np.uint64(width)):
                     rows[here + k], rows[there + k] = rows[there + k], rows[here + k]
     bounded = True
