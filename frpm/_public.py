@@ -23,6 +23,7 @@ from frpm.model.declarations import (
 )
 from frpm.model.errors import ProblemError
 from frpm.model.fields import Fields
+from frpm.model.orbits import Elements, elements_from_state, orbit_mismatch, state_from_elements
 from frpm.model.problem import Phase, Problem
 from frpm.model.tables.table import Table
 from frpm.results.solution import Solution, load
@@ -32,6 +33,7 @@ __all__ = [
     "Constant",
     "Control",
     "Dual",
+    "Elements",
     "Fields",
     "Free",
     "HyperDual",
@@ -50,9 +52,12 @@ __all__ = [
     "Table",
     "TracingWarning",
     "derivative",
+    "elements_from_state",
     "load",
+    "orbit_mismatch",
     "simulate",
     "solve",
     "standard_atmosphere",
+    "state_from_elements",
     "transcribe",
 ]

@@ -75,6 +75,10 @@ def _common(
 @app.command()
 def solve(
     target: Target,
+    method: Annotated[
+        str | None,
+        Option(metavar="NAME", help="collocation or shooting. By default, the problem's own."),
+    ] = None,
     nodes: Annotated[
         str | None,
         Option(metavar="N[,N...]", help="Nodes in each segment. Without it, the mesh is refined."),
@@ -107,6 +111,29 @@ def solve(
     solver_option: Annotated[
         list[str] | None, Option(metavar="NAME=VALUE", help="For IPOPT or SLSQP. Repeatable.")
     ] = None,
+    interpolation: Annotated[
+        str | None,
+        Option(
+            metavar="KIND", help="Shooting: constant, linear, quadratic or cubic (the default)."
+        ),
+    ] = None,
+    knots: Annotated[
+        str | None,
+        Option(metavar="N|F,F...", help="Shooting: the controls' knots. Without it, refined."),
+    ] = None,
+    limit_points: Annotated[
+        str | None, Option(metavar="N|F,F...", help="Shooting: where path limits are imposed.")
+    ] = None,
+    integrator: Annotated[
+        str | None, Option(metavar="NAME", help="Shooting: dop853 (the default), dopri5 or rk4.")
+    ] = None,
+    integration_tol: Annotated[
+        float | None, Option(help="Shooting: the integrator's tolerance.  [default: 1e-11]")
+    ] = None,
+    steps: Annotated[int | None, Option(help="Shooting: rk4's steps in each phase.")] = None,
+    max_steps: Annotated[
+        int | None, Option(help="Shooting: a limit on adaptive steps in each phase.")
+    ] = None,
     no_verify: Annotated[bool, Option("--no-verify", help="Skip the independent flight.")] = False,
     out: Annotated[str | None, Option(metavar="FILE", help="Save the solution, as HDF5.")] = None,
     plot: Annotated[
@@ -120,6 +147,8 @@ def solve(
     The exit status is 0 if it converged, 1 if it did not, and 2 for bad input.
     """
     mesh = values.read_nodes(nodes), values.read_segments(segments)
+    knot_places = _read_places("--knots", knots)
+    limit_places = _read_places("--limit-points", limit_points)
     solver_options = values.read_solver_options(solver_option or [])
     guess_path, out_path, plot_path = (sources.absolute(path) for path in (guess, out, plot))
     display = ProgressDisplay(quiet)
@@ -134,6 +163,9 @@ def solve(
                 solver=solver, guess=start, parameters=parameters, tol=tol,
                 max_iterations=max_iterations, time_limit=time_limit, callback=callback,
                 points=points, coarse_first=not no_coarse_first, solver_options=solver_options,
+                method=method, interpolation=interpolation, knots=knot_places,
+                limit_points=limit_places, integrator=integrator, integration_tol=integration_tol,
+                steps=steps, max_steps=max_steps,
             )  # fmt: skip
         told.add(solution.message)  # the result holds it
         flown = solution.converged and not no_verify
@@ -156,6 +188,15 @@ def solve(
 
             show_summary(outcome, source.problem, list(parameters))
     raise typer.Exit(0 if solution.converged else NOT_CONVERGED)
+
+
+def _read_places(flag: str, text: str | None) -> int | list[float] | None:
+    try:
+        return values.read_segments(text)
+    except Refusal:
+        raise Refusal(
+            f"{flag} is {text!r}; give a count, or fractions of the phase, as 0,0.2,0.5,1"
+        ) from None
 
 
 @app.command("list")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from frpm.model.problem import METHODS
 from frpm.results.excursions import Excursion
 from frpm.results.solution import Solution
 from frpm.results.verification import Verification
@@ -21,6 +22,10 @@ class Outcome:
     name: str
     solution: Solution
     flight: Verification | None  # None if it was not flown
+
+    @property
+    def method(self) -> str:
+        return self.solution.settings.get("method", METHODS[0])
 
     @property
     def verified(self) -> bool:
@@ -53,6 +58,7 @@ def as_json(outcome: Outcome) -> str:
         "verified": outcome.verified,
         "status": solution.status,
         "message": outcome.message,
+        "method": outcome.method,
         "solver": solution.solver,
         "deriv": solution.deriv,
         "nodes": solution.nodes,

@@ -23,9 +23,8 @@ def show_summary(outcome: Outcome, problem: Problem, changed: Sequence[str]) -> 
     page.text(f"{outcome.name}: {verdict}", f"bold {colour}", f"\n{outcome.message}")
     page.table(_headlines(outcome, problem, changed))
     if len(solution.phase) > 1:
-        page.table(
-            _phases(outcome), "Phase", "Start", "End", "Duration", "Nodes", numeric=range(1, 5)
-        )
+        size = "Steps" if outcome.method == "shooting" else "Nodes"
+        page.table(_phases(outcome), "Phase", "Start", "End", "Duration", size, numeric=range(1, 5))
     headings = ["State", "Unit", "Initial", "Final"]
     if outcome.flight is not None and outcome.flight.propagation_error:
         headings += ["Flight error, mean", "largest"]
@@ -33,7 +32,8 @@ def show_summary(outcome: Outcome, problem: Problem, changed: Sequence[str]) -> 
     if passed := outcome.limits_passed:
         several = len(solution.phase) > 1
         lines = (f"\n  {_passing(e)}" + f", in phase {e.phase!r}" * several for e in passed)
-        page.text("Limits passed between the nodes", "bold", "".join(lines))
+        places = "their points" if outcome.method == "shooting" else "the nodes"
+        page.text(f"Limits passed between {places}", "bold", "".join(lines))
     page.table(_effort(outcome))
     page.show()
 
@@ -68,7 +68,8 @@ def _phases(outcome: Outcome) -> Iterator[Row]:
     unit = outcome.solution._record.time_unit
     for name, phase in outcome.solution.phase.items():
         times = phase.initial_time, phase.final_time, phase.final_time - phase.initial_time
-        yield name, *(_time(time, unit) for time in times), str(phase.degrees.sum())
+        size = len(phase.degrees) if outcome.method == "shooting" else phase.degrees.sum()
+        yield name, *(_time(time, unit) for time in times), str(size)
 
 
 def _states(outcome: Outcome) -> Iterator[Row]:
@@ -107,11 +108,29 @@ def _passing(excursion: Excursion) -> str:
     )
 
 
+def _shooting(outcome: Outcome) -> str:
+    settings, phases = outcome.solution.settings, outcome.solution.phase
+    steered = [name for name, phase in phases.items() if phase.control]
+    segments = sum(len(breaks) - 1 for breaks in settings["segments"].values())
+    steps = sum(len(phase.degrees) for phase in phases.values())
+    parts = [f"{counted(steps, 'step')} of {settings['integrator']}"]
+    if segments > len(phases):
+        parts[0] += f" in {segments} segments"
+    if steered:
+        kinds = " and ".join(dict.fromkeys(settings["interpolation"][name] for name in steered))
+        knots = sum(len(settings["knots"][name]) for name in steered)
+        parts.insert(0, f"{kinds} controls on {knots} knots")
+    return ", ".join(parts)
+
+
 def _effort(outcome: Outcome) -> Iterator[Row]:
     solution = outcome.solution
     segments = sum(len(phase.degrees) for phase in solution.phase.values())
     error = f", relative error {solution.mesh_error:.1e}" * solution.converged
-    yield "Mesh", f"{counted(solution.nodes, 'node')} in {counted(segments, 'segment')}{error}"
+    if outcome.method == "shooting":
+        yield "Shooting", f"{_shooting(outcome)}{error}"
+    else:
+        yield "Mesh", f"{counted(solution.nodes, 'node')} in {counted(segments, 'segment')}{error}"
     yield (
         "Solver",
         f"{solution.solver} with {solution.deriv} derivatives, "

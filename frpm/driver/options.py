@@ -9,6 +9,7 @@ from typing import Any
 from frpm.collocation.meshes import POINTS
 from frpm.jacobian.schemes import scheme_named
 from frpm.model.errors import ProblemError
+from frpm.model.problem import METHODS
 from frpm.solvers import SOLVERS
 
 DEFAULT_ACCURACY, DEFAULT_TOL = 1e-6, 1e-8
@@ -57,7 +58,7 @@ def choice(value: Any, label: str, choices: tuple[str, ...]) -> str:
     return value
 
 
-def _number(value: Any, label: str, least: float, most: float) -> float:
+def number_within(value: Any, label: str, least: float, most: float) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) <= most:
         reach = f"from {least:g} to {most:g}" if most < math.inf else f"of at least {least:g}"
         raise ProblemError(f"{label} is {value!r}; it must be a number {reach}")
@@ -70,6 +71,21 @@ def mapping(value: Any, label: str) -> dict[str, Any]:
     return dict(value or {})
 
 
+def read_method(problem: Any, method: Any, given: Mapping[str, Mapping[str, Any]]) -> str:
+    """`given` holds, for each method, the options that it alone has. None stands for not given."""
+    default = getattr(problem, "method", METHODS[0])
+    chosen = choice(default if method is None else method, "method", METHODS)
+    for other, options in given.items():
+        for name in (n for n, value in options.items() if other != chosen and value is not None):
+            why = "the method is" if method is not None else "this problem's default method is"
+            like = {"nodes": ", or use knots", "knots": ", or use nodes"}.get(name, "")
+            raise ProblemError(
+                f"{name} is an option of {other}, and {why} {chosen}. Set method to {other}"
+                + (like or ", or leave it out")
+            )
+    return chosen
+
+
 def read_options(nodes: Any, segments: Any, **given: Any) -> Options:
     if nodes is None and segments is not None:
         raise ProblemError("segments needs nodes too, the number in each segment")
@@ -78,7 +94,7 @@ def read_options(nodes: Any, segments: Any, **given: Any) -> Options:
     accuracy, tol = given["accuracy"], DEFAULT_TOL
     if nodes is None:
         accuracy = DEFAULT_ACCURACY if accuracy is None else accuracy
-        accuracy = _number(accuracy, "accuracy", FINEST_ACCURACY, 0.5)
+        accuracy = number_within(accuracy, "accuracy", FINEST_ACCURACY, 0.5)
         tol = min(tol, TOL_FOR_ACCURACY * accuracy)
     iterations, seconds, callback = (given[k] for k in ("max_iterations", "time_limit", "callback"))
     if iterations is not None and (
@@ -93,10 +109,10 @@ def read_options(nodes: Any, segments: Any, **given: Any) -> Options:
         accuracy=accuracy,
         deriv=read_scheme(given["deriv"]),
         solver=choice(given["solver"], "solver", SOLVERS),
-        tol=tol if given["tol"] is None else _number(given["tol"], "tol", FINEST_TOL, 0.5),
+        tol=tol if given["tol"] is None else number_within(given["tol"], "tol", FINEST_TOL, 0.5),
         tol_is_given=given["tol"] is not None,
         max_iterations=None if iterations is None else int(iterations),
-        time_limit=None if seconds is None else _number(seconds, "time_limit", 0, math.inf),
+        time_limit=None if seconds is None else number_within(seconds, "time_limit", 0, math.inf),
         callback=callback,
         points=None if given["points"] is None else choice(given["points"], "points", POINTS),
         coarse_first=bool(given["coarse_first"]),

@@ -38,10 +38,16 @@ def build_model(read: Outline, scheme: str, start: Guess | Trajectory) -> Model:
     if model.untraced:
         (label, reason), *others = model.untraced.items()
         also = f" (nor could {', '.join(name for name, _ in others)})" if others else ""
+        instead = ""
+        if scheme == "complex" and model.scheme_in_use != scheme:
+            instead = (
+                ". Such code can drop the imaginary part and give a slope of zero, so "
+                f"{model.scheme_in_use} takes the place of the complex step"
+            )
         warnings.warn(
             f"{label} could not be traced{also}, so it is differenced in Python, which is slower "
             f"and not exact. {reason}. For the fast path, write that step with NumPy functions, "
-            "or use frpm.Table for tabulated data",
+            f"or use frpm.Table for tabulated data{instead}",
             TracingWarning,
             stacklevel=3,
         )

@@ -5,18 +5,21 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from frpm.collocation.meshes import Mesh, read_mesh
 from frpm.collocation.radau import radau_grid
 from frpm.collocation.transfer import matching_arcs
 from frpm.driver.adaptation import solve_adaptively
 from frpm.driver.first_solution import first_mesh
-from frpm.driver.options import Progress, read_options
+from frpm.driver.options import Options, Progress, read_method, read_options
 from frpm.driver.outcome import SolveWarning, control_names, solution_of
 from frpm.driver.preparation import build_model, read_problem
-from frpm.driver.runner import Runner
+from frpm.driver.runner import Attempt, Runner
 from frpm.driver.sequencing import solve_on
 from frpm.model.errors import ProblemError
 from frpm.model.guesses import Guess
+from frpm.model.model import Model
 from frpm.model.outline import Outline
 from frpm.model.problem import Problem
 from frpm.results.solution import Solution
@@ -25,10 +28,13 @@ from frpm.solvers import load_solver
 from frpm.solvers.nlp import SolverError
 from frpm.solvers.threads import single_threaded_blas
 
+SEGMENTS_AFTER_SHOOTING, DEGREE_AFTER_SHOOTING = 12, 5
+
 
 def solve(
     problem: Problem,
     *,
+    method: str | None = None,
     nodes: Any = None,
     segments: Any = None,
     accuracy: float | None = None,
@@ -43,10 +49,18 @@ def solve(
     points: str | None = None,
     coarse_first: bool = True,
     solver_options: Mapping[str, Any] | None = None,
+    interpolation: Any = None,
+    knots: Any = None,
+    limit_points: Any = None,
+    integrator: str | None = None,
+    integration_tol: float | None = None,
+    steps: int | None = None,
+    max_steps: int | None = None,
 ) -> Solution:
-    """Solve an optimal control problem by Radau collocation.
+    """Solve an optimal control problem by Radau collocation, or by direct shooting.
 
     Args:
+        method: "collocation" or "shooting". By default, the problem's own.
         nodes: Nodes in each segment: a number, a list by segment, or a dict of those by phase.
             Without it, the mesh is refined until the relative error is under `accuracy` (1e-6).
         segments: The number of equal segments, or their breaks as fractions of the phase.
@@ -61,44 +75,105 @@ def solve(
         coarse_first: Whether a fine mesh is reached by way of coarse ones.
         solver_options: Passed on to IPOPT or SLSQP.
 
+    Shooting has no `nodes`, `points` or `coarse_first`, and `segments` makes it multiple shooting.
+    It alone takes these, of which the first three may be dicts by phase:
+        interpolation: Of the controls: "constant", "linear", "quadratic" or "cubic" (the default).
+        knots: A count of even knots, or fractions of the phase. Without it, knots are added
+            until the objective settles to `accuracy`.
+        limit_points: Where limits along the path are imposed: a count, or fractions.
+        integrator: "dop853" (the default), "dopri5" or "rk4".
+        integration_tol, max_steps: For the first two: the tolerance (1e-11), and a limit by phase.
+        steps: For "rk4": the number in each phase.
+
     A faulty problem raises `ProblemError`. A solve that does not converge, or whose trajectory
     does not hold between its nodes, returns what it has and gives a `SolveWarning`.
     """
     started = time.perf_counter()
+    of_collocation = {"nodes": nodes, "points": points, "coarse_first": None if coarse_first else 0}
+    of_shooting = {
+        "interpolation": interpolation, "knots": knots, "limit_points": limit_points,
+        "integrator": integrator, "integration_tol": integration_tol, "steps": steps,
+        "max_steps": max_steps,
+    }  # fmt: skip
+    method = read_method(problem, method, {"collocation": of_collocation, "shooting": of_shooting})
     options = read_options(
-        nodes, segments, accuracy=accuracy, deriv=deriv, solver=solver, tol=tol,
-        max_iterations=max_iterations, time_limit=time_limit, callback=callback, points=points,
-        coarse_first=coarse_first, solver_options=solver_options,
+        nodes, segments if method == "collocation" else None, accuracy=accuracy, deriv=deriv,
+        solver=solver, tol=tol, max_iterations=max_iterations, time_limit=time_limit,
+        callback=callback, points=points, coarse_first=coarse_first, solver_options=solver_options,
     )  # fmt: skip
     read, start = read_problem(problem, parameters, guess)
     earlier = guess.settings if isinstance(guess, Solution) else {}
-    flipped = (options.points or earlier.get("points")) != "standard"
-    mesh = None if nodes is None else read_mesh(read, nodes, segments, flipped)
     try:
-        if mesh and options.solver == "slsqp":
-            _check_slsqp_size(read, mesh)
-        model = build_model(read, options.deriv, start)
-        compiling = time.perf_counter()
-        load_solver("native" if options.solver == "auto" else options.solver)
-        model.compile()
-        with single_threaded_blas():
-            runner = Runner(model, options, started + time.perf_counter() - compiling)
-            if isinstance(start, Trajectory):
-                runner.rescale_for(start)
-            if mesh is not None:
-                attempt, shortfall = solve_on(runner, mesh, start), ""
-            else:
-                assert options.accuracy is not None
-                names = control_names(model).items()
-                runner.damped = frozenset(k for k, n in names if n in earlier.get("damped", []))
-                mesh = _mesh_of(read, start, flipped) or first_mesh(runner, flipped)
-                attempt, shortfall = solve_adaptively(runner, mesh, start, options.accuracy)
-            solution = solution_of(runner, attempt, shortfall)
+        if method == "shooting":
+            from frpm.driver.shooting_options import read_shooting_options
+            from frpm.driver.shooting_solve import solve_by_shooting
+
+            given = of_shooting | {"segments": segments, "accuracy": accuracy}
+            shooting = read_shooting_options(read, given)
+            model = build_model(read, options.deriv, start)
+            started += _compile(model, options)
+            with single_threaded_blas():
+                solution = solve_by_shooting(
+                    model, options, shooting, start, earlier, accuracy is not None, started
+                )
+        else:
+            flipped = (options.points or earlier.get("points")) != "standard"
+            mesh = None if nodes is None else read_mesh(read, nodes, segments, flipped)
+            if mesh and options.solver == "slsqp":
+                _check_slsqp_size(read, mesh)
+            model = build_model(read, options.deriv, start)
+            started += _compile(model, options)
+            with single_threaded_blas():
+                runner = Runner(model, options, started)
+                solution = solution_of(runner, *_collocate(runner, mesh, start, earlier, flipped))
     except SolverError as error:
         raise ProblemError(str(error)) from None
     if not solution.verified:
         warnings.warn(solution.message, SolveWarning, stacklevel=2)
     return solution
+
+
+def _compile(model: Model, options: Options) -> float:
+    """Gives the seconds that it took, which are not the solve's."""
+    compiling = time.perf_counter()
+    load_solver("native" if options.solver == "auto" else options.solver)
+    model.compile()
+    return time.perf_counter() - compiling
+
+
+def _collocate(
+    runner: Runner,
+    mesh: Mesh | None,
+    start: Guess | Trajectory,
+    earlier: Mapping[str, Any],
+    flipped: bool,
+) -> tuple[Attempt, str]:
+    """The last attempt, and why it falls short of the accuracy, if it does."""
+    read, accuracy = runner.model.outline, runner.options.accuracy
+    if isinstance(start, Trajectory):
+        runner.rescale_for(start)
+    if mesh is not None:
+        return solve_on(runner, mesh, start), ""
+    assert accuracy is not None
+    names = control_names(runner.model).items()
+    runner.damped = frozenset(k for k, name in names if name in earlier.get("damped", []))
+    if earlier.get("method") == "shooting":
+        mesh = _mesh_after_shooting(read, start, flipped)
+    else:
+        mesh = _mesh_of(read, start, flipped)
+    return solve_adaptively(runner, mesh or first_mesh(runner, flipped), start, accuracy)
+
+
+def _mesh_after_shooting(read: Outline, start: Guess | Trajectory, flipped: bool) -> Mesh | None:
+    """An integrator's steps show where the motion is quick, but are more than a mesh needs."""
+    if (stepped := _mesh_of(read, start, flipped)) is None:
+        return None
+    mesh = []
+    for grid in stepped:
+        count = min(len(grid.degrees), SEGMENTS_AFTER_SHOOTING)
+        by_steps = np.quantile(grid.breaks, np.linspace(0, 1, count + 1))
+        mesh.append(radau_grid(by_steps, [DEGREE_AFTER_SHOOTING] * count, flipped))
+    return tuple(mesh)
 
 
 def _check_slsqp_size(read: Outline, mesh: Mesh) -> None:

@@ -17,6 +17,8 @@ SAFETY, LEAST_FACTOR, MOST_FACTOR = 0.9, 0.2, 6.0
 FIRST_STEP = 0.02  # as a share of the whole span
 STRETCH = 1.02  # a step grows by this much rather than leave a sliver
 ROUNDING = 4.5e-16
+# Across a jump in a rate, even the shortest step may miss the tolerance by this factor.
+FORGIVEN = 1e4
 
 _compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
 _inner = numba.njit(
@@ -127,10 +129,11 @@ def advance(
         if fault != -1:
             return RAISED if fault == -2 else NOT_FINITE, taken, t, fault
         left, most_factor = fixed_steps[leg], MOST_FACTOR
-        wanted = max(wanted, 100 * least, 1e-6 * length)
+        wanted, shortest = max(wanted, 1e-6 * length), 4 * max(least, ROUNDING * length)
         while t != end:
-            if left > 0:
-                wanted = abs(end - t) / left
+            wanted = abs(end - t) / left if left > 0 else max(wanted, shortest)
+            is_shortest = wanted <= shortest
+            accepted = FORGIVEN if is_shortest else 1.0
             arrives = STRETCH * wanted >= abs(end - t)
             step = (end if arrives else t + math.copysign(wanted, end - t)) - t
             tried += 1
@@ -156,15 +159,15 @@ def advance(
                             error, culprit = abs(estimate[i]) / allowed, i
                     if error > 0:
                         error *= error / math.hypot(error, 0.1 * coarse)
-                    if not error <= 1:
+                    if not error <= accepted:
                         break
             if fault == -2 or (fault >= 0 and left > 0):
                 return RAISED if fault == -2 else NOT_FINITE, taken, t, fault
             factor = SAFETY * max(error, 1e-30) ** (-1.0 / max(error_order, 1))
-            if fault >= 0 or not error <= 1:
+            if fault >= 0 or not error <= accepted:
                 shrinks = factor if fault < 0 and factor > LEAST_FACTOR else LEAST_FACTOR
                 wanted, most_factor = abs(step) * shrinks, 1.0
-                if wanted < 4 * max(least, ROUNDING * length):
+                if is_shortest:
                     if fault >= 0:
                         return NOT_FINITE, taken, t, fault
                     return STEP_VANISHED, taken, t, culprit
@@ -184,8 +187,6 @@ def advance(
             grown = abs(step) * min(factor, most_factor)
             wanted = max(grown, min(wanted, abs(step) * factor)) if arrives else grown
             most_factor = MOST_FACTOR
-            if t != end and wanted < 4 * least:
-                return STEP_VANISHED, taken, t, culprit
         for i in range(len(state)):
             arrivals[leg, i] = state[i]
     return DONE, taken, times[-1], culprit

@@ -26,6 +26,7 @@ from frpm.model.declarations import (
 from frpm.model.errors import Named, ProblemError, unknown_name
 
 ONLY_PHASE = "main"
+METHODS = ("collocation", "shooting")
 RESERVED = ("t", "initial_time", "final_time", "duration")
 _OF_A_PHASE = ("states", "controls", "dynamics", "duration")
 _CONSTRAINTS = (PathConstraint, IntegralConstraint, BoundaryConstraint)
@@ -99,7 +100,7 @@ class Problem(_Arc):
 
     The objective is `terminal_cost(start, end, p)` plus the integral of `running_cost(t, x, u, p)`,
     subject to `dynamics(t, x, u, p)` and the constraints. With `phases`, the costs, constraints and
-    outputs given here hold over all of them.
+    outputs given here hold over all of them. `method` is the one that `solve` uses by default.
     """
 
     parameters: Mapping[str, Any] = field(default_factory=dict)
@@ -108,6 +109,7 @@ class Problem(_Arc):
     links: Mapping[str, Link | LinkConstraint] = field(default_factory=dict)
     name: str = ""
     time_unit: str = ""
+    method: str = METHODS[0]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -118,6 +120,8 @@ class Problem(_Arc):
             raise ProblemError("maximize is True or False; the objective goes in a cost")
         if not isinstance(self.name, str) or not isinstance(self.time_unit, str):
             raise ProblemError("name and time_unit must be text")
+        if not isinstance(self.method, str) or self.method not in METHODS:
+            raise ProblemError(f"method is {self.method!r}; choose one of {', '.join(METHODS)}")
         for name in _OF_A_PHASE if self.phases else ():
             value = getattr(self, name)
             if len(value) if isinstance(value, Mapping) else value is not None:

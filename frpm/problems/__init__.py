@@ -14,6 +14,7 @@ _CATALOGUE = {
     "goddard": ("goddard.problem", "Highest vertical ascent, with a singular arc"),
     "goddard-three-phase": ("goddard.phased", "The same, with its three arcs declared"),
     "hypersensitive": ("hypersensitive.problem", "Thin boundary layers in a long horizon"),
+    "lunar-ascent": ("lunar_ascent.problem", "Quickest climb to orbit from a flat Moon"),
     "moon-lander": ("moon_lander.problem", "Soft landing with bang-bang thrust"),
     "min-time-to-climb": ("min_time_to_climb.problem", "Fastest climb of a jet, on tabulated data"),
     "orbit-raising": ("orbit_raising.problem", "Low-thrust spiral to the most energy"),
@@ -27,6 +28,9 @@ _CATALOGUE = {
     "scalar-analytic": ("scalar_analytic.problem", "One state, an end cost, a closed form"),
     "scalar-analytic-b": ("scalar_analytic.running", "One state, a running cost, a closed form"),
     "shuttle": ("shuttle.problem", "Reentry for the most cross-range, under a heating limit"),
+    "transfer-impulsive": ("transfers.impulsive", "Two impulses between inclined ellipses"),
+    "transfer-3-segment": ("transfers.three_segments", "The same transfer: burn, coast, burn"),
+    "transfer-5-segment": ("transfers.five_segments", "The same, with each burn in two parts"),
 }
 
 

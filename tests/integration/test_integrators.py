@@ -77,6 +77,14 @@ def test_a_rate_that_is_not_finite_is_named():
         integrate(POWER, [-1.0], [0, 2], [1.0, 0.5])
 
 
+def test_a_jump_in_a_rate_is_crossed_and_a_pole_is_not():
+    jump = compiled_system(program_of(lambda y, t: [1000.0 * (t > 0.7)], 2))
+    assert integrate(jump, [0.0], [0, 1], rtol=1e-14, atol=1e-14).final == pytest.approx(300)
+    pole = compiled_system(program_of(lambda y, t: [1 / (t - 0.7)], 2), labels=["y"])
+    with pytest.raises(IntegrationFailure, match=r"at t = 0\.7, .* of y "):
+        integrate(pole, [0.0], [0, 1])
+
+
 def test_the_step_limit_names_the_state():
     with pytest.raises(IntegrationFailure, match="limit of 500 steps is reached: state 'y'") as end:
         integrate(POWER, [1.0], [0, 1], [-1e7, 1.0], most_steps=500)

@@ -1,0 +1,138 @@
+"""Turn a shooting attempt into a solution, with a verdict on how far it can be trusted."""
+
+import math
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from frpm.collocation.accuracy import WRONG_LIMIT, WRONG_OBJECTIVE
+from frpm.collocation.radau import quadrature
+from frpm.collocation.transcription import Transcription
+from frpm.driver.diagnosis import explain
+from frpm.driver.outcome import SolveWarning, units_of
+from frpm.driver.shooting_runner import ShootingAttempt, ShootingRunner
+from frpm.driver.table_ranges import tables_left
+from frpm.results.readings import take_readings
+from frpm.results.record import Record
+from frpm.results.solution import Solution
+from frpm.solvers.nlp import ACCEPTABLE_ERROR
+
+# This catches a wrong flight, not a small error. It is relative to a quantity's size.
+WRONG_FLIGHT = 1e-3
+
+
+@dataclass(frozen=True)
+class Verdict:
+    attempt: ShootingAttempt
+    change: float = math.nan  # in the objective, relative, when knots were last added
+    shortfall: str = ""  # why knots were not added until it settled
+    first_fault: str = ""  # why the guess could not be flown in one go
+
+
+def solution_of(runner: ShootingRunner, verdict: Verdict, accuracy_is_given: bool) -> Solution:
+    model, options, attempt = runner.model, runner.options, verdict.attempt
+    trajectory, shooter = attempt.recast.trajectory, attempt.program.shooter
+    faults = list(_faults(runner, verdict, accuracy_is_given))
+    verified = attempt.converged and not faults
+    if not attempt.converged:
+        message = _explain(verdict)
+    elif faults:
+        message = f"Converged, but {'; and '.join(faults)}."
+    else:
+        message = "Converged, and the trajectory holds between its knots."
+        if verdict.shortfall:
+            message += f" More knots may improve it: {_shortfall(verdict)}."
+    if attempt.result.status == "acceptable":
+        message += f" The solver could not reach tol = {options.tol:g}, and stopped near it."
+    if retries := [step.note for step in runner.history if step.note.startswith("retried")]:
+        message += f" The solve was {'; '.join(dict.fromkeys(retries))}."
+    if overruns := list(tables_left(model, trajectory)):
+        message = " ".join([message, *overruns])
+        if verified:  # else `solve` gives the warning
+            warnings.warn(message, SolveWarning, stacklevel=4)
+    record = Record(
+        name=model.problem.name,
+        status=attempt.result.status,
+        message=message,
+        objective=attempt.objective + 0.0,
+        maximize=bool(model.problem.maximize),
+        verified=verified,
+        mesh_error=float(np.fmax(attempt.drift.error, verdict.change)),
+        solver=runner.solver,
+        deriv=attempt.program.stencil or model.scheme_in_use,
+        solve_seconds=time.perf_counter() - runner.started,
+        time_unit=model.problem.time_unit,
+        objective_unit=model.objective_unit,
+        unit=units_of(model),
+        settings=_settings(runner, attempt),
+        history=tuple(runner.history),
+        excursions=tuple(attempt.errors.excursions),
+    )
+    readings = take_readings(model, trajectory, [quadrature(arc.grid) for arc in trajectory.arcs])
+    return Solution(trajectory, readings, record, model, shooter.scaling)
+
+
+def _faults(runner: ShootingRunner, verdict: Verdict, accuracy_is_given: bool) -> Iterator[str]:
+    attempt, accuracy = verdict.attempt, runner.options.accuracy
+    assert accuracy is not None
+    drift, integration = attempt.drift, attempt.program.shooter.integration
+    if not drift.error <= (min(accuracy, WRONG_FLIGHT) if accuracy_is_given else WRONG_FLIGHT):
+        advice = "more steps" if integration.steps else "a smaller integration_tol, or segments"
+        yield f"the flight has a relative error of {drift.error:.1e} in {drift.place}: use {advice}"
+    if attempt.errors.limits > WRONG_LIMIT:
+        worst = max(attempt.errors.excursions, key=lambda found: found.relative)
+        yield f"between the points at which it is limited, {worst}: use more limit_points or knots"
+    is_rough = runner.interrupted or not verdict.change <= WRONG_OBJECTIVE
+    if verdict.shortfall and (accuracy_is_given or is_rough):
+        yield f"not to the accuracy {accuracy:g}: {_shortfall(verdict)}"
+
+
+def _shortfall(verdict: Verdict) -> str:
+    if math.isnan(verdict.change):
+        return verdict.shortfall
+    moved = f"the last knots that were added moved the objective by {verdict.change:.0e} of itself"
+    return f"{verdict.shortfall}, and {moved}"
+
+
+def _explain(verdict: Verdict) -> str:
+    attempt = verdict.attempt
+    program, recast = attempt.program, attempt.recast
+    shooter, numbering = program.shooter, recast.numbering
+    same = Transcription(shooter.model, shooter.scaling, numbering.mesh)
+    sentences = [explain(same, recast.result)]
+    # A collocation's states cannot leave their bounds, so its explanation is silent on that.
+    outside = [e for e in attempt.errors.excursions if e.name.split("[")[0] in _states(attempt)]
+    if outside and attempt.result.status not in ("time_limit", "stopped"):
+        worst = max(outside, key=lambda found: found.relative)
+        sentences += [f"The state {worst}."] * (worst.relative > ACCEPTABLE_ERROR)
+    if verdict.first_fault:
+        sentences.append(f"In one segment, {verdict.first_fault}.")
+    elif program.last_failure:
+        sentences.append(f"In a trial step, {program.last_failure}.")
+    return " ".join(sentences)
+
+
+def _states(attempt: ShootingAttempt) -> set[str]:
+    return {name for arc in attempt.recast.trajectory.arcs for name in arc.state}
+
+
+def _settings(runner: ShootingRunner, attempt: ShootingAttempt) -> dict[str, Any]:
+    options, shooter = runner.options, attempt.program.shooter
+    integration, phases = shooter.integration, {p.phase.name: p for p in shooter.phases}
+    plain = ("accuracy", "deriv", "solver", "tol", "max_iterations", "time_limit")
+    return {name: getattr(options, name) for name in plain} | {
+        "method": "shooting",
+        "solver_options": {k: np.asarray(v).tolist() for k, v in options.solver_options.items()},
+        "interpolation": {name: p.layout.plan.interpolation for name, p in phases.items()},
+        "knots": {name: p.layout.plan.knots.tolist() for name, p in phases.items()},
+        "segments": {name: p.layout.plan.breaks.tolist() for name, p in phases.items()},
+        "limit_points": {name: p.layout.plan.limit_points.tolist() for name, p in phases.items()},
+        "integrator": integration.method,
+        "integration_tol": None if integration.steps else integration.tolerance,
+        "steps": integration.steps,
+        "max_steps": integration.most_steps,
+    }

@@ -1,0 +1,228 @@
+"""Run a solver on one set of knots after another, within one budget, and keep the record."""
+
+import dataclasses
+import time
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from frpm.collocation.between_nodes import Errors, errors_between_nodes
+from frpm.driver.options import Options, Progress
+from frpm.driver.runner import MOST_ITERATIONS
+from frpm.driver.shooting_options import Resolution, ShootingOptions
+from frpm.integration.propagate import IntegrationFailure
+from frpm.jacobian.schemes import FALLBACK_SCHEME, STENCILS
+from frpm.model.guesses import Guess
+from frpm.model.model import Model
+from frpm.model.scaling import choose_scaling
+from frpm.results.record import Step
+from frpm.shooting.checks import Drift, drift_of, misses_a_jump
+from frpm.shooting.extraction import Recast, as_flown_guess, recast
+from frpm.shooting.plans import even
+from frpm.shooting.program import ShootingProgram
+from frpm.shooting.shots import Shooter, Shot
+from frpm.solvers import load_solver
+from frpm.solvers.nlp import (
+    COLD_PUSH,
+    CONVERGED,
+    Multipliers,
+    Report,
+    Result,
+    Settings,
+    Status,
+    pushed_inside,
+)
+from frpm.solvers.quasi_newton import QuasiNewton, Restrained
+
+# A flight is sensitive, so a large barrier would push it far from its guess.
+COLD_BARRIER, WARM_BARRIER = 1e-3, 1e-6
+# From a good start, the solver sees only the limits that come this near, in their own scale.
+NEAR_A_LIMIT = 0.1
+JUMP_NOTE = f"retried with {FALLBACK_SCHEME} differences, which alone see a rate that jumps"
+
+
+class CannotStart(Exception):
+    """Why the flight from a guess gives a solver nothing to work on."""
+
+
+@dataclass(frozen=True)
+class ShootingAttempt:
+    program: ShootingProgram
+    result: Result
+    resolution: Resolution
+
+    @property
+    def converged(self) -> bool:
+        return self.result.status in CONVERGED
+
+    @cached_property
+    def shot(self) -> Shot:
+        return self.program.shooter.shoot(self.program.physical(self.result.z), dense=True)
+
+    @property
+    def objective(self) -> float:
+        return float(self.shot.rows[0])
+
+    @property
+    def guess(self) -> Guess:
+        return as_flown_guess(self.program.shooter, self.shot)
+
+    @cached_property
+    def recast(self) -> Recast:
+        return recast(self.program, self.result, self.shot)
+
+    @cached_property
+    def errors(self) -> Errors:
+        shooter, trajectory = self.program.shooter, self.recast.trajectory
+        return errors_between_nodes(shooter.model, shooter.scaling, trajectory, self.objective)
+
+    @cached_property
+    def drift(self) -> Drift:
+        return drift_of(self.program.shooter, self.shot)
+
+
+class ShootingRunner:
+    def __init__(
+        self, model: Model, options: Options, shooting: ShootingOptions, started: float
+    ) -> None:
+        self.model, self.options, self.shooting, self.started = model, options, shooting, started
+        self.solver = "native" if options.solver == "auto" else options.solver
+        self.declared_scaling = self.scaling = choose_scaling(model)
+        # A model that is not traced is differenced at each point, which takes far fewer calls.
+        by_flights = model.scheme in STENCILS and not model.untraced
+        self.stencil = model.scheme if by_flights else None
+        self.history: list[Step] = []
+        self.interrupted: Status | None = None  # why no further solver may start
+
+    def shooter(self, resolution: Resolution, single: bool = False) -> Shooter:
+        plans = [phase.plan(resolution) for phase in self.shooting.phases]
+        if single:
+            plans = [dataclasses.replace(plan, breaks=even(1)) for plan in plans]
+        integration = self.shooting.integration
+        if self.shooting.steps_are_open:
+            integration = dataclasses.replace(integration, steps=resolution.steps)
+        return Shooter(self.model, self.scaling, plans, integration)
+
+    def run(
+        self,
+        resolution: Resolution,
+        start: Guess | ShootingAttempt,
+        *,
+        is_near: bool = False,
+        most_iterations: int | None = None,
+        note: str = "",
+    ) -> ShootingAttempt:
+        """An attempt lends its multipliers. `is_near` says that a guess is about the answer."""
+        shooter = self.shooter(resolution)
+        compiling = time.perf_counter()
+        for legs in shooter.phases:
+            legs.compile()
+        self.started += time.perf_counter() - compiling
+        program = ShootingProgram(shooter, self.stencil)
+        earlier = start if isinstance(start, ShootingAttempt) else None
+        guess = start.guess if isinstance(start, ShootingAttempt) else start
+        is_near = is_near or earlier is not None
+        z = self._starting_point(program, resolution, guess, is_near)
+        wanted = program.clearances(z) < (NEAR_A_LIMIT if is_near else np.inf)
+        wanted[: shooter.limit_rows[0].start] = True
+        while True:
+            if misses_a_jump(program, z):
+                self.stencil, note = FALLBACK_SCHEME, JUMP_NOTE
+                program = ShootingProgram(shooter, self.stencil)
+            program.impose(wanted)
+            warm = _lent_multipliers(program, earlier) if earlier else None
+            result = self._solve(program, z, warm, is_near, most_iterations)
+            if program.shot(result.z) is None:  # a solver's last step may be one that fails
+                result = dataclasses.replace(result, z=z)
+            attempt = ShootingAttempt(program, result, resolution)
+            self._record(attempt, note)
+            clearances = program.clearances(result.z)
+            broken = ~wanted & (clearances < 0)
+            if self.interrupted or not (broken.any() or misses_a_jump(program, result.z)):
+                return attempt
+            # Limits that were left out matter after all: add the near ones, and next time all.
+            is_second = note == "with more limits"
+            wanted = wanted | is_second | (clearances < NEAR_A_LIMIT)
+            note = "with more limits"
+
+    def _starting_point(
+        self, program: ShootingProgram, resolution: Resolution, guess: Guess, is_near: bool
+    ) -> np.ndarray:
+        """Segments start from the guessed states, or from a flight if that violates less."""
+        shooter, guesses = program.shooter, [guess]
+        if not shooter.chained and not is_near:
+            single = self.shooter(resolution, single=True)
+            try:
+                shot = single.shoot(single.starting_values(guess), dense=True)
+                guesses.append(as_flown_guess(single, shot))
+            except IntegrationFailure:
+                pass
+
+        def violation(z: np.ndarray) -> float:
+            return float(np.nan_to_num(-np.minimum(program.clearances(z), 0).sum(), nan=np.inf))
+
+        z = min((program.scaled(shooter.starting_values(g)) for g in guesses), key=violation)
+        inside = pushed_inside(z, program.lower, program.upper, COLD_PUSH)
+        if self.solver != "slsqp" and not is_near:
+            z = inside
+        if (fault := program.fault(z)) and program.fault(z := inside):
+            raise CannotStart(fault)
+        return z
+
+    def _solve(
+        self,
+        program: ShootingProgram,
+        z: np.ndarray,
+        warm: Multipliers | None,
+        is_near: bool,
+        most_iterations: int | None,
+    ) -> Result:
+        options, done = self.options, sum(step.iterations for step in self.history)
+        knots, size = knot_count(program.shooter), program.shooter.row_scale[0]
+
+        def watch(report: Report) -> Status | None:
+            seconds = time.perf_counter() - self.started
+            if options.callback is not None and (report.iteration or not done):
+                figures = report.objective * size, report.infeasibility, report.optimality, seconds
+                if options.callback(Progress(done + report.iteration, knots, *map(float, figures))):
+                    return "stopped"
+            out_of_time = options.time_limit is not None and seconds >= options.time_limit
+            return "time_limit" if out_of_time else None
+
+        budget = MOST_ITERATIONS[self.solver]
+        if options.max_iterations is not None:
+            budget = options.max_iterations - done
+        most = min(budget, most_iterations or budget)
+        barrier = WARM_BARRIER if is_near else COLD_BARRIER
+        settings = Settings(options.tol, most, watch, options.solver_options, barrier)
+        nlp = QuasiNewton(program) if program.stencil else Restrained(program)
+        result = load_solver(self.solver)(nlp, z, warm, settings)
+        spent = options.max_iterations is not None and result.iterations >= budget
+        if result.status in ("stopped", "time_limit"):
+            self.interrupted = result.status
+        elif spent and result.status not in CONVERGED:
+            self.interrupted = "iteration_limit"
+        return result
+
+    def _record(self, attempt: ShootingAttempt, note: str) -> None:
+        shooter, result = attempt.program.shooter, attempt.result
+        segments = sum(len(plan.breaks) - 1 for plan in shooter.plans)
+        error = attempt.drift.error if attempt.converged else np.nan
+        figures = result.iterations, attempt.objective, error
+        self.history.append(
+            Step(knot_count(shooter), segments, self.solver, result.status, *figures, note)
+        )
+
+
+def knot_count(shooter: Shooter) -> int:
+    return sum(len(plan.knots) for plan in shooter.plans)
+
+
+def _lent_multipliers(program: ShootingProgram, earlier: ShootingAttempt) -> Multipliers:
+    """Those of the ends and the gaps, whose rows do not change with the knots."""
+    shooter, found = program.shooter, earlier.result.multipliers
+    kept = shooter.limit_rows[0].start
+    rows, bounds = np.zeros(len(program.imposed)), np.zeros(shooter.count)
+    rows[: kept - 1] = (earlier.program.weights(found.rows)[:kept] * shooter.row_scale[:kept])[1:]
+    return Multipliers(rows, bounds, WARM_BARRIER)
