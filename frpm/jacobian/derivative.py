@@ -13,9 +13,12 @@ from numpy.typing import ArrayLike
 from frpm.jacobian.arrays import wrap
 from frpm.jacobian.differences import DifferencedFunction
 from frpm.jacobian.functions import PointFunction, dense_patterns, from_graph
+from frpm.jacobian.graph import Program
 from frpm.jacobian.kernels import interpreted
+from frpm.jacobian.monomials import monomials, size_fault
 from frpm.jacobian.overrides import objects
 from frpm.jacobian.schemes import FALLBACK_SCHEME, STENCILS, scheme_named
+from frpm.jacobian.taylor import schedule
 from frpm.jacobian.tracer import Tape
 from frpm.jacobian.tracing import TracingWarning, Untraceable, at_definition, trace
 
@@ -29,25 +32,61 @@ def derivative(
     deriv: str = "dual",
     step: ArrayLike | None = None,
 ) -> Any:
-    """Return the first or second derivative of `f` at `x`.
+    """Return a derivative of `f` at `x`.
 
     The result has the shape of `f(x)` followed by the shape of `x` once for each order: a float,
     a gradient, a Jacobian or a Hessian. `deriv` is dual, complex, cd3, cd5, cd7, forward or
     backward. `step` is an absolute step, one for all or one for each entry of `x`; by default it
-    balances truncation against rounding. Dual numbers need none, and ignore it.
+    balances truncation against rounding. Dual numbers need none, and ignore it. An order above
+    2 comes from Taylor arithmetic, and needs `deriv="dual"` and a function that can be traced.
     """
     scheme = scheme_named(deriv)
     if not callable(f):
         raise ValueError(f"f must be a function, and is {f!r}")
-    if not isinstance(order, int | np.integer) or order not in (1, 2):
-        raise ValueError(f"order is {order!r}; it must be 1 or 2")
-    point = _real_numbers(x, "x must be")
+    if not isinstance(order, int | np.integer) or order < 1 or (order > 2 and scheme != "dual"):
+        raise ValueError(f"order is {order!r}; it must be 1 or 2, or higher with deriv='dual'")
+    point = real_numbers(x, "x must be")
     if not point.size or not np.isfinite(point).all():
         raise ValueError(f"x must be one or more finite numbers, and is {x!r}")
     steps = None if step is None else _read_step(step, point, scheme)
-    value = _real_numbers(f(point.copy()[()]), "f must return")
+    value = real_numbers(f(point.copy()[()]), "f must return")
 
-    function = _point_function(f, point, value, scheme, steps, order)
+    if order > 2:
+        result = _high_derivative(f, point, value, int(order))
+    else:
+        function = _point_function(f, point, value, scheme, steps, order)
+        result = _low_derivative(function, point, value, scheme, order)
+    result[np.isnan(value.ravel())] = np.nan  # no value, no slope: log(-1) must not give -1
+    result = result.reshape(value.shape + point.shape * order)
+    return result if result.ndim else float(result)
+
+
+def _high_derivative(f: Any, point: np.ndarray, value: np.ndarray, order: int) -> np.ndarray:
+    if fault := size_fault(point.size, order):
+        raise ValueError(fault)
+    try:
+        series = series_at(f, point, value, order)
+    except Untraceable as reason:
+        raise ValueError(
+            f"f cannot be traced ({reason}), and differences reach order 2 only"
+        ) from None
+    return monomials(point.size, order).tensor(series, order)
+
+
+def series_at(f: Any, point: np.ndarray, value: np.ndarray, order: int) -> np.ndarray:
+    """A row of derivatives up to `order` for each entry of `value`, which is `f(point)`."""
+    from frpm.jacobian.taylor_loops import series_function
+
+    basis = monomials(point.size, order)
+    evaluate = series_function(schedule(program_at(f, point), order), basis, point.size)
+    series = evaluate(basis.linear(point.ravel(), np.eye(point.size)))
+    _check_trace(f, series[:, 0], value.ravel())
+    return series
+
+
+def _low_derivative(
+    function: PointFunction, point: np.ndarray, value: np.ndarray, scheme: str, order: int
+) -> np.ndarray:
     # A step of the size of x itself suits large arguments.
     flat = point.reshape(1, -1)
     scale = np.maximum(np.abs(flat[0]), 1.0)
@@ -63,12 +102,10 @@ def derivative(
         else:
             entries = function.hessian(*arguments)
         result[:, rows, columns] = result[:, columns, rows] = entries
-    result[np.isnan(value.ravel())] = np.nan  # no value, no slope: log(-1) must not give -1
-    result = result.reshape(value.shape + point.shape * order)
-    return result if result.ndim else float(result)
+    return result
 
 
-def _real_numbers(given: Any, demand: str) -> np.ndarray:
+def real_numbers(given: Any, demand: str) -> np.ndarray:
     with suppress(TypeError, ValueError):
         array = np.asarray(given)
         if array.dtype.kind in "fiub" or all(isinstance(item, Real) for item in array.flat):
@@ -77,7 +114,7 @@ def _real_numbers(given: Any, demand: str) -> np.ndarray:
 
 
 def _read_step(step: ArrayLike, point: np.ndarray, scheme: str) -> np.ndarray:
-    steps = _real_numbers(step, "step must be")
+    steps = real_numbers(step, "step must be")
     if steps.shape not in ((), point.shape):
         raise ValueError(f"step has shape {steps.shape}; give one number, or x's {point.shape}")
     if not (np.isfinite(steps) & (steps > 0)).all():
@@ -105,19 +142,26 @@ def _point_function(
     return DifferencedFunction(values, patterns, STENCILS[scheme], step)
 
 
-def _traced(
-    f: Any, point: np.ndarray, value: np.ndarray, scheme: str, step: np.ndarray | None, order: int
-) -> PointFunction:
+def program_at(f: Any, point: np.ndarray) -> Program:
     """Trace only the path that `point` takes, so that loops of any length can be followed."""
     tape = Tape()
     tape.follows_values = True
     variables = objects(tape.inputs("variable", point.size, point.ravel())).reshape(point.shape)
     nodes = trace(tape, f, lambda copy: list(objects(copy(wrap(variables.copy()))).flat)).nodes
-    program = tape.program(nodes)
+    return tape.program(nodes)
+
+
+def _traced(
+    f: Any, point: np.ndarray, value: np.ndarray, scheme: str, step: np.ndarray | None, order: int
+) -> PointFunction:
+    program = program_at(f, point)
     if scheme == "complex" and order == 2 and step is not None:
         _read_step(step, point.ravel(), FALLBACK_SCHEME)  # it is a real difference's step too
     function = from_graph(program, point.size, np.empty(0), scheme, interpreted, step, order == 2)
-    traced, own = function.values(point.reshape(1, -1))[0], value.ravel()
+    _check_trace(f, function.values(point.reshape(1, -1))[0], value.ravel())
+    return function
+
+
+def _check_trace(f: Any, traced: np.ndarray, own: np.ndarray) -> None:
     if traced.size != own.size or not np.allclose(traced, own, AGREEMENT, AGREEMENT, True):
         raise Untraceable(at_definition(f, "its trace gives another value than it does itself"))
-    return function
