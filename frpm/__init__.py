@@ -7,15 +7,19 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from frpm._public import *  # noqa: F403
+    from frpm.correction import *  # noqa: F403
 else:
     # Importing NumPy and SciPy takes a while, and the command must catch Ctrl-C before that.
     def __getattr__(name: str) -> Any:
         if name == "problems":
             return import_module("frpm.problems")
-        if name == "__all__" or not name.startswith("_"):
-            public = import_module("frpm._public")
-            if name == "__all__" or name in public.__all__:
-                return getattr(public, name)
+        sources = map(import_module, ("frpm.correction", "frpm._public"))
+        if name == "__all__":
+            return sorted(public for source in sources for public in source.__all__)
+        for source in () if name.startswith("_") else sources:
+            if name in source.__all__:
+                import_module("frpm.driver.polish_hook")
+                return getattr(source, name)
         raise AttributeError(f"module 'frpm' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

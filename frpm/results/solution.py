@@ -2,10 +2,10 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -109,6 +109,9 @@ class Solution:
     Arrays run along `time`, which joins the phases. `converged` says that the solver met its
     tolerance at the nodes; `verified`, that the trajectory holds between them too.
     """
+
+    _polisher: ClassVar[Callable[["Solution", Model, Any], "Solution"]]  # the driver supplies it
+    distance: Any = None  # of the direct solution from this one, if this is its polished extremal
 
     def __init__(
         self,
@@ -234,6 +237,21 @@ class Solution:
             self._verification = verify(self._model, scaling, self._trajectory, with_ends)
         return self._verification
 
+    def polish(self, problem: Problem | None = None, *, segments: int | None = None) -> "Solution":
+        """The extremal near this solution, by shooting from its costates.
+
+        The result's `distance` tells how far this solution was from it. Where polishing does not
+        apply or fails, a `ProblemError` says why. A loaded solution needs its `problem`.
+        `segments` is for multiple shooting; by default 1, 8 and 64 are tried in turn.
+        """
+        model = self._model if problem is None else self._model_of(problem)
+        if model is None:
+            raise ProblemError(
+                "this solution comes from a file or a pickle, which holds no model: call "
+                "polish(problem)"
+            )
+        return Solution._polisher(self, model, segments)
+
     def _model_of(self, problem: Problem) -> Model:
         if not isinstance(problem, Problem):
             raise ProblemError(f"the problem must be a frpm.Problem, not {type(problem).__name__}")
@@ -270,7 +288,9 @@ class Solution:
 
     def __copy__(self) -> "Solution":
         parts = self._trajectory, self._readings, self._record, self._model, self._scaling
-        return Solution(*parts, self._verification)
+        twin = Solution(*parts, self._verification)
+        twin.distance = self.distance
+        return twin
 
     def __deepcopy__(self, memo: Any) -> "Solution":
         return self.__copy__()  # its parts never change, and it hands out copies of them
@@ -278,7 +298,7 @@ class Solution:
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy for another process leaves the compiled model behind, as a file does.
         parts = self._trajectory, self._readings, self._record, None, None, self._verification
-        return Solution, parts
+        return Solution, parts, {"distance": self.distance}
 
     def __repr__(self) -> str:
         if self.status == SIMULATED:

@@ -1,0 +1,88 @@
+"""A correction or a family, for a person or as JSON."""
+
+import io
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from frpm.cli import outputs, streams
+from frpm.cli.interrupts import uninterrupted
+from frpm.cli.outcome import _strict
+from frpm.results.files import replacing
+
+if TYPE_CHECKING:
+    from frpm.correction import Correction, Family
+
+DIGITS, TABLE_DIGITS = 12, 9
+
+
+def _member(found: "Correction", measures: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "iterations": found.iterations,
+        "unknowns": found.unknowns,
+        "residual": found.residual,
+        "initial_time": found.initial_time,
+        "final_time": found.final_time,
+        "initial_state": found.initial_state,
+        "final_state": found.final_state,
+        "parameters": found.parameter,
+        "measures": measures,
+    }
+
+
+def _print_json(report: dict[str, Any], is_good: bool) -> None:
+    if not is_good:
+        streams.note(f"Warning: {report['message']}")
+    streams.result(json.dumps(_strict(report), allow_nan=False))
+
+
+def show_correction(
+    name: str, found: "Correction", measures: dict[str, Any], as_json: bool
+) -> None:
+    if as_json:
+        report = {"problem": name, "converged": found.converged, "message": found.message}
+        report |= {"method": found.method, "names": list(found.names)}
+        return _print_json(report | _member(found, measures), found.converged)
+    from frpm.cli.page import Page, counted, quantity
+
+    page = Page()
+    page.text(name, "bold", f": {counted(found.iterations, 'iteration')} of {found.method}")
+    page.text(found.message, "" if found.converged else "red")
+    unknowns = zip(found.names, found.unknowns, found._units)
+    page.table([(n, quantity(v, unit, DIGITS)) for n, v, unit in unknowns], "Unknown", "Value")
+    page.table([(n, quantity(v, "", DIGITS)) for n, v in measures.items()], "Measure", "Value")
+    page.show()
+
+
+def show_family(name: str, family: "Family", measures: list[dict[str, Any]], as_json: bool) -> None:
+    names = list(family[0].names) if family else []
+    if as_json:
+        report = {"problem": name, "complete": family.complete, "message": family.message}
+        report |= {"parameter": family.parameter, "values": family.values, "names": names}
+        members = [_member(*pair) for pair in zip(family, measures)]
+        return _print_json(
+            report | {"folds": list(family.folds), "members": members}, family.complete
+        )
+    from frpm.cli.page import Page, quantity
+
+    page, rows, extras = Page(), [], list(dict.fromkeys(n for found in measures for n in found))
+    page.text(name, "bold", f": {family.message}")
+    for k, (value, member, found) in enumerate(zip(family.values, family, measures)):
+        units = member._model.parameters.units[family.parameter], *member._units
+        cells = [
+            quantity(v, unit, TABLE_DIGITS) for v, unit in zip((value, *member.unknowns), units)
+        ]
+        cells += [quantity(found[n], "", TABLE_DIGITS) if n in found else "" for n in extras]
+        rows.append([*cells, "past a fold" * (k in family.folds)])
+    headings = [family.parameter, *names, *extras]
+    page.table(rows, *headings, "", numeric=range(len(headings)))
+    page.show()
+
+
+def save_family_plot(family: "Family", view: dict[str, Any], path: Path) -> None:
+    from frpm.results.plots import image_format
+
+    image, figure = io.BytesIO(), family.plot(**view, show=False)
+    figure.savefig(image, format=image_format(path), dpi=outputs.PLOT_DPI)
+    with outputs.writing(path), uninterrupted(), replacing(path) as temporary:
+        temporary.write_bytes(image.getvalue())

@@ -1,0 +1,68 @@
+"""Find the boundary value problem that the user names, and what it reports about a solution."""
+
+import os
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from frpm import problems
+from frpm.cli import sources
+from frpm.cli.faults import Refusal
+from frpm.model.errors import unknown_name
+from frpm.model.limits import as_floats
+from frpm.model.parameters import Parameters
+from frpm.problems import boundary_value
+
+
+@dataclass(frozen=True)
+class BoundarySource(sources.Source):
+    measure: Callable[[Any], Any] | None = None  # the file's function of that name, if it has one
+    view: dict[str, str] = field(default_factory=dict)
+
+    def measures_of(self, correction: Any) -> dict[str, Any]:
+        if not (callable(self.measure) and correction.converged):
+            return {}
+        found = self.measure(correction)
+        if not isinstance(found, Mapping):
+            raise Refusal(f"measure must return a dict by name, not {type(found).__name__}")
+        return {str(name): as_floats(value, f"measure {name!r}") for name, value in found.items()}
+
+
+def read_boundary_problem(target: str) -> BoundarySource:
+    if target in boundary_value.names():
+        measure = getattr(boundary_value._module(target), "measure", None)
+        view = boundary_value.VIEWS[target]
+        return BoundarySource(target, boundary_value.get(target), None, measure, view)
+    is_path = target.endswith(".py") or os.sep in target
+    if not (
+        is_path or target in problems.names() or any(map(os.path.isfile, (target, f"{target}.py")))
+    ):
+        raise Refusal(
+            unknown_name(target, "built-in boundary value problem", boundary_value.names())
+        )
+    source = sources.read_source(target)
+    measure = getattr(sys.modules[sources.MODULE_NAME], "measure", None) if source.file else None
+    return BoundarySource(source.name, source.problem, source.file, measure)
+
+
+def read_numbers(text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(item) for item in text.strip("[]() ").split(",")]
+    except ValueError:
+        raise Refusal(f"--guess is {text!r}; give numbers with commas, as 0.6,-1.8,6") from None
+
+
+def listed_problems() -> list[tuple[str, str]]:
+    """Rows for `frpm list`: each name, with what it is and its constants."""
+    from frpm.cli.page import quantity
+
+    rows = []
+    for name, about in boundary_value.names().items():
+        declared = Parameters(boundary_value.get(name).parameters, {}, {})
+        constants = [
+            f"  {constant} = {quantity(value, declared.units[constant])}"
+            for constant, value in declared.constants.items()
+        ]
+        rows.append((name, "\n".join([about, *constants])))
+    return rows

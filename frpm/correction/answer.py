@@ -1,0 +1,89 @@
+"""What `frpm.correct` returns."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from frpm.collocation.radau import quadrature
+from frpm.correction.iteration import Run
+from frpm.correction.sampling import broken_limit, grid_of
+from frpm.correction.segments import Shooting
+from frpm.correction.statement import Unknowns
+from frpm.integration.propagate import IntegrationFailure
+from frpm.model.errors import Named, ProblemError
+from frpm.model.model import Model
+from frpm.results.readings import take_readings
+from frpm.results.record import SIMULATED, Record
+from frpm.results.solution import Solution
+from frpm.results.trajectory import Trajectory, arc_of
+
+
+class Correction:
+    """The last iterate of a boundary value problem. `names` tells what each of `unknowns` is.
+
+    `residual` is the norm of the scaled conditions, and of the gaps between segments, after a
+    plain flight. Where the iterate cannot be flown, it is NaN, as `final_state` is.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        unknowns: Unknowns,
+        shown: list[int],
+        shooting: Shooting,
+        run: Run,
+        method: str,
+    ) -> None:
+        self._model, self._held = model, shooting.inputs(run.x)[shooting.size :]
+        self.converged, self.message, self.method = run.converged, run.message, method
+        self.iterations, self.residual = run.iterations, run.norms[-1]
+        self.names, self.unknowns = tuple(unknowns.names[k] for k in shown), run.x[shown]
+        self._units = tuple(unknowns.units[k] for k in shown)
+        self.initial_time, self.final_time = self._held[-2:].tolist()
+        self.parameter = _named(model.parameters.by_name(self._held[:-2]), "parameter")
+        states = model.phases[0].states
+        self.initial_state = _named(states.split(shooting.inputs(run.x)[: states.size]), "state")
+        try:
+            path = shooting.fly(run.x, dense=True)
+        except IntegrationFailure:
+            self._flown = None
+            self.final_state = _named(states.split(np.full(states.size, np.nan)), "state")
+            return
+        self.final_state = _named(states.split(path.final[: states.size]), "state")
+        grid = grid_of(path)
+        self._flown = grid, path.at(grid.fractions)[:, : states.size]
+        integrals = path.final[states.size :]
+        if self.converged and (fault := broken_limit(model, *self._flown, self._held, integrals)):
+            self.converged = False
+            self.message = f"Not converged: the root breaks a limit, for {fault}."
+
+    @cached_property
+    def trajectory(self) -> Solution:
+        """The flight as a solution, to read at any time, plot, save or use as a guess."""
+        if self._flown is None:
+            raise ProblemError(f"there is no trajectory. {self.message}")
+        model, (grid, values), free = self._model, self._flown, self._held[:-2]
+        arc = arc_of(model, 0, grid, (self.initial_time, self.final_time), values, free)
+        trajectory = Trajectory((arc,), model.parameters.by_name(free))
+        phase = model.phases[0]
+        quantities = [*(phase.variables | phase.outputs | phase.constraints).values()]
+        units = {quantity.name: quantity.unit for quantity in quantities + model.ends.constraints}
+        record = Record(
+            name=model.problem.name, status=SIMULATED, message=self.message, objective=0.0,
+            maximize=False, verified=self.converged, mesh_error=self.residual, solver=self.method,
+            deriv=model.scheme_in_use, solve_seconds=0.0, time_unit=model.problem.time_unit,
+            objective_unit="", unit=model.parameters.units | units,
+        )  # fmt: skip
+        readings = take_readings(model, trajectory, [quadrature(grid)])
+        return Solution(trajectory, readings, record, model)
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{n} = {v:.10g}" for n, v in zip(self.names, self.unknowns))
+        verdict = "converged" if self.converged else "not converged"
+        return f"<Correction: {verdict}, {self.iterations} iterations, {values}>"
+
+
+def _named(values: Mapping[str, Any], kind: str) -> Mapping[str, Any]:
+    return Named({n: np.array(v) if np.ndim(v) else float(v) for n, v in values.items()}, kind)

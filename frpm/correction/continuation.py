@@ -1,0 +1,126 @@
+"""`frpm.follow`: continuation of a boundary value problem's solutions in one constant."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from frpm.correction.answer import Correction
+from frpm.correction.corrector import Corrector, check_problem
+from frpm.correction.family import Family
+from frpm.correction.iteration import MOST_ITERATIONS, TOLERANCE, Settings, check_count
+from frpm.correction.statement import with_free
+from frpm.correction.walker import FIRST_LENGTH, LONGEST, Walker
+from frpm.model.errors import ProblemError, unknown_name
+from frpm.model.limits import read_numbers
+from frpm.model.problem import Problem
+from frpm.solvers.threads import single_threaded_blas
+
+MOST_STEPS = 100
+
+
+def follow(
+    problem: Problem,
+    parameter: str,
+    *,
+    until: float | None = None,
+    step: float | None = None,
+    max_step: float | None = None,
+    max_steps: int = MOST_STEPS,
+    arclength: bool = True,
+    method: str = "newton",
+    guess: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    segments: int = 1,
+    tol: float = TOLERANCE,
+    callback: Callable[[Correction], Any] | None = None,
+) -> Family:
+    """Follow the solutions of a boundary value problem as the constant `parameter` changes.
+
+    Args:
+        until: The value at which to stop. Without it, `max_steps` steps are taken.
+        step: The parameter's first change. Its sign sets the direction, by default toward `until`.
+        max_step: The most by which the parameter may change in a step.
+        arclength: Pseudo-arclength steps pass folds. If False, each step fixes the parameter.
+        method, guess, parameters, segments, tol: As for `frpm.correct`.
+        callback: Called with each member. It returns True to stop.
+    """
+    check_problem(problem, parameters)
+    if not isinstance(parameter, str) or parameter not in problem.parameters:
+        raise ProblemError(unknown_name(parameter, "parameter", problem.parameters))
+    until, step, max_step = (
+        None if given is None else float(read_numbers(given, 1, name)[0])
+        for name, given in (("until", until), ("step", step), ("max_step", max_step))
+    )
+    if step == 0 or (max_step is not None and max_step <= 0):
+        raise ProblemError("step must not be zero, and max_step must be positive")
+    check_count(max_steps, "max_steps", 1)
+    if callback is not None and not callable(callback):
+        raise ProblemError(f"callback needs a function, and was given {callback!r}")
+    others = {name: value for name, value in (parameters or {}).items() if name != parameter}
+    varied = with_free(problem, [parameter], parameters)
+    if varied.parameters[parameter].size is not None:
+        raise ProblemError(f"parameter {parameter!r} is a vector; a family needs a single number")
+    corrector = Corrector(varied, guess, others, segments, spare=1)
+    settings = corrector.settings(method, tol, MOST_ITERATIONS, True)
+    place, value = corrector.unknowns.names.index(parameter), varied.parameters[parameter].guess
+    with single_threaded_blas():
+        x = corrector.start(guess, {place: float(value)})
+        corrector.shooting.plane = np.eye(len(x))[place] / (abs(value) or 1.0), x
+        run = corrector.shooting.solve(x, settings)
+        first = corrector.answer(run, settings, place)
+        if not first.converged:
+            return Family(parameter, [], [], False, f"There is no first member. {first.message}")
+        walk = _Walk(corrector, settings, place, until, max_step or math.inf, arclength, callback)
+        return walk.family(first, run.x, step, max_steps)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Walk:
+    corrector: Corrector
+    settings: Settings
+    place: int
+    until: float | None
+    max_step: float
+    arclength: bool
+    callback: Callable[[Correction], Any] | None
+
+    def family(self, first: Correction, x: np.ndarray, step: float | None, most: int) -> Family:
+        place, until, name = self.place, self.until, self.corrector.unknowns.names[self.place]
+        travel = abs(step or 0.0) / FIRST_LENGTH if until is None else abs(until - x[place])
+        walker = Walker(self.corrector.shooting, self.settings, place, x, travel)
+        if (step or (1.0 if until is None else until - x[place])) < 0:
+            walker.tangent = -walker.tangent
+        length = FIRST_LENGTH if step is None else min(self._length(walker, step), LONGEST)
+        members, folds = [first], []
+        arrived, fault = until is not None and math.isclose(until, x[place], rel_tol=1e-14), ""
+        while not (self.callback and self.callback(members[-1])) and not arrived:
+            if len(members) > most:
+                fault = "" if until is None else f"the limit of {most} steps is reached"
+                break
+            heading = walker.tangent[place]
+            length = min(length, self._length(walker, self.max_step))
+            while abs(walker.change(length)) > self.max_step * (1 + 1e-12):
+                length *= 0.9
+            if (found := walker.step(length, until, self.arclength)) is None:
+                fault = walker.fault or "its tangent is not finite"
+                fault += "" if self.arclength else "; at a fold, arclength steps would go on"
+                break
+            run, length, arrived = found
+            member = self.corrector.answer(run, self.settings, place)
+            if not member.converged:
+                fault = member.message.removeprefix("Not converged: ").rstrip(".")
+                break
+            folds += [len(members)] * bool(heading * walker.tangent[place] < 0)
+            members.append(member)
+        where = f"{name} = {members[-1].parameter[name]:.10g} in {len(members) - 1} steps"
+        message = f"Stopped at {where}: {fault}." if fault else f"Followed to {where}."
+        return Family(name, members, folds, not fault, message)
+
+    def _length(self, walker: Walker, change: float) -> float:
+        """The length of a straight step that changes the parameter by so much."""
+        return abs(change) / max(
+            abs(float(walker.tangent[self.place] * walker.sizes[self.place])), 1e-300
+        )

@@ -1,0 +1,125 @@
+"""What `frpm.follow` returns, and its plot."""
+
+import os
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from frpm.correction.answer import Correction
+from frpm.model.errors import ProblemError
+from frpm.model.units import displayed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FIGURE_INCHES = 11.0, 4.8
+MOST_PANELS = 4
+
+
+class Family(Sequence[Correction]):
+    """Converged members in order, with the parameter's `values`.
+
+    `folds` holds the position of the first member after each turn of the parameter. `complete`
+    says whether the family was followed as far as was asked; if not, `message` says why.
+    """
+
+    def __init__(
+        self,
+        parameter: str,
+        members: Sequence[Correction],
+        folds: Sequence[int],
+        complete: bool,
+        message: str,
+    ) -> None:
+        self.parameter, self._members, self.folds = parameter, tuple(members), tuple(folds)
+        self.complete, self.message = complete, message
+        self.values = np.array([member.parameter[parameter] for member in members])
+        self.unknowns = np.array([member.unknowns for member in members])
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __getitem__(self, position: Any) -> Any:
+        return self._members[position]
+
+    def __iter__(self) -> Iterator[Correction]:
+        return iter(self._members)
+
+    def __repr__(self) -> str:
+        return f"<Family: {self.message}>"
+
+    def plot(
+        self,
+        y: str | None = None,
+        *,
+        x: str = "t",
+        mirror: str = "",
+        path: str | os.PathLike[str] | None = None,
+        show: bool | None = None,
+    ) -> "Figure":
+        """Draw `y` against `x` for every member, and beside it the unknowns against the parameter.
+
+        `mirror` is "x" or "y": each curve is drawn again with that coordinate negated, which
+        closes an orbit of which a symmetric half was corrected. `path` and `show` are as for
+        `Solution.plot`.
+        """
+        from frpm.results import plots
+
+        if not self._members:
+            raise ProblemError(f"there is nothing to plot. {self.message}")
+        if mirror not in ("", "x", "y"):
+            raise ProblemError(f"mirror is {mirror!r}; it must be 'x' or 'y'")
+        if path is not None:
+            plots.image_format(path)
+        curves = [plots._curves(*member.trajectory.phase.values()) for member in self]
+        first, state = self[0].trajectory, next(iter(self[0].initial_state))
+        units = {**first.unit, "t": first._record.time_unit}
+        drawn, labels = [], []
+        for label in (x, y or (f"{state}[0]" if curves[0][state].ndim > 1 else state)):
+            name, component = plots._resolve(label, curves[:1])
+            factor, text = _shown(label, units.get(name, ""))
+            drawn.append([factor * plots._columns(curve[name], component) for curve in curves])
+            labels.append(text)
+            if drawn[-1][0].shape[1] > 1:
+                raise ProblemError(f"{label!r} is a vector; pick a component, as '{label}[0]'")
+
+        on_screen = path is None if show is None else show
+        figure = plots._figure(FIGURE_INCHES, on_screen)
+        self._draw(figure, drawn, labels, mirror, units[self.parameter])
+        figure.suptitle(first.name)
+        if path is not None:
+            plots.save_figure(figure, path)
+        if on_screen:
+            plots._show(figure)
+        return figure
+
+    def _draw(
+        self, figure: Any, drawn: list[list[np.ndarray]], labels: list[str], mirror: str, unit: str
+    ) -> None:
+        from matplotlib.cm import ScalarMappable
+        from matplotlib.colors import Normalize
+
+        factor, parameter = _shown(self.parameter, unit)
+        values, (left, right) = factor * self.values, figure.subfigures(1, 2, width_ratios=(3, 2))
+        colours, axes = ScalarMappable(Normalize(values.min(), values.max())), left.subplots()
+        for across, up, colour in zip(*drawn, colours.to_rgba(values)):
+            axes.plot(across, up, color=colour, linewidth=1)
+            if mirror:
+                image = (-across, up) if mirror == "x" else (across, -up)
+                axes.plot(*image, color=colour, linewidth=1)
+        axes.set(xlabel=labels[0], ylabel=labels[1])
+        left.colorbar(colours, ax=axes, label=parameter)
+        shown = list(zip(self[0].names, self[0]._units, self.unknowns.T))[:MOST_PANELS]
+        panels = right.subplots(max(len(shown), 1), sharex=True, squeeze=False)[:, 0]
+        for panel, (name, own_unit, found) in zip(panels, shown):
+            scale, label = _shown(name, own_unit)
+            panel.plot(values, scale * found, ".-")
+            panel.set_ylabel(label)
+        panels[-1].set_xlabel(parameter)
+
+
+def _shown(name: str, unit: str) -> tuple[float, str]:
+    """The factor and the axis label. A dollar sign in a user's name is no mathematics."""
+    factor, shown = displayed(unit)
+    return factor, (f"{name} ({shown})" if shown else name).replace("$", r"\$")

@@ -1,0 +1,165 @@
+"""The corrector's loop, with its safeguards. Only the true residual decides anything."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from frpm.correction.steps import Method, Tensors
+from frpm.model.errors import ProblemError
+
+TOLERANCE, MOST_ITERATIONS = 1e-10, 50
+DECREASE = 1e-4  # the share of the residual that a whole step must take off
+HALVINGS = 20
+ROUNDING = 1e-12  # a step this small beside the iterate moves only its last digits
+
+
+class Residual:
+    """F, and a source of its derivatives. Values are NaN where F is not defined."""
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def tensors(self, x: np.ndarray, value: np.ndarray | None, order: int) -> Tensors:
+        """F_1 up to F_order, or as many as can be had. `value` is given at an iterate alone."""
+        raise NotImplementedError
+
+    def improve(self, x: np.ndarray) -> bool:
+        """Make approximate tensors better near x, and say whether that could be done."""
+        return False
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: Method
+    tol: float = TOLERANCE
+    max_iterations: int = MOST_ITERATIONS
+    safeguards: bool = True
+    lower: Any = -math.inf
+    upper: Any = math.inf
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.tol, Real) or not 0 <= self.tol < math.inf:
+            raise ProblemError(f"tol is {self.tol!r}; it must be a finite number, not negative")
+        check_count(self.max_iterations, "max_iterations", 0)
+        if not isinstance(self.safeguards, bool | np.bool_):
+            raise ProblemError(f"safeguards is {self.safeguards!r}; it must be True or False")
+
+    def allow(self, x: np.ndarray) -> bool:
+        return bool(((x >= self.lower) & (x <= self.upper)).all()) and math.isfinite(x.sum())
+
+
+def check_count(value: Any, name: str, least: int, most: float = math.inf) -> int:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        limits = f"at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ProblemError(f"{name} is {value!r}; it must be a whole number, {limits}")
+    return int(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The iterates, from the guess on, with the norm of the residual at each."""
+
+    iterates: list[np.ndarray]
+    norms: list[float]
+    value: np.ndarray  # the last residual
+    converged: bool
+    message: str
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.iterates[-1]
+
+    @property
+    def iterations(self) -> int:
+        return len(self.iterates) - 1
+
+
+def norm(value: np.ndarray) -> float:
+    return math.hypot(*value.tolist())
+
+
+def iterate(residual: Residual, guess: np.ndarray, settings: Settings) -> Run:
+    x, value, fault = guess, residual.values(guess), ""
+    iterates, norms = [x], [norm(value)]
+    while not norms[-1] <= settings.tol:
+        if not math.isfinite(norms[-1]):
+            fault = "the residual is not finite at " + ("an iterate" if norms[1:] else "the guess")
+        elif len(iterates) > settings.max_iterations:
+            fault = f"the limit of {settings.max_iterations} iterations is reached"
+        else:
+            steps = _proposals(residual, x, value, settings.method)
+            if found := _take(residual, x, norms[-1], steps, settings):
+                x, value = found
+                iterates.append(x)
+                norms.append(norm(value))
+            elif not (settings.safeguards and residual.improve(x)):
+                fault = _why_stuck(x, steps[0], settings)
+        if fault:
+            break
+    if not fault and not settings.allow(x):
+        fault = "the root that it reached lies outside the bounds"
+    size = f"The residual is {norms[-1]:.2g}"
+    message = f"Not converged: {fault}. {size}." if fault else f"Converged. {size}."
+    return Run(iterates, norms, value, not fault, message)
+
+
+def _proposals(
+    residual: Residual, x: np.ndarray, value: np.ndarray, method: Method
+) -> list[np.ndarray]:
+    def second_at(shift: np.ndarray) -> np.ndarray:
+        found = residual.tensors(x + shift, None, 2) if math.isfinite(shift.sum()) else []
+        return found[1] if len(found) > 1 else np.zeros((len(value), len(x), len(x)))
+
+    with np.errstate(all="ignore"):
+        return list(method.steps(value, residual.tensors(x, value, method.order), second_at))
+
+
+def _take(
+    residual: Residual, x: np.ndarray, size: float, steps: list[np.ndarray], settings: Settings
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The next iterate and its residual."""
+    with np.errstate(all="ignore"):
+        if not settings.safeguards:
+            trial = x + steps[-1]
+            moves = math.isfinite(trial.sum()) and (trial != x).any()
+            return (trial, residual.values(trial)) if moves else None
+        for trial, share in _trials(x, steps, settings):
+            if settings.allow(trial) and (trial != x).any():
+                value = residual.values(trial)
+                if norm(value) < (1 - DECREASE * share) * size:
+                    return trial, value
+    return None
+
+
+def _trials(
+    x: np.ndarray, steps: list[np.ndarray], settings: Settings
+) -> Iterator[tuple[np.ndarray, float]]:
+    """Fall back in order; then shorten Newton's step; then slide it along the bounds."""
+    yield from ((x + step, 1.0) for step in reversed(steps))
+    shares = [0.5**k for k in range(HALVINGS + 1)]
+    yield from ((x + share * steps[0], share) for share in shares[1:])
+    for share in shares:
+        if not settings.allow(trial := x + share * steps[0]):
+            yield np.clip(trial, settings.lower, settings.upper), share
+
+
+def _why_stuck(x: np.ndarray, newton: np.ndarray, settings: Settings) -> str:
+    if not np.isfinite(newton).all():
+        return "the derivatives are not finite"
+    if not newton.any():
+        return "the Jacobian is singular, so try another guess"
+    if norm(newton) <= ROUNDING * norm(x):
+        return f"the steps are down to rounding, so tol = {settings.tol:g} may be too small"
+    if not settings.safeguards:
+        return "the step is not finite"
+    if not settings.allow(x + newton):
+        return "no step within the bounds lowers the residual"
+    return "no step lowers the residual, so there may be no root near this guess"

@@ -1,0 +1,145 @@
+"""`Solution.polish`: from a collocation solution to the extremal that it approximates."""
+
+import dataclasses
+import time
+from typing import Any, NoReturn
+
+import numpy as np
+
+from frpm.collocation.radau import quadrature
+from frpm.correction.corrector import MOST_SHOOTING_VARIABLES
+from frpm.correction.iteration import TOLERANCE, Run, Settings, check_count, iterate
+from frpm.correction.sampling import broken_limit, grid_of
+from frpm.correction.segments import Shooting
+from frpm.correction.statement import Statement, read_unknowns
+from frpm.correction.steps import METHODS
+from frpm.driver import polish_checks as checks
+from frpm.driver.polish_conditions import Extremal
+from frpm.driver.polish_values import distance_between, extremal_trajectory, sizes_of, start_of
+from frpm.driver.table_ranges import tables_left
+from frpm.model.ends_model import EndsLayout
+from frpm.model.errors import ProblemError
+from frpm.model.model import Model, as_points
+from frpm.model.scaling import Scaling, choose_scaling
+from frpm.results.readings import take_readings
+from frpm.results.record import Step
+from frpm.results.solution import Solution
+from frpm.results.trajectory import Arc, Trajectory
+from frpm.solvers.threads import single_threaded_blas
+
+SEGMENTS = 1, 8, 64  # tried in turn: an unstable extremal needs more
+MOST_ITERATIONS, LAST_ITERATIONS = 12, 2
+ELSEWHERE = 0.1  # a state that moves by this share of its size has left the solution's basin
+
+
+def _refuse(reason: str) -> NoReturn:
+    raise ProblemError(f"this solution cannot be polished: {reason}")
+
+
+def polish(direct: Solution, model: Model, segments: Any) -> Solution:
+    started, trajectory = time.perf_counter(), direct._trajectory
+    if not direct.converged:
+        _refuse(f"its status is {direct.status!r}, so it has no costates to start from")
+    if fault := checks.structural_fault(model):
+        _refuse(fault)
+    scaling = direct._scaling or choose_scaling(model)
+    if fault := checks.active_limit(model, scaling, trajectory):
+        _refuse(f"{fault}. {checks.SMOOTH_ONLY}")
+    extremal, (arc,) = Extremal(model, read_unknowns(model)), trajectory.arcs
+    points = start_of(extremal, trajectory, arc.grid.fractions[1:-1])
+    sizes = sizes_of(extremal, points, scaling)
+    if fault := checks.jump_fault(model, scaling, trajectory) or checks.curvature_fault(
+        extremal, points, sizes[extremal.parts["w"]], np.sign(arc.duration)
+    ):
+        _refuse(fault)
+
+    most = max(1, MOST_SHOOTING_VARIABLES // extremal.size)
+    counts = SEGMENTS if segments is None else [check_count(segments, "segments", 1, most)]
+    offset, matrix = extremal.inputs()
+    unsized = np.full(matrix.shape[1], np.nan)
+    statement = Statement(extremal.motion(), extremal.conditions(), offset, matrix, sizes, unsized)
+    for count in sorted({min(count, most) for count in counts}):
+        shooting = Shooting(statement, count)
+        with single_threaded_blas():
+            run = _corrected(extremal, shooting, trajectory)
+        if run.converged:
+            return _solution(direct, scaling, *_checked(extremal, shooting, run, arc), run, started)
+    _refuse(
+        f"shooting from its costates failed with segments={count}. {run.message} A finer mesh "
+        f"gives better costates, and an unstable problem needs more segments, up to {most}"
+    )
+
+
+def _corrected(extremal: Extremal, shooting: Shooting, direct: Trajectory) -> Run:
+    points, own = start_of(extremal, direct, shooting.shares), extremal.unknowns
+    first = {name: points[0, part] for name, part in extremal.parts.items()}
+    inputs = np.r_[first["x"], first["p"], direct.instants]
+    unknowns = np.r_[inputs[own.places], first["λ"], first["w"], first["nu"]]
+    guess = shooting.started(unknowns, points[1:, : extremal.size])
+    free = np.full(len(guess) - len(own.places), np.inf)
+    lower, upper = np.r_[own.lower, -free], np.r_[own.upper, free]
+    settings = Settings(METHODS["newton"], TOLERANCE, MOST_ITERATIONS, True, lower, upper)
+    run = shooting.solve(guess, settings)
+    if not run.converged:
+        return run
+    # Go on as far as the integrator's own error allows. Each step lowers the residual.
+    onward = dataclasses.replace(settings, tol=0.0, max_iterations=LAST_ITERATIONS)
+    more = iterate(shooting, run.x, onward)
+    return Run(run.iterates[:-1] + more.iterates, run.norms[:-1] + more.norms, more.value, True, "")
+
+
+def _checked(
+    extremal: Extremal, shooting: Shooting, run: Run, coarse: Arc
+) -> tuple[Model, Trajectory, float]:
+    """The extremal's trajectory and objective, if it is a minimum's and the one that was meant."""
+    model, parts, path = extremal.model, extremal.parts, shooting.fly(run.x, dense=True)
+    grid, held = grid_of(path), shooting.inputs(run.x)[extremal.size :]
+    states, sizes = path.at(grid.fractions), shooting.statement.state_sizes
+    trajectory = extremal_trajectory(extremal, grid, states, held)
+    (arc,), free = trajectory.arcs, trajectory.free_parameters(model)
+    own_held, integrals = np.r_[free, held[-2:]], path.final[parts["g"]]
+    if fault := broken_limit(model, grid, arc.values, own_held, integrals):
+        _refuse(f"on the extremal, {fault}. {checks.SMOOTH_ONLY}")
+    points = as_points(states, grid.fractions, arc.span, held[:-2])
+    if fault := checks.drift_fault(extremal, points, sizes) or checks.curvature_fault(
+        extremal, points[1:-1], sizes[parts["w"]], np.sign(arc.duration)
+    ):
+        _refuse(f"on the extremal, {fault}")
+    moves = np.abs(arc.at(coarse.grid.fractions) - coarse.values)[:, parts["x"]] / sizes[parts["x"]]
+    if moves.max() > ELSEWHERE:
+        _refuse(
+            f"the extremal that shooting found is {moves.max():.0%} of a state's size away from "
+            "it, and may be another one. Solve on a finer mesh first"
+        )
+    at_ends = EndsLayout.pack([arc.values], trajectory.instants, free)[None]
+    terminal = model.ends.bundle.evaluator([model.ends.cost])(at_ends)[0, 0]
+    return model, trajectory, float(terminal + path.final[parts["cost"]][0])
+
+
+def _solution(
+    direct: Solution,
+    scaling: Scaling,
+    model: Model,
+    trajectory: Trajectory,
+    objective: float,
+    run: Run,
+    started: float,
+) -> Solution:
+    grid, residual = trajectory.arcs[0].grid, run.norms[-1]
+    distance = distance_between(model, direct._trajectory, trajectory, objective - direct.objective)
+    mesh = grid.node_count, len(grid.degrees)
+    step = Step(*mesh, "polish", "optimal", run.iterations, objective, residual)
+    message = (
+        f"Polished: Pontryagin's conditions hold to {residual:.1e}. The direct solution's "
+        f"objective was off by {distance.objective:.1e}."
+    )
+    record = dataclasses.replace(
+        direct._record, status="optimal", objective=objective, verified=True, mesh_error=residual,
+        solve_seconds=direct.solve_seconds + time.perf_counter() - started, excursions=(),
+        history=(*direct.history, step),
+        message=" ".join([message, *tables_left(model, trajectory)]),
+    )  # fmt: skip
+    readings = take_readings(model, trajectory, [quadrature(grid)])
+    polished = Solution(trajectory, readings, record, model, scaling)
+    polished.distance = distance
+    return polished

@@ -1,0 +1,146 @@
+"""Why a solution cannot be polished, where it cannot."""
+
+import numpy as np
+
+from frpm.collocation.radau import quadrature
+from frpm.correction.statement import component_names
+from frpm.correction.switches import first_jump
+from frpm.driver.polish_conditions import Extremal
+from frpm.jacobian.kernels import interpreted
+from frpm.model.ends_model import END, START, EndsLayout
+from frpm.model.model import Model
+from frpm.model.scaling import Scaling
+from frpm.results.trajectory import Trajectory
+
+ACTIVE = 1e-6  # a quantity this near a limit, as a share of its scale, lies on it
+SINGULAR = 1e-9  # the least eigenvalue of ∂²H/∂w², in scaled variables, as a share of the largest
+DRIFT = 1e-7  # of ∂H/∂w, as a share of the objective's size over those of w and the time
+SMOOTH_ONLY = "Polishing needs an extremal on which no inequality is active"
+
+
+def structural_fault(model: Model) -> str:
+    if len(model.phases) > 1 or model.problem.links:
+        return "it has several phases, or a link, and polishing handles a single phase"
+    phase = model.phases[0]
+    if not (
+        phase.bundle.is_traced(phase.results) and model.ends.bundle.is_traced(model.ends.results)
+    ):
+        return f"{next(iter(model.untraced))} could not be traced, so it has no costate equations"
+    for j, (variable, k) in enumerate(phase.outline.each_component()):
+        label = phase.variables[variable.name].label(k)
+        if variable.kind == "control" and variable.integrated:
+            return f"{label} has a rate limit, and so its rate enters the Hamiltonian linearly"
+        is_read = any(read[j] for read in model.end_facts[0].read)
+        is_given = any(end.given[k] for end in variable.ends)
+        if variable.kind == "control" and (is_read or is_given):
+            return f"a cost or a condition at an end reads {label}, which an extremal cannot obey"
+        if phase.held[j]:
+            return f"equal bounds hold {label}, which is a constraint that no control enters"
+    for k, row in enumerate(phase.path_rows):
+        if row.lower == row.upper and k in phase.state_rows:
+            return f"{row.label} is an equality that no control enters"
+    return ""
+
+
+def active_limit(model: Model, scaling: Scaling, trajectory: Trajectory) -> str:
+    """The ends of a path are left out: a fixed value there often lies right on a limit."""
+    phase, ends, (arc,) = model.phases[0], model.ends, trajectory.arcs
+    points = trajectory.points(model, 0, arc.values, arc.grid.fractions)[1:-1]
+    rows = phase.bundle.evaluator([row.total for row in phase.path_rows])(points)
+    labels = [phase.variables[v.name].label(k) for v, k in phase.outline.each_component()]
+    along = [*zip(labels, points.T, phase.lower, phase.upper, scaling.variables[0])]
+    along += [
+        (row.label, values, row.lower, row.upper, scale)
+        for row, values, scale in zip(phase.path_rows, rows.T, scaling.path_rows[0])
+    ]
+    for label, values, *limits in along:
+        if found := _on_limit(values, *limits):
+            return f"{label} is on its {found[0]} limit at t = {points[found[1], phase.width]:.6g}"
+
+    free, times = trajectory.free_parameters(model), model.timeline
+    point = EndsLayout.pack([arc.values], trajectory.instants, free)[None]
+    totals = ends.bundle.evaluator([row.total for row in ends.rows])(point)[0]
+    integrands = phase.motion(trajectory.points(model, 0, arc.values, arc.grid.fractions))
+    integrals = (
+        arc.duration * quadrature(arc.grid) @ integrands[arc.grid.nodes, len(phase.rates) + 1 :]
+    )
+    for component, number in ends.integral_rows[0]:
+        totals[number] += integrals[component]
+    single = [
+        (r.label, v, r.lower, r.upper, s) for r, v, s in zip(ends.rows, totals, scaling.end_rows)
+    ]
+    single += zip(
+        ("initial_time", "final_time"), arc.span, times.lower, times.upper, scaling.instants
+    )
+    parameters = [f"parameter {name!r}" for name in component_names(model.parameters.free)]
+    single += zip(
+        parameters, free, model.parameters.lower, model.parameters.upper, scaling.parameters
+    )
+    for side, word, values in ((START, "initial", arc.values[0]), (END, "final", arc.values[-1])):
+        named = [f"the {word} value of {label}" for label in labels[: phase.states.size]]
+        single += zip(named, values, *model.end_facts[0].bounds[side], scaling.variables[0])
+    for label, value, *limits in single:
+        if found := _on_limit(np.array([value]), *limits):
+            return f"{label} is on its {found[0]} limit"
+    return ""
+
+
+def _on_limit(
+    values: np.ndarray, lower: float, upper: float, scale: float
+) -> tuple[str, int] | None:
+    for side, slack in (("lower", values - lower), ("upper", upper - values)):
+        if lower < upper and (slack <= ACTIVE * scale).any():
+            return side, int(slack.argmin())
+    return None
+
+
+def curvature_fault(extremal: Extremal, points: np.ndarray, sizes: np.ndarray, sign: float) -> str:
+    """The Legendre-Clebsch condition, at these points. `sign` is that of the duration."""
+    count, controls = len(sizes), len(extremal.controls)
+    if not count:
+        return ""
+    kernel = interpreted(extremal.curvature(), extremal.model.parameters.constant_values)
+    matrices = sign * kernel(points).reshape(-1, count, count) * np.outer(sizes, sizes)
+    if not np.isfinite(matrices).all():
+        return "the Hamiltonian's second derivative in the controls is not finite"
+    values, vectors = np.linalg.eigh(matrices)
+    flat = np.abs(values) <= SINGULAR * np.abs(values).max(axis=1, keepdims=True)
+    wrong = flat.any(axis=1) | ((values > 0).sum(axis=1) != controls)
+    if not wrong.any():
+        return ""
+    k = int(wrong.argmax())
+    which = np.abs(values[k]).argmin() if flat[k].any() else 0
+    culprit = extremal.controls[np.abs(vectors[k, :controls, which]).argmax()]
+    name, time = component_names(extremal.phase.outline.layout)[culprit], points[k, extremal.size]
+    shape = "is linear or flat" if flat[k].any() else "has no strict minimum"
+    return (
+        f"the Hamiltonian {shape} in control {name!r} at t = {time:.6g}, so it gives no smooth "
+        "control law"
+    )
+
+
+def jump_fault(model: Model, scaling: Scaling, trajectory: Trajectory) -> str:
+    """Where the rates jump at a state or a control, the costates or the control law jump too."""
+    phase, (arc,), times = model.phases[0], trajectory.arcs, model.timeline
+    program = phase.bundle._program(phase.results[: phase.first_path_result])
+    assert program is not None
+    points = trajectory.points(model, 0, arc.values, arc.grid.fractions)
+    reach = scaling.of_point(model, 0)
+    reach[phase.width] = 0.0 if (times.lower == times.upper).all() else reach[phase.width]
+    found = first_jump(program, model.parameters.constant_values, points, reach, 1)
+    if found is None:
+        return ""
+    return f"its rates or its running cost jump near t = {found[1][phase.width]:.6g}"
+
+
+def drift_fault(extremal: Extremal, points: np.ndarray, sizes: np.ndarray) -> str:
+    """∂H/∂w is set to zero at the start alone. It stays so only if the model is smooth in w."""
+    parts, times = extremal.parts, points[:, extremal.size]
+    slopes = interpreted(extremal.stationarity, extremal.model.parameters.constant_values)(points)
+    drift = np.abs(slopes * sizes[parts["w"]]) * np.ptp(times) / sizes[parts["cost"]]
+    if (lost := ~(drift <= DRIFT).all(axis=1)).any():
+        return (
+            f"the Hamiltonian's slope in the controls leaves zero at t = {times[lost][0]:.6g}, so "
+            "the model has a kink or a jump there"
+        )
+    return ""

@@ -1,0 +1,106 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from correction_cases import ZERMELO_ROOT
+
+import frpm
+from frpm import problems
+from frpm.cli import correcting  # noqa: F401  (it adds its commands)
+from frpm.cli.commands import run
+from frpm.cli.correction_sources import listed_problems
+from frpm.cli.polishing import polished
+
+THROW = """\
+import frpm
+
+problem = frpm.Problem(
+    states={"h": frpm.State(initial=0, final=0), "v": frpm.State(unit="m/s")},
+    parameters={"g": 2.0},
+    final_time=3,
+    dynamics=lambda t, x, u, p: [x.v, -p.g],
+)
+
+def measure(found):
+    return {"apex": found.trajectory.at(1.5).state["h"]}
+"""
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("throw.py").write_text(THROW)
+    return lambda line: (run(line.split()), *capsys.readouterr())
+
+
+def test_the_process_prints_one_json_object():
+    line = "-m frpm correct zermelo --method fors --guess 0.59,-1.77,6.46 --json"
+    root = Path(frpm.__file__).parents[1]
+    done = subprocess.run(
+        [sys.executable, *line.split()], capture_output=True, cwd=root, check=True
+    )
+    report = json.loads(done.stdout)
+    assert (report["converged"], report["iterations"]) == (True, 3)
+    assert report["unknowns"] == pytest.approx(ZERMELO_ROOT, abs=1e-9)
+
+
+def test_a_file_with_its_own_measures(command):
+    status, out, _ = command("correct throw.py --set g=4 --out flight.h5")
+    rows = [" ".join(line.split()) for line in out.splitlines()]
+    assert status == 0
+    assert {"v.initial 6 m/s", "apex 4.5"} <= set(rows)
+    assert frpm.load("flight.h5").final_state["v"] == pytest.approx(-6)
+
+
+def test_a_failure_has_status_one_and_strict_json(command):
+    status, out, err = command("correct zermelo --guess 0,0,1 --json --out flight.h5")
+    report = json.loads(out)
+    assert (status, report["converged"], report["residual"]) == (1, False, None)
+    assert "cannot be flown" in err
+    assert not Path("flight.h5").exists()
+
+
+def test_a_family_as_json_a_table_and_a_plot(command):
+    status, out, _ = command("follow lyapunov x0 --until 0.786052029136 --json --plot family.png")
+    last = json.loads(out)["members"][-1]
+    assert status == 0
+    assert last["measures"]["period"] == pytest.approx(3.805450750284, abs=1e-8)
+    assert Path("family.png").stat().st_size
+    status, out, _ = command("follow throw.py g --until 100 --max-steps 2")
+    assert status == 1
+    assert "limit of 2 steps" in out
+    assert out.splitlines()[3].split() == ["2", "3", "m/s", "2.25"]
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("correct zermello", "did you mean 'zermelo'"),
+        ("correct shuttle", "has controls"),
+        ("correct zermelo --guess a,b", "give numbers"),
+        ("correct zermelo --guess 1,2", "2 values"),
+        ("correct zermelo --method fours", "did you mean 'fors'"),
+        ("correct throw.py --out throw.py", "would overwrite"),
+        ("follow halo x0", "no parameter named 'x0'"),
+        ("follow halo z0 --axes x", "two names"),
+    ],
+)
+def test_bad_input_has_status_two(command, line, words):
+    status, out, err = command(line)
+    assert (status, out) == (2, "")
+    assert words in err
+
+
+def test_the_list_has_the_boundary_value_problems():
+    assert "x0 = 0.836" in dict(listed_problems())["lyapunov"]
+
+
+def test_a_solution_that_cannot_be_polished_is_kept(capsys):
+    direct = frpm.solve(problems.get("bryson-denham"), accuracy=1e-3)
+    kept, report = polished(direct)
+    assert kept is direct
+    assert not report["applied"]
+    assert "upper limit" in capsys.readouterr().err
