@@ -92,9 +92,11 @@ def test_derivatives_of_a_tabulated_cubic(scheme):
     (x, y), _ = random_grid(6, 5)
     table, (a, b) = Table((x, y), np.outer(x**3, y**2)), (1.7, 2.1)
     first, second = (frpm.derivative(lambda p: table(*p), [a, b], n, scheme) for n in (1, 2))
+    # A one-sided second difference is good to the cube root of the rounding, times a constant.
+    bend = 1e-4 if scheme in ("forward", "backward") else 1e-5
     exact = scheme in ("dual", "complex")
     assert_allclose(first, [3 * a**2 * b**2, 2 * a**3 * b], rtol=1e-12 if exact else 1e-6)
-    assert_allclose(second, [[6 * a * b**2, 6 * a**2 * b], [6 * a**2 * b, 2 * a**3]], rtol=1e-5)
+    assert_allclose(second, [[6 * a * b**2, 6 * a**2 * b], [6 * a**2 * b, 2 * a**3]], rtol=bend)
     assert table(Dual(a, 1), b).dual == pytest.approx(3 * a**2 * b**2, rel=1e-12)
 
 
