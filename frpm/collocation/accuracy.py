@@ -51,7 +51,13 @@ def motion_shortfalls(errors: Errors, accuracy: float) -> list[np.ndarray]:
     ]
 
 
+def timing_shortfalls(errors: Errors, accuracy: float) -> list[np.ndarray]:
+    """The same for the gap between the nodes on either side of a switch."""
+    return [phase.timing / (errors.objective_size * accuracy) for phase in errors.phases]
+
+
 def shortfall(mesh: Mesh, errors: Errors, accuracy: float) -> float:
     """By what factor the worst segment misses the accuracy."""
     limits = [limit_shortfall(grid, phase, accuracy) for grid, phase in zip(mesh, errors.phases)]
-    return float(np.concatenate(motion_shortfalls(errors, accuracy) + limits).max())
+    others = motion_shortfalls(errors, accuracy) + timing_shortfalls(errors, accuracy)
+    return float(np.concatenate(limits + others).max())

@@ -12,9 +12,10 @@ import numpy as np
 
 from frpm.collocation.radau import quadrature
 from frpm.model.model import Model
+from frpm.model.phase_model import PhaseModel
 from frpm.model.scaling import Scaling
 from frpm.results.excursions import Excursion, LimitGauge
-from frpm.results.trajectory import Trajectory
+from frpm.results.trajectory import Arc, Trajectory
 from frpm.results.verification import LEAST_SIZE, state_sizes
 
 # Gauss points within each gap between points, and their weights.
@@ -25,12 +26,13 @@ LEAST_OBJECTIVE = 1e-3  # an objective near zero counts as this share of its sca
 
 @dataclass(frozen=True)
 class PhaseErrors:
-    """All but `cost` are relative to the size of the quantity concerned."""
+    """All but `cost` and `timing` are relative to the size of the quantity concerned."""
 
     motion: np.ndarray  # in each segment, the largest of any state, cost or integral
     limits: np.ndarray  # in each segment, the furthest that a limit on the states is passed
     control_limits: np.ndarray  # the same for the limits that a control enters
     cost: np.ndarray  # what each segment adds to the objective's error, with its sign
+    timing: np.ndarray  # what the objective may lose as a switch can only fall on a node
     worst: str  # which quantity has the largest error, and when
     excursions: list[Excursion]
 
@@ -118,9 +120,29 @@ def phase_errors(
         excess[:, ~with_control].max(axis=1, initial=0.0),
         excess[:, with_control].max(axis=1, initial=0.0),
         np.add.reduceat(np.where(np.isfinite(cost), cost, 0.0), firsts),
+        _timing(phase, arc, at_points[:, count:]),
         f"{label} near t = {arc.times(grid.fractions)[gap + 1]:.6g}",
         [found for found in gauge.worst(arc.times(fractions), readings) if found.violation],
     )
+
+
+def _timing(phase: PhaseModel, arc: Arc, rows: np.ndarray) -> np.ndarray:
+    """A quantity and its multiplier both change only in the gap that holds a switch."""
+    losses, grid = np.zeros(arc.grid.node_count), arc.grid
+    if arc.density:
+        pairs = [
+            (arc.density[name], values) for name, values in {**arc.control, **arc.rate}.items()
+        ]
+        for k, row in enumerate(phase.path_rows):
+            if k not in phase.state_rows and row.lower < row.upper and row.is_limited:
+                density = arc.density[row.quantity.name].reshape(len(rows), -1)
+                pairs.append((density[:, row.component], rows[:, k]))
+        for density, values in pairs:
+            changes = np.abs((density[1:] - density[:-1]) * (values[1:] - values[:-1]))
+            losses += changes.reshape(len(losses), -1).sum(axis=1)
+        losses[grid.bare] = 0.0
+    losses *= abs(arc.duration) * np.diff(grid.fractions) / 4
+    return np.maximum.reduceat(losses, grid.firsts[:-1])
 
 
 def _sizes(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frpm.collocation.accuracy import limit_shortfall, motion_shortfalls
+from frpm.collocation.accuracy import limit_shortfall, motion_shortfalls, timing_shortfalls
 from frpm.collocation.between_nodes import Errors, PhaseErrors, phase_errors
 from frpm.collocation.junctions import Junction, find_junctions
 from frpm.collocation.meshes import SHORTEST_SEGMENT, Mesh
@@ -56,19 +56,22 @@ class Refiner:
         self.scaling, self.trajectory = scaling, trajectory
         self.rounds += 1
         motions = motion_shortfalls(errors, self.accuracy)
-        return tuple(map(self._refine_phase, range(len(motions)), errors.phases, motions))
+        timings = timing_shortfalls(errors, self.accuracy)
+        return tuple(map(self._refine_phase, range(len(motions)), errors.phases, motions, timings))
 
-    def _refine_phase(self, number: int, errors: PhaseErrors, motion: np.ndarray) -> Grid:
+    def _refine_phase(
+        self, number: int, errors: PhaseErrors, motion: np.ndarray, timing: np.ndarray
+    ) -> Grid:
         grid = self.trajectory.arcs[number].grid
         limits = limit_shortfall(grid, errors, self.accuracy)
-        misses = np.maximum(motion, limits)
+        misses = np.maximum(np.maximum(motion, limits), timing)
         if misses.max() <= 1:
             return grid
         before = self._made.get(number) or list(map(_Segment, grid.breaks, grid.degrees.tolist()))
         junctions = find_junctions(self.model, self.scaling, self.trajectory, number)
         breaks, inserted, blamed = self._place_junctions(grid, junctions, misses)
         merged = self._mergeable(number, misses, breaks != grid.breaks, junctions)
-        needed = self._needed_degrees(number, errors, motion, limits)
+        needed = self._needed_degrees(number, errors, np.maximum(motion, timing), limits)
         switches = np.zeros(len(breaks), dtype=bool)
         switches[[np.abs(breaks - j.fraction).argmin() for j in junctions if j.is_switch]] = True
         segments: list[_Segment] = []
@@ -81,6 +84,13 @@ class Refiner:
             elif k in inserted:
                 edges = [start, *sorted(inserted[k])]
                 segments += [_Segment(edge, _split_degree(old.degree + 1)) for edge in edges]
+            elif timing[k] > 1 and switches[k + (not grid.flipped)]:
+                # The first gap beyond the break is too long, and the loss goes as its square.
+                share = min(math.sqrt(AIM / timing[k]), 0.5)
+                near = start + (end - start) * (share if grid.flipped else 1 - share)
+                segments += [
+                    _Segment(edge, max(old.degree, LOWEST_DEGREE)) for edge in (start, near)
+                ]
             elif motion[k] < blamed[k] and misses[k] * PROGRESS < old.miss_before_move:
                 segments.append(_Segment(start, old.degree, miss_before_move=misses[k]))
             elif motion[k] <= 1 and (calm := self._calmed(old, start, end, *switches[k : k + 2])):

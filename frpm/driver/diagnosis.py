@@ -1,5 +1,6 @@
 """Say why a solve failed, in the user's names."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 MOST_NAMED = 3
 NOTABLE = 1e-2  # a share of the largest violation or multiplier
 ON_A_BOUND = 1e-3
+AFFORDABLE = 1e8  # about the operations in one factorization
 
 Finding = tuple[float, str]  # how much it matters, and what to say
 Name = tuple[str, str]  # a label and a unit
@@ -34,11 +36,14 @@ _OPENINGS = {
 }
 
 
+@np.errstate(all="ignore")
 def explain(nlp: Transcription, result: Result) -> str:
     causes = []
     if result.status == "unbounded" or np.abs(result.z).max() > 1 / ACCEPTABLE_ERROR:
         causes.append(_runaway(nlp, result.z))
     elif result.status not in ("time_limit", "stopped"):
+        if result.status != "iteration_limit":
+            result = _with_the_dynamics_kept(nlp, result)
         unmet = _notable(_violations(nlp, result.z))
         causes += unmet
         if unmet and result.status != "iteration_limit":
@@ -47,6 +52,19 @@ def explain(nlp: Transcription, result: Result) -> str:
         causes.append(f"in a trial step, {fault}")
     message = _OPENINGS[result.status] + (f": {'; '.join(causes)}." if causes else ".")
     return f"{message} {result.detail}".rstrip()
+
+
+def _with_the_dynamics_kept(nlp: Transcription, result: Result) -> Result:
+    """A solver spreads the violation over the dynamics; it says more where the user put limits."""
+    from frpm.solvers.native.restoration import least_violation
+
+    pairs = zip(nlp.model.phases, nlp.mesh)
+    if sum(((phase.width * grid.degrees) ** 3.0).sum() for phase, grid in pairs) > AFFORDABLE:
+        return result
+    found = least_violation(nlp, result.z)
+    if found is None or not any(_violations(nlp, found[0])):
+        return result
+    return dataclasses.replace(result, z=found[0], multipliers=found[1])
 
 
 def _notable(findings: Iterator[Finding]) -> list[str]:
@@ -114,8 +132,7 @@ def _missed(row: Row, amount: float) -> str:
 
 def _violations(nlp: Transcription, z: np.ndarray) -> Iterator[Finding]:
     numbering = nlp.numbering
-    with np.errstate(all="ignore"):
-        scaled = np.append(np.nan_to_num(row_violation(nlp, nlp.values(z)[1])), 0.0)
+    scaled = np.append(np.nan_to_num(row_violation(nlp, nlp.values(z)[1])), 0.0)
     amounts = scaled * np.append(numbering.row_scale, 0.0)
     for row, number in zip(nlp.model.ends.rows, numbering.end_rows):
         if abs(scaled[number]) > ACCEPTABLE_ERROR:
@@ -139,9 +156,8 @@ def _obstacles(nlp: Transcription, result: Result) -> Iterator[Finding]:
     """The limits that hold, and against which the violation presses."""
     z, numbering = result.z, nlp.numbering
     rows, columns = nlp.jacobian_pattern
-    with np.errstate(all="ignore"):
-        violation = np.nan_to_num(row_violation(nlp, nlp.values(z)[1]))
-        entries = np.nan_to_num(nlp.slopes(z)[1]) * (violation / nlp.structure.row_weight)[rows]
+    violation = np.nan_to_num(row_violation(nlp, nlp.values(z)[1]))
+    entries = np.nan_to_num(nlp.slopes(z)[1]) * (violation / nlp.structure.row_weight)[rows]
     pressure = sum(
         _normalized(p) for p in (np.bincount(columns, -entries, len(z)), result.multipliers.bounds)
     )

@@ -24,6 +24,8 @@ from frpm.results.readings import take_readings
 from frpm.results.record import Record
 from frpm.results.solution import Solution
 
+RETRIED = "retried "
+
 
 class SolveWarning(UserWarning):
     """A solve did not converge, or its trajectory fails between the nodes or leaves a table."""
@@ -57,15 +59,17 @@ def solution_of(runner: Runner, attempt: Attempt, shortfall: str) -> Solution:
     accuracy = options.accuracy
     verified = attempt.converged and (not shortfall if accuracy else _holds(attempt))
     if not attempt.converged:
-        message = explain(attempt.nlp, attempt.result)
+        failure = attempt.origin or attempt
+        message = explain(failure.nlp, failure.result)
     elif verified:
         message = "Converged, and the trajectory holds between its nodes."
     else:
         message = _doubt(runner, attempt, shortfall)
     if attempt.result.status == "acceptable":
         message += f" The solver could not reach tol = {options.tol:g}, and stopped near it."
-    if retries := [step.note for step in runner.history if step.note.startswith("retried")]:
-        message += f" The solve was {'; '.join(dict.fromkeys(retries))}."
+    notes = [step.note for step in runner.history]
+    if retries := [note.removeprefix(RETRIED) for note in notes if note.startswith(RETRIED)]:
+        message += f" The solve was retried {'; '.join(dict.fromkeys(retries))}."
     if overruns := list(tables_left(model, attempt.trajectory)):
         message = " ".join([message, *overruns])
         if verified:  # else `solve` gives the warning

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from frpm.collocation.angles import unwrapped
 from frpm.collocation.between_nodes import Errors, errors_between_nodes
 from frpm.collocation.damping import Damped
 from frpm.collocation.extraction import extract
@@ -15,10 +16,11 @@ from frpm.collocation.transcription import Transcription
 from frpm.collocation.transfer import as_guess, starting_multipliers, starting_point
 from frpm.driver.diagnosis import not_finite
 from frpm.driver.options import Options, Progress
+from frpm.jacobian.hybrid import NO_VARIABLE
 from frpm.model.errors import ProblemError
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
-from frpm.model.scaling import adapt_scaling, choose_scaling
+from frpm.model.scaling import Scaling, adapt_scaling, choose_scaling
 from frpm.results.record import Step
 from frpm.results.trajectory import Trajectory
 from frpm.solvers import load_solver
@@ -45,12 +47,14 @@ class Attempt:
     solver: str
     tol: float
     damped: Damped
+    origin: "Attempt | None" = None  # where it failed, if it was then moved to another mesh
 
     @property
     def converged(self) -> bool:
         return self.result.status in CONVERGED
 
     @cached_property
+    @np.errstate(all="ignore")
     def trajectory(self) -> Trajectory:
         return extract(self.nlp.numbering, self.result.z, self.result.multipliers)
 
@@ -69,7 +73,7 @@ class Runner:
     def __init__(self, model: Model, options: Options, started: float) -> None:
         self.model, self.options, self.started = model, options, started
         self.solver = "native" if options.solver == "auto" else options.solver
-        self.declared_scaling = self.scaling = choose_scaling(model)
+        self.scale_by(choose_scaling(model))
         self.damped: Damped = frozenset()
         self.tol = options.tol
         self.history: list[Step] = []
@@ -80,6 +84,7 @@ class Runner:
     def iterations(self) -> int:
         return sum(step.iterations for step in self.history)
 
+    @np.errstate(all="ignore")
     def run(
         self,
         mesh: Mesh,
@@ -89,6 +94,7 @@ class Runner:
         barrier: float | None = None,
         most_iterations: int | None = None,
         note: str = "",
+        hold_times: bool = False,
     ) -> Attempt:
         """Solve to `tol`, or to the user's. A trajectory lends its multipliers, a guess has none.
 
@@ -97,6 +103,9 @@ class Runner:
         options, done = self.options, self.iterations
         nlp = Transcription(self.model, self.scaling, mesh, self.damped)
         z, warm = self._starting_point(nlp, start, barrier)
+        if hold_times:
+            times = nlp.numbering.instants[nlp.numbering.instants != NO_VARIABLE]
+            nlp.lower[times] = nlp.upper[times] = z[times]
 
         def watch(report: Report) -> Status | None:
             seconds = time.perf_counter() - self.started
@@ -122,6 +131,8 @@ class Runner:
         if barrier is not None:
             settings = dataclasses.replace(settings, first_barrier=barrier)
         result = load_solver(self.solver)(nlp, z, warm, settings)
+        if result.status in CONVERGED:
+            result = dataclasses.replace(result, z=unwrapped(nlp, result.z))
         attempt = Attempt(nlp, result, self.solver, settings.tol, self.damped)
         spent = options.max_iterations is not None and result.iterations >= budget
         if result.status in ("stopped", "time_limit"):
@@ -168,6 +179,9 @@ class Runner:
         self.rescale_for(attempt.trajectory)
         return self.scaling is not before
 
+    def scale_by(self, scaling: Scaling) -> None:
+        self.declared_scaling = self.scaling = scaling
+
     def rescale_for(self, trajectory: Trajectory) -> None:
         guess = as_guess(self.model.outline, trajectory)
         adapted = adapt_scaling(self.model, self.declared_scaling, guess)
@@ -185,4 +199,4 @@ class Runner:
         multipliers = starting_multipliers(nlp.numbering, attempt.trajectory)
         assert multipliers is not None
         result = dataclasses.replace(attempt.result, z=z, multipliers=multipliers)
-        return dataclasses.replace(attempt, nlp=nlp, result=result)
+        return dataclasses.replace(attempt, nlp=nlp, result=result, origin=attempt)

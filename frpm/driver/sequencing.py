@@ -1,6 +1,7 @@
 """Reach a mesh that the user fixed by way of coarser ones."""
 
 import math
+from collections.abc import Iterator
 
 from frpm.collocation.accuracy import is_fit_to_build_on
 from frpm.collocation.meshes import Mesh, node_count
@@ -13,6 +14,7 @@ from frpm.driver.first_solution import (
     first_solution,
     switch_to_ipopt,
 )
+from frpm.driver.other_guesses import with_more_time
 from frpm.driver.runner import Attempt, Runner
 from frpm.model.guesses import Guess
 from frpm.results.grid import Grid
@@ -23,6 +25,7 @@ WORTHWHILE = 1.5
 LONG_SEGMENT = 120
 DEGREE_STEP, SEGMENT_STEP = 2.5, 8
 MOST_WARM_ITERATIONS = 150
+FALLBACK_BARRIER, A_LITTLE_LONGER = 1e-3, 1.2
 
 
 def _coarser(grid: Grid, coarsest: Grid) -> Grid:
@@ -71,6 +74,8 @@ def _climb(runner: Runner, meshes: list[Mesh], guess: Guess) -> Attempt:
         attempt = runner.run(mesh, guess, tol=tol, note=f"from the guess: the coarse mesh {why}")
         if coarse.converged and not attempt.converged and not runner.interrupted:
             attempt = continued(runner, mesh, coarse.trajectory, tol)
+        if attempt.result.status == coarse.result.status in ("infeasible", "unbounded"):
+            return coarse  # a finer mesh would only say so more slowly
     return attempt
 
 
@@ -81,14 +86,33 @@ def continued(
     tol: float = 0.0,
     barrier: float | None = WARM_BARRIER,
 ) -> Attempt:
-    """Solve from a trajectory: with its multipliers, else without, else with the other solver."""
+    """Solve from a trajectory with its multipliers, and if that fails, in other ways."""
     most = None if runner.solver == "slsqp" else MOST_WARM_ITERATIONS
     attempt = runner.run(mesh, trajectory, tol=tol, barrier=barrier, most_iterations=most)
-    if attempt.converged or runner.interrupted or runner.solver == "slsqp":
-        return attempt
-    guess, solver = as_guess(runner.model.outline, trajectory), runner.solver
-    attempt = runner.run(mesh, guess, tol=tol, barrier=1e-3, note="retried without multipliers")
-    if not attempt.converged and not runner.interrupted and switch_to_ipopt(runner):
-        other = runner.run(mesh, guess, tol=tol, barrier=1e-3, note="retried with IPOPT")
-        attempt, runner.solver = other if other.converged else attempt, solver
+    solver = runner.solver
+    for guess, note, hold_times in _fallbacks(runner, trajectory) if not attempt.converged else ():
+        if runner.interrupted:
+            break
+        other = runner.run(
+            mesh, guess, tol=tol, barrier=FALLBACK_BARRIER, note=note, hold_times=hold_times
+        )
+        if hold_times and other.converged:
+            other = runner.run(mesh, other.trajectory, tol=tol, barrier=FALLBACK_BARRIER)
+        runner.solver = solver
+        if other.converged or runner.interrupted:
+            return other
+        attempt = other if attempt.result.status == "iteration_limit" else attempt
+    runner.solver = solver
     return attempt
+
+
+def _fallbacks(runner: Runner, trajectory: Trajectory) -> Iterator[tuple[Guess, str, bool]]:
+    if runner.solver == "slsqp":
+        return
+    guess = as_guess(runner.model.outline, trajectory)
+    yield guess, "retried without multipliers", False
+    # A coarse mesh may have got there sooner than is possible.
+    if longer := with_more_time(runner.model, guess, A_LITTLE_LONGER):
+        yield longer, "retried with more time", True
+    if switch_to_ipopt(runner):
+        yield guess, "retried with IPOPT", False

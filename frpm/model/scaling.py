@@ -98,9 +98,10 @@ def _bend(
     return float(entries.max(initial=0.0)) / 2
 
 
-def choose_scaling(model: Model) -> Scaling:
-    """Scale from the declared guess."""
-    guess, sizes = model.outline.guess, model.sizes
+@np.errstate(all="ignore")
+def choose_scaling(model: Model, guess: Guess | None = None) -> Scaling:
+    """Sizes come from the declared guess; offsets and slopes from `guess`, if there is one."""
+    guess, sizes = guess or model.outline.guess, model.sizes
     survey = _Survey(model, guess)
     scaling = Scaling(
         [(values.min(axis=0) + values.max(axis=0)) / 2 for values in survey.values],
@@ -220,6 +221,7 @@ def _objective_bend(survey: _Survey, scaling: Scaling) -> float:
     return bend
 
 
+@np.errstate(all="ignore")
 def adapt_scaling(model: Model, declared: Scaling, solved: Guess) -> Scaling:
     """Correct the scales that a solved trajectory shows to be far off; `declared` if none is."""
     survey = _Survey(model, solved)

@@ -10,6 +10,7 @@ import numpy as np
 from frpm.solvers.nlp import (
     ACCEPTABLE_ERROR,
     NLP,
+    RUNAWAY,
     Multipliers,
     Report,
     Result,
@@ -94,6 +95,7 @@ def _options(warm: Multipliers | None, settings: Settings) -> dict[str, Any]:
         "acceptable_tol": max(ACCEPTABLE_ERROR, settings.tol),
         "acceptable_constr_viol_tol": max(ACCEPTABLE_ERROR, settings.tol),
         "mu_init": settings.first_barrier,
+        "diverging_iterates_tol": RUNAWAY,
         "nlp_scaling_method": "none",
         "honor_original_bounds": "yes",
         "bound_relax_factor": min(1e-10, settings.tol),

@@ -20,6 +20,7 @@ CONVERGED = ("optimal", "acceptable")
 # Where rounding or differencing keeps `tol` out of reach, this much error is still accepted.
 ACCEPTABLE_ERROR = 1e-6
 COLD_PUSH = 1e-2  # how far a start without multipliers is moved off its bounds
+RUNAWAY = 1e10  # a scaled variable this large shows that the problem is unbounded
 NO_BLOCK = -1
 
 

@@ -3,12 +3,14 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from frpm.solvers.native.barrier import longest_step, move_multipliers
 from frpm.solvers.native.newton import NewtonSystem
 from frpm.solvers.native.slack_form import Point, SlackForm, Slopes
+from frpm.solvers.nlp import COLD_PUSH, NLP, NO_BLOCK, Multipliers, pushed_inside
 
 BOUNDARY_FRACTION = 0.99
 ARMIJO, SHORTEST_STEP = 1e-4, 1e-10
@@ -17,6 +19,7 @@ FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-2, 1e-12, 1e12
 FIRST_BARRIER_SHARE, LAST_BARRIER_SHARE = 1e-1, 1e-6
 # The violation has reached a minimum when this many steps lower its square by less than this.
 STALL_STEPS, STALL_PROGRESS = 10, 1e-3
+STIFF_DEFECTS, MOST_STEPS = 1e-5, 200
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,15 @@ class Restored:
 
 
 def restore_feasibility(
-    form: SlackForm, system: NewtonSystem, point: Point, slopes: Slopes
+    form: SlackForm,
+    system: NewtonSystem,
+    point: Point,
+    slopes: Slopes,
+    defect_softness: float = 1.0,
 ) -> Iterator[Restored]:
     """Yield points of less and less violation. The end of them is a local minimum of it."""
-    softness, total_weight = form.nlp.structure.row_weight, max(form.bounds.weight.sum(), 1.0)
+    structure, total_weight = form.nlp.structure, max(form.bounds.weight.sum(), 1.0)
+    softness = structure.row_weight * np.where(structure.row_block == NO_BLOCK, 1, defect_softness)
 
     def squared(at: Point) -> float:
         return 0.5 * at.residual @ (at.residual / softness)
@@ -84,3 +92,17 @@ def restore_feasibility(
             return
         if stalled or -slope < 0.1 * share * squared(point):
             share = max(share / 10, LAST_BARRIER_SHARE)
+
+
+def least_violation(nlp: NLP, z: np.ndarray) -> tuple[np.ndarray, Multipliers] | None:
+    """A point nearby that keeps its defects if it can, and the other rows as nearly as it can."""
+    form, n = SlackForm(nlp, 1e-8), len(z)
+    inside = form.with_slacks(pushed_inside(z, form.lower[:n], form.upper[:n], COLD_PUSH**2))
+    point = form.point(pushed_inside(inside, form.lower, form.upper, COLD_PUSH**2))
+    if not np.isfinite(point.violation) or (slopes := form.slopes(point)) is None:
+        return None
+    steps = restore_feasibility(form, NewtonSystem(form), point, slopes, STIFF_DEFECTS)
+    for last in deque(islice(steps, MOST_STEPS), maxlen=1):
+        found = np.clip(last.point.v[:n], nlp.lower, nlp.upper)
+        return found, Multipliers(last.rows, form.bound_forces(last.bounds)[:n], 0.0)
+    return None

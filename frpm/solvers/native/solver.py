@@ -12,6 +12,7 @@ from frpm.solvers.nlp import (
     COLD_PUSH,
     NLP,
     NO_BLOCK,
+    RUNAWAY,
     Multipliers,
     Report,
     Result,
@@ -32,7 +33,6 @@ LEAST_SOFTNESS, MOST_SOFTNESS = 1e-10, 1e-4
 ACCEPTABLE_STEPS = 8
 RESTORED_FRACTION = 0.5
 MOST_FORCED_STEPS = 10
-RUNAWAY = 1e10
 BARRIER_FOR_VIOLATION, HIGHEST_RAISED_BARRIER = 1e-3, 1e-2
 # Far from feasible, a run of short steps only inflates the multipliers: restoration does better.
 SHORT_STEP, MOST_SHORT_STEPS, JAM_FRACTION = 0.1, 4, 0.1

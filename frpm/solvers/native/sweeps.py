@@ -141,8 +141,8 @@ def _eliminate_rest(plan: Plan, s: int, factors: Factors) -> int:
             return SINGULAR
         paired = 0  # a pivot of two rows has one eigenvalue of each sign
         for i in range(own):
-            paired += np.int32(pivots[i]) < 0
-            negative += (np.int32(pivots[i]) > 0) & (m[i * width + i] < 0)
+            paired += pivots[i] > own  # as an unsigned number, a negative one is huge
+            negative += (pivots[i] <= own) & (m[i * width + i] < 0)
         negative += paired // 2
     if own and width > own:
         # The unused upper right of M takes the gains, M_vv⁻¹·M_va.
