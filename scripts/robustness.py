@@ -1,4 +1,4 @@
-"""Solve each built-in problem from seeded, crudely perturbed guesses, and count the successes.
+"""Solve each built-in collocation problem from seeded, crudely perturbed guesses.
 
 Each control is shifted by a constant and each state is bent, by up to half of its scale, and each
 free duration and parameter is multiplied by 0.6 to 1.6. A start succeeds if the solve is verified
@@ -76,7 +76,7 @@ def reaches_reference(name: str, seed: int, solver: str) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(problems.names()), metavar="PROBLEM")
+    parser.add_argument("names", nargs="*", default=list(REFERENCES), metavar="PROBLEM")
     parser.add_argument("--starts", type=int, default=50)
     parser.add_argument("--solvers", nargs="+", default=["native", "ipopt"])
     arguments = parser.parse_args()

@@ -53,6 +53,7 @@ def radau_grid(breaks: Any, degrees: Any, flipped: bool = True) -> Grid:
     return Grid(breaks, degrees, np.append(starts + widths * (local + 1) / 2, 1.0), flipped)
 
 
+@lru_cache(maxsize=8)
 def uniform_grid(degree: int, segments: int = 1, flipped: bool = True) -> Grid:
     return radau_grid(np.linspace(0, 1, segments + 1), [degree] * segments, flipped)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -42,7 +43,16 @@ class Limits:
 
     def numbers(self, parameters: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The limits for these free parameters; without them, a tie counts as no limit."""
+        untied = parameters is None or not len(parameters)
+        return self._untied_numbers if untied else self._numbers(parameters)
 
+    @cached_property
+    def _untied_numbers(self) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = self._numbers(None)
+        lower.flags.writeable = upper.flags.writeable = False
+        return lower, upper
+
+    def _numbers(self, parameters: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         def number(limit: Limit, absent: float) -> float:
             if isinstance(limit, Tie):
                 return absent if parameters is None else limit.sign * parameters[limit.parameter]
@@ -203,7 +213,7 @@ def read_numbers(value: Any, count: int, label: str) -> np.ndarray:
         raise ProblemError(f"{label} has shape {numbers.shape}, and needs shape {needed}{advice}")
     if not np.isfinite(numbers).all():
         raise ProblemError(f"{label} is {value!r}; it must be finite")
-    return np.broadcast_to(numbers, count).copy()
+    return np.full(count, numbers)
 
 
 def read_scale(value: Any, count: int, label: str) -> np.ndarray:

@@ -66,7 +66,7 @@ class PhaseOutline:
 
     def joined(self, read: Any) -> np.ndarray:
         """Something of every variable, with an entry for each component."""
-        parts = (np.broadcast_to(read(v), math.prod(v.shape)) for v in self.variables.values())
+        parts = (np.full(len(v.continued), read(v)) for v in self.variables.values())
         return np.concatenate(list(parts))
 
     def guess(self, fractions: np.ndarray) -> np.ndarray:
