@@ -24,6 +24,7 @@ from frpm.shooting.program import ShootingProgram
 from frpm.shooting.shots import Shooter, Shot
 from frpm.solvers import load_solver
 from frpm.solvers.nlp import (
+    ACCEPTABLE_ERROR,
     COLD_PUSH,
     CONVERGED,
     Multipliers,
@@ -36,9 +37,10 @@ from frpm.solvers.nlp import (
 from frpm.solvers.quasi_newton import QuasiNewton, Restrained
 
 # A flight is sensitive, so a large barrier would push it far from its guess.
-COLD_BARRIER, WARM_BARRIER = 1e-3, 1e-6
+COLD_BARRIER, WARM_BARRIER = 1e-4, 1e-6
 # From a good start, the solver sees only the limits that come this near, in their own scale.
-NEAR_A_LIMIT = 0.1
+NEAR_A_LIMIT, MOST_PARTIAL_ITERATIONS = 0.1, 60
+LIMITS_NOTE = "with more limits"
 JUMP_NOTE = f"retried with {FALLBACK_SCHEME} differences, which alone see a rate that jumps"
 
 
@@ -126,25 +128,31 @@ class ShootingRunner:
         z = self._starting_point(program, resolution, guess, is_near)
         wanted = program.clearances(z) < (NEAR_A_LIMIT if is_near else np.inf)
         wanted[: shooter.limit_rows[0].start] = True
+        if misses_a_jump(program, z):
+            self.stencil, note = FALLBACK_SCHEME, JUMP_NOTE
+            program = ShootingProgram(shooter, self.stencil)
         while True:
-            if misses_a_jump(program, z):
-                self.stencil, note = FALLBACK_SCHEME, JUMP_NOTE
-                program = ShootingProgram(shooter, self.stencil)
             program.impose(wanted)
             warm = _lent_multipliers(program, earlier) if earlier else None
-            result = self._solve(program, z, warm, is_near, most_iterations)
+            is_partial = not wanted[:-1].all()
+            is_brief = is_partial and self.solver != "slsqp" and not self.stencil
+            most = MOST_PARTIAL_ITERATIONS if is_brief else most_iterations
+            result = self._solve(program, z, warm, is_near, most)
             if program.shot(result.z) is None:  # a solver's last step may be one that fails
                 result = dataclasses.replace(result, z=z)
             attempt = ShootingAttempt(program, result, resolution)
             self._record(attempt, note)
             clearances = program.clearances(result.z)
-            broken = ~wanted & (clearances < 0)
-            if self.interrupted or not (broken.any() or misses_a_jump(program, result.z)):
+            strayed = is_partial and (not attempt.converged or (clearances[~wanted] < 0).any())
+            if self.interrupted or not (strayed or misses_a_jump(program, result.z)):
                 return attempt
+            if not strayed:
+                self.stencil, note = FALLBACK_SCHEME, JUMP_NOTE
+                program = ShootingProgram(shooter, self.stencil)
+                continue
             # Limits that were left out matter after all: add the near ones, and next time all.
-            is_second = note == "with more limits"
-            wanted = wanted | is_second | (clearances < NEAR_A_LIMIT)
-            note = "with more limits"
+            takes_all = note == LIMITS_NOTE or not attempt.converged
+            wanted, note = wanted | takes_all | (clearances < NEAR_A_LIMIT), LIMITS_NOTE
 
     def _starting_point(
         self, program: ShootingProgram, resolution: Resolution, guess: Guess, is_near: bool
@@ -178,6 +186,8 @@ class ShootingRunner:
         is_near: bool,
         most_iterations: int | None,
     ) -> Result:
+        if (program.lower == program.upper).all():
+            return _as_it_is(program, z)
         options, done = self.options, sum(step.iterations for step in self.history)
         knots, size = knot_count(program.shooter), program.shooter.row_scale[0]
 
@@ -217,6 +227,13 @@ class ShootingRunner:
 
 def knot_count(shooter: Shooter) -> int:
     return sum(len(plan.knots) for plan in shooter.plans)
+
+
+def _as_it_is(program: ShootingProgram, z: np.ndarray) -> Result:
+    """With nothing to choose, the flight meets its conditions or it does not."""
+    holds = program.clearances(z).min() >= -ACCEPTABLE_ERROR
+    multipliers = Multipliers(np.zeros(len(program.imposed)), -program.slopes(z)[0], WARM_BARRIER)
+    return Result("optimal" if holds else "infeasible", z, multipliers, 0)
 
 
 def _lent_multipliers(program: ShootingProgram, earlier: ShootingAttempt) -> Multipliers:

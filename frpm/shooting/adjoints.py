@@ -6,10 +6,10 @@ transition matrix is taken afresh over each step, within which it is safe to inv
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from frpm.collocation.radau import radau_rule
 from frpm.integration.propagate import Path
 from frpm.jacobian.functions import PointFunction
 from frpm.model.ends_model import END, START
@@ -18,7 +18,8 @@ from frpm.shooting.legs import Flown, Legs
 from frpm.shooting.sensitivities import Partials, Sensitivities, dense_jacobian
 from frpm.shooting.shots import Shooter, Shot
 
-NODES_IN_A_STEP = 4
+# Gauss nodes in a step. Few will do where the steps are many, and the controls of low degree.
+MOST_NODES, FEWEST_NODES, MANY_STEPS = 4, 2, 6
 
 
 @dataclass(frozen=True)
@@ -120,12 +121,19 @@ def _step_slopes(adjoint: Adjoint, step_legs: np.ndarray, states: np.ndarray) ->
     return slopes
 
 
+@cache
+def _gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
 def _over_steps(adjoint: Adjoint, flown: Flown, step_legs: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Each step's share of the Hessian, in its own directions, by Radau quadrature."""
-    legs, edges, rule = adjoint.legs, adjoint.path.steps, radau_rule(NODES_IN_A_STEP)
+    """Each step's share of the Hessian, in its own directions, by Gauss quadrature."""
+    legs, edges = adjoint.legs, adjoint.path.steps
     phase, n, places = legs.phase, legs.state_count, legs.dynamics.places
-    # The node on a step's end is moved inside: the model may switch there.
-    shares, lengths = np.minimum((rule.points[1:] + 1) / 2, 1 - 1e-9), np.diff(edges)[:, None]
+    lengths = np.diff(edges)[:, None]
+    count = max(legs.order, FEWEST_NODES) if len(lengths) >= MANY_STEPS else MOST_NODES
+    shares, parts = _gauss_rule(count)
     states, state_slopes, costates = adjoint.within(np.arange(len(lengths))[:, None], shares)
     s, inputs = edges[:-1, None] + lengths * shares, flown.inputs[step_legs]
 
@@ -146,7 +154,7 @@ def _over_steps(adjoint: Adjoint, flown: Flown, step_legs: np.ndarray, x: np.nda
 
     weights = np.zeros((*s.shape, len(phase.results)))
     weights[..., :n], weights[..., n : legs.dynamics.size] = costates, adjoint.integrals
-    weights *= (lengths * rule.weights / 2)[..., None]
+    weights *= (lengths * parts)[..., None]
     points, weights = points.reshape(s.size, -1), weights.reshape(s.size, -1)
     moves = moves.reshape(s.size, len(places), -1)
     bends = _bends(phase.function, points, legs.point_scale, weights)[:, places[:, None], places]

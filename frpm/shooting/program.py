@@ -11,7 +11,7 @@ from frpm.shooting.shots import Shooter, Shot
 from frpm.solvers.quasi_newton import unstructured
 
 # A difference takes the step ε·(1 + |p|) in a variable p that is measured in its own scale.
-RELATIVE_STEPS = {"forward": 1e-8, "backward": 1e-8, "cd3": 1e-4, "cd5": 1e-3, "cd7": 3e-3}
+RELATIVE_STEPS = {"forward": 1e-8, "backward": 1e-8, "cd3": 1e-4, "cd5": 3e-4, "cd7": 1e-3}
 
 
 class ShootingProgram:

@@ -31,6 +31,20 @@ def test_a_problem_with_no_constraint_and_its_objectives_error():
     assert abs(solution.objective / exact - 1) < 2 * solution.mesh_error < 2e-6
 
 
+def test_a_problem_with_nothing_to_choose_is_flown_backward():
+    problem = frpm.Problem(
+        method="shooting",
+        states={"y": frpm.State(initial=1)},
+        final_time=-2,
+        dynamics=lambda t, x, u, p: [x.y],
+    )
+    solution = frpm.solve(problem)
+    assert solution.verified and solution.final_state["y"] == pytest.approx(np.exp(-2), rel=1e-10)
+    with pytest.warns(frpm.SolveWarning, match="The state y dips to"):
+        bounded = frpm.solve(problem.replace(states={"y": frpm.State(initial=1, lower=0.5)}))
+    assert bounded.status == "infeasible"
+
+
 def test_constant_controls_on_uneven_knots_find_a_switch_and_keep_their_bounds():
     problem = frpm.Problem(
         states={"x": frpm.State(initial=0, final=1), "v": frpm.State(initial=0, final=0)},
