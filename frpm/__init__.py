@@ -18,7 +18,7 @@ else:
             return sorted(public for source in sources for public in source.__all__)
         for source in () if name.startswith("_") else sources:
             if name in source.__all__:
-                import_module("frpm.driver.polish_hook")
+                import_module("frpm.driver.polish_hook")  # it serves Solution.polish
                 return getattr(source, name)
         raise AttributeError(f"module 'frpm' has no attribute {name!r}")
 

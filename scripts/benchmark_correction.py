@@ -10,6 +10,7 @@ import json
 import math
 import sys
 import time
+from bisect import bisect_left
 from functools import cache
 from itertools import combinations_with_replacement
 from pathlib import Path
@@ -26,7 +27,7 @@ MU, PERIOD = 0.012151, 2.758527683179
 START = {"x": 0.823842482712, "y": 0, "z": 0.05, "vx": 0, "vy": 0.1597051652, "vz": 0}
 # Each tool takes the loosest tolerance that makes each tensor this good, beside its largest entry.
 ACCURACY = 1e-10
-TOLERANCES = [10.0**-digits for digits in range(6, 14)]
+TOLERANCES = [10 ** (-quarters / 4) for quarters in range(24, 54)]
 REFERENCE_TOLERANCE = 1e-16
 
 
@@ -131,10 +132,12 @@ def error_of(values, order):
 
 @cache
 def tolerance_of(tool, order):
-    for tol in TOLERANCES:
-        if error_of(run(tool, order, tol)["values"], order) <= ACCURACY:
-            return tol
-    raise Failure(f"no tolerance gives {ACCURACY:g}")
+    def suffices(tol):
+        return bool(error_of(run(tool, order, tol)["values"], order) <= ACCURACY)
+
+    if (place := bisect_left(TOLERANCES, True, key=suffices)) == len(TOLERANCES):
+        raise Failure(f"no tolerance gives {ACCURACY:g}")
+    return TOLERANCES[place]
 
 
 def measure(tool, order, repeats):
@@ -143,7 +146,7 @@ def measure(tool, order, repeats):
     tol = tolerance_of(tool.partition(",")[0], order)
     found = run(tool, order, tol, repeats)
     first, second, *later = found["spans"]
-    return first, second, min(later), error_of(found["values"], order), f"tol = {tol:g}"
+    return first, second, min(later), error_of(found["values"], order), f"tol = {tol:.1e}"
 
 
 def rows_of(order, repeats):

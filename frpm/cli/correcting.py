@@ -1,5 +1,6 @@
 """`frpm correct` and `frpm follow`. Importing this module adds them to the command."""
 
+import sys
 from typing import Annotated, Any
 
 import typer
@@ -98,6 +99,10 @@ def follow(
     start, plot_path = read_numbers(guess), sources.absolute(plot)
     if axes is not None and axes.count(",") != 1:
         raise Refusal(f"--axes is {axes!r}; give two names, as x,y")
+
+    def show_progress(member: Any) -> None:
+        streams.status(f"{constant} = {member.parameter[constant]:.8g}")
+
     with running_users_code():
         source = read_boundary_problem(target)
         parameters = values.read_parameters(assignments or [], source.problem)
@@ -106,6 +111,7 @@ def follow(
             source.problem, constant, until=until, step=step, max_step=max_step,
             max_steps=max_steps, arclength=not natural, method=method, guess=start,
             parameters=parameters, segments=segments, tol=tol,
+            callback=show_progress if sys.stderr.isatty() else None,
         )  # fmt: skip
         measures = [source.measures_of(member) for member in family]
     view: dict[str, Any] = dict(zip("xy", map(str.strip, axes.split(",")))) if axes else source.view

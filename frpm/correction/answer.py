@@ -79,6 +79,11 @@ class Correction:
         readings = take_readings(model, trajectory, [quadrature(grid)])
         return Solution(trajectory, readings, record, model)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy for another process leaves the model behind, as a solution does.
+        flight = {} if self._flown is None else {"trajectory": self.trajectory}
+        return {**vars(self), **flight, "_model": None}
+
     def __repr__(self) -> str:
         values = ", ".join(f"{n} = {v:.10g}" for n, v in zip(self.names, self.unknowns))
         verdict = "converged" if self.converged else "not converged"

@@ -13,7 +13,7 @@ from frpm.correction.roots import differenced
 from frpm.correction.statement import Statement
 from frpm.correction.steps import Tensors
 from frpm.correction.switches import first_jump
-from frpm.integration.propagate import IntegrationFailure, Path
+from frpm.integration.propagate import MOST_STEPS, IntegrationFailure, Path
 from frpm.jacobian.graph import Program
 from frpm.jacobian.monomials import Monomials, monomials
 from frpm.jacobian.taylor import schedule
@@ -22,6 +22,8 @@ from frpm.jacobian.taylor_loops import series_function
 # The integrator's tolerances. An error in the tensors slows convergence, and moves no root.
 FOR_VALUES, FOR_TENSORS = 1e-13, 1e-10
 MOST_RESCALINGS = 3
+# A trial that takes this many times the steps of the last iterate has met a singularity.
+STEP_GROWTH, LEAST_STEP_LIMIT = 10, 5_000
 MISFIT = 2.0  # between the sizes at a root and those with which it was found
 
 
@@ -39,6 +41,7 @@ class Shooting(Residual):
         self.shares = np.linspace(0.0, 1.0, segments + 1)
         self.plane: tuple[np.ndarray, np.ndarray] | None = None
         self.failure = ""  # why the latest flight fell short, if it did
+        self._step_limit, self._steps = MOST_STEPS, 0
         self.is_exact = all(
             isinstance(part, Program) for part in (statement.motion.rates, statement.conditions)
         )
@@ -72,7 +75,7 @@ class Shooting(Residual):
         starts = np.concatenate([self.inputs(x)[: self.size], x[self.count :]])
         return starts.reshape(-1, self.size)[: self.segments]
 
-    def fly(self, x: np.ndarray, dense: bool = False) -> Path:
+    def fly(self, x: np.ndarray, dense: bool = False, most_steps: int = MOST_STEPS) -> Path:
         starts, held = self._starts(x), self.inputs(x)[self.size :]
         return self._flow(0).fly(
             starts[0],
@@ -82,6 +85,7 @@ class Shooting(Residual):
             self._state_sizes,
             restarts=starts,
             dense=dense,
+            most_steps=most_steps,
         )
 
     def started(self, unknowns: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -110,7 +114,8 @@ class Shooting(Residual):
 
     def values(self, x: np.ndarray) -> np.ndarray:
         try:
-            arrivals, self.failure = self.fly(x).arrivals, ""
+            path = self.fly(x, most_steps=self._step_limit)
+            arrivals, self._steps, self.failure = path.arrivals, len(path.legs), ""
         except IntegrationFailure as failure:
             self.failure = str(failure)
             return np.full(len(self._row_sizes) + (self.plane is not None), np.nan)
@@ -124,6 +129,8 @@ class Shooting(Residual):
         )
 
     def tensors(self, x: np.ndarray, value: np.ndarray | None, order: int) -> Tensors:
+        if value is not None:
+            self._step_limit = min(max(STEP_GROWTH * self._steps, LEAST_STEP_LIMIT), MOST_STEPS)
         if not self.is_exact:
             return differenced(lambda shift: self.values(x + shift), 0 * x, order, self.sizes)
         height = len(self._row_sizes) + (self.plane is not None)
@@ -211,6 +218,7 @@ class Shooting(Residual):
 
     def solve(self, guess: np.ndarray, settings: Settings, residual: Residual | None = None) -> Run:
         """A wild guess has large sizes, so a root must also pass with the sizes that it has."""
+        self._step_limit = MOST_STEPS
         self.rescale(guess)
         run = iterate(residual or self, guess, settings)
         for _ in range(MOST_RESCALINGS):

@@ -15,6 +15,8 @@ SHORTEST, FIRST_LENGTH, LONGEST = 1e-6, 0.02, 0.25
 AIMED_MISS, MOST_MISS = 0.05, 0.25
 LEAST_ALIGNMENT = 0.9  # the cosine of the most that the tangent may turn in a step
 MOST_GROWTH = 2.0
+# A corrector that sticks within this factor of tol has met rounding, which no shorter step cures.
+NOISE, MOST_STALLS = 1e3, 3
 AT_A_FOLD = 1e-3  # the parameter's share of the tangent, below which it cannot lead a step
 
 
@@ -31,7 +33,7 @@ class Walker:
         self._resize()
         self.axis = np.eye(len(x))[place]
         self.tangent, self.bend = self._tangent_at(x, self.axis), np.zeros(len(x))
-        self.fault = ""
+        self.fault, self.stalls = "", 0
 
     def _resize(self) -> None:
         self.sizes = self.shooting.sizes
@@ -66,6 +68,12 @@ class Walker:
         run = iterate(self.shooting, guess, self.settings)
         self.fault = self.shooting.failure or "the corrector does not converge"
         if not run.converged:
+            stalled = run.iterations < STEP_ITERATIONS and run.norms[-1] < NOISE * self.settings.tol
+            self.stalls += stalled
+            if stalled:
+                self.fault = (
+                    f"rounding holds the residual at {run.norms[-1]:.1e}, which is above tol"
+                )
             return None
         tangent = self._tangent_at(run.x, self.tangent)
         miss = float(np.linalg.norm((run.x - guess) / self.sizes)) / length
@@ -110,6 +118,6 @@ class Walker:
                 self.move(run.x, tangent)
                 growth = min(MOST_GROWTH, math.sqrt(AIMED_MISS / max(miss, 1e-9)))
                 return run, float(np.clip(length * growth, SHORTEST, LONGEST)), arrives
-            if (length := length / 2) < SHORTEST:
+            if (length := length / 2) < SHORTEST or self.stalls >= MOST_STALLS:
                 break
         return None

@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -125,7 +126,7 @@ def test_every_form_of_guess_and_the_surrogate():
     assert first.unknowns == pytest.approx(ZERMELO_ROOT, abs=1e-8)
     named = dict(zip(["lx", "ly", "final_time"], ZERMELO_ROOT))
     assert frpm.correct(SHIP, guess=named).iterations == 0
-    for guess in (ZERMELO_ROOT, first, first.trajectory):
+    for guess in (ZERMELO_ROOT, first, first.trajectory, pickle.loads(pickle.dumps(first))):
         assert frpm.correct(SHIP, guess=guess, segments=2, tol=1e-8).iterations == 0
 
 

@@ -81,6 +81,19 @@ def test_limits_on_the_steps():
     assert len(frpm.follow(BRATU, "k", until=0)) == 1
 
 
+def test_it_stops_where_rounding_passes_the_tolerance():
+    unstable = BRATU.replace(
+        states={"y": frpm.State(initial=1, final=0), "slope": frpm.State(guess=-1)},
+        parameters={"k": 1.0},
+        dynamics=lambda t, x, u, p: [x.slope, p.k**2 * x.y],
+    )
+    family = frpm.follow(unstable, "k", until=60)
+    assert not family.complete
+    assert "rounding" in family.message
+    assert family.unknowns[:, 0] == pytest.approx(-family.values / np.tanh(family.values))
+    assert frpm.follow(unstable, "k", until=60, segments=10).complete
+
+
 def test_a_family_with_no_first_member():
     family = frpm.follow(BRATU, "k", parameters={"k": 5})
     assert (len(family), family.complete) == (0, False)
