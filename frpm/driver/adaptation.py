@@ -32,7 +32,9 @@ def solve_adaptively(
     else:
         attempt = first_solution(runner, start, mesh, ROUGH_TOL)
     refiner = Refiner(runner.model, accuracy)
+    last_exact = None  # the last that was solved to the full tolerance
     while attempt.converged:
+        last_exact = attempt if attempt.tol <= runner.tol else last_exact
         rescaled = runner.rescale(attempt)
         trajectory, errors = attempt.trajectory, attempt.errors
         if not runner.options.tol_is_given and refiner.rounds == 0:
@@ -70,6 +72,8 @@ def solve_adaptively(
                 )
         if attempt.tol > runner.tol:
             attempt = continued(runner, attempt.nlp.mesh, trajectory)
+            if not attempt.converged and not runner.interrupted:
+                attempt = last_exact or attempt
         return attempt, reason
     return attempt, ""
 

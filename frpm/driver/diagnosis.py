@@ -30,7 +30,7 @@ _OPENINGS = {
     "infeasible": "No trajectory was found that meets all the conditions",
     "unbounded": "The objective improves without limit",
     "stalled": "The solver can make no further progress",
-    "iteration_limit": "The limit on iterations was reached",
+    "iteration_limit": "The solver did not converge within the limit on iterations",
     "time_limit": "The time limit was reached",
     "stopped": "The callback stopped the solve",
 }
@@ -38,19 +38,20 @@ _OPENINGS = {
 
 @np.errstate(all="ignore")
 def explain(nlp: Transcription, result: Result) -> str:
-    causes = []
+    causes, opening = [], _OPENINGS[result.status]
     if result.status == "unbounded" or np.abs(result.z).max() > 1 / ACCEPTABLE_ERROR:
         causes.append(_runaway(nlp, result.z))
     elif result.status not in ("time_limit", "stopped"):
         if result.status != "iteration_limit":
-            result = _with_the_dynamics_kept(nlp, result)
+            last, result = result, _with_the_dynamics_kept(nlp, result)
+            opening += "" if result is last else ". Where the dynamics are kept"
         unmet = _notable(_violations(nlp, result.z))
         causes += unmet
         if unmet and result.status != "iteration_limit":
             causes += _notable(_obstacles(nlp, result))
     if nlp.last_not_finite is not None and (fault := not_finite(nlp, nlp.last_not_finite)):
         causes.append(f"in a trial step, {fault}")
-    message = _OPENINGS[result.status] + (f": {'; '.join(causes)}." if causes else ".")
+    message = opening + (f": {'; '.join(causes)}." if causes else ".")
     return f"{message} {result.detail}".rstrip()
 
 

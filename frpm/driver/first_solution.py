@@ -8,7 +8,7 @@ import numpy as np
 
 from frpm.collocation.meshes import Mesh
 from frpm.collocation.radau import uniform_grid
-from frpm.driver.other_guesses import flown, with_more_time
+from frpm.driver.other_guesses import bent, flown, with_more_time
 from frpm.driver.runner import Attempt, Runner
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
@@ -33,7 +33,7 @@ class _Try(NamedTuple):
 
 FIRST_TRY = _Try(4, 6)
 _RETRIES = (
-    _Try(3, 8, 1e-3, "retried on another mesh with a small barrier"),
+    _Try(3, 8, 1e-3, "retried from a bent guess with a small barrier", bent),
     _Try(4, 6, None, "retried from a flight of the guessed controls", flown),
     _Try(4, 10, None, "retried with more time", partial(with_more_time, factor=3), True),
     _Try(4, 16, None, "retried with more time", partial(with_more_time, factor=10), True),

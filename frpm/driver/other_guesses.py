@@ -4,9 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from frpm.model.guesses import Guess, read_guess
+from frpm.model.guesses import Curve, Guess, read_guess
 from frpm.model.model import Model
 
+BEND = 0.02  # of a variable's size
 STEPS = 200
 
 
@@ -18,6 +19,17 @@ def with_more_time(model: Model, guess: Guess, factor: float) -> Guess | None:
         instants[k + 1] = np.clip(end, timeline.lower[k + 1], timeline.upper[k + 1])
     changed = not np.allclose(instants, guess.instants)
     return dataclasses.replace(guess, instants=instants) if changed else None
+
+
+def bent(model: Model, guess: Guess) -> Guess:
+    """A straight line may run through the very middle of an obstacle, where nothing has a slope."""
+    random = np.random.default_rng(0)
+
+    def bend(curve: Curve, sizes: np.ndarray) -> Curve:
+        amounts = BEND * np.nan_to_num(sizes, nan=1.0) * random.uniform(0.3, 1, len(sizes))
+        return lambda fractions: curve(fractions) + np.outer(np.sin(np.pi * fractions), amounts)
+
+    return dataclasses.replace(guess, curves=tuple(map(bend, guess.curves, model.sizes.variables)))
 
 
 def flown(model: Model, guess: Guess) -> Guess:

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from frpm.collocation.accuracy import (
 from frpm.collocation.damping import Damped, chattering
 from frpm.collocation.radau import quadrature
 from frpm.driver.diagnosis import explain
+from frpm.driver.roughness import corners_met, jumps_crossed
 from frpm.driver.runner import Attempt, Runner
 from frpm.driver.table_ranges import tables_left
 from frpm.model.model import Model
@@ -25,10 +27,20 @@ from frpm.results.record import Record
 from frpm.results.solution import Solution
 
 RETRIED = "retried "
+RUNAWAY_TIME = 1e4
+JUMPS = (
+    "It may not be optimal, for {}, and a solver cannot see what meeting a jump sooner or later "
+    "would gain. Smooth the jump, or end a phase on it."
+)
+CORNERS = (
+    "A solver cannot settle on a corner such as that of abs, max or a norm at zero, and {}. Write "
+    "a signed control as the difference of two positive ones, and a vector as a magnitude times a "
+    "unit vector."
+)
 
 
 class SolveWarning(UserWarning):
-    """A solve did not converge, or its trajectory fails between the nodes or leaves a table."""
+    """A solve did not converge, or there is a reason to doubt what it found."""
 
 
 def units_of(model: Model) -> dict[str, str]:
@@ -55,23 +67,10 @@ def _listed(model: Model, damped: Damped) -> str:
 
 
 def solution_of(runner: Runner, attempt: Attempt, shortfall: str) -> Solution:
-    model, options, errors = runner.model, runner.options, attempt.errors
-    accuracy = options.accuracy
-    verified = attempt.converged and (not shortfall if accuracy else _holds(attempt))
-    if not attempt.converged:
-        failure = attempt.origin or attempt
-        message = explain(failure.nlp, failure.result)
-    elif verified:
-        message = "Converged, and the trajectory holds between its nodes."
-    else:
-        message = _doubt(runner, attempt, shortfall)
-    if attempt.result.status == "acceptable":
-        message += f" The solver could not reach tol = {options.tol:g}, and stopped near it."
-    notes = [step.note for step in runner.history]
-    if retries := [note.removeprefix(RETRIED) for note in notes if note.startswith(RETRIED)]:
-        message += f" The solve was retried {'; '.join(dict.fromkeys(retries))}."
-    if overruns := list(tables_left(model, attempt.trajectory)):
-        message = " ".join([message, *overruns])
+    model, errors = runner.model, attempt.errors
+    verified, message = _verdict(runner, attempt, shortfall)
+    if remarks := [*tables_left(model, attempt.trajectory), *_runaway_times(model, attempt)]:
+        message = " ".join([message, *remarks])
         if verified:  # else `solve` gives the warning
             warnings.warn(message, SolveWarning, stacklevel=3)
     weights = [quadrature(grid) for grid in attempt.nlp.mesh]
@@ -82,7 +81,7 @@ def solution_of(runner: Runner, attempt: Attempt, shortfall: str) -> Solution:
         message=message,
         objective=attempt.objective + 0.0,
         maximize=bool(model.problem.maximize),
-        verified=bool(verified),
+        verified=verified,
         mesh_error=errors.largest,
         solver=attempt.solver,
         deriv=model.scheme_in_use,
@@ -95,6 +94,48 @@ def solution_of(runner: Runner, attempt: Attempt, shortfall: str) -> Solution:
         excursions=tuple(errors.excursions),
     )
     return Solution(attempt.trajectory, readings, record, model, attempt.nlp.scaling)
+
+
+def _verdict(runner: Runner, attempt: Attempt, shortfall: str) -> tuple[bool, str]:
+    model, options, last = runner.model, runner.options, attempt.origin or attempt
+    verified = attempt.converged and (not shortfall if options.accuracy else _holds(attempt))
+    if not attempt.converged:
+        sentences = [explain(last.nlp, last.result)]
+    elif not verified:
+        sentences = [_doubt(runner, attempt, shortfall)]
+    else:
+        sentences = ["Converged, and the trajectory holds between its nodes."]
+    if not runner.interrupted:
+        if not verified and (corners := corners_met(model, last.nlp.scaling, last.trajectory)):
+            sentences.append(CORNERS.format("; ".join(corners)))
+        if jumps := jumps_crossed(model, last.trajectory):
+            sentences.append(JUMPS.format("; ".join(jumps)))
+            verified = False
+        if len(sentences) == 1 and attempt.result.status in ("stalled", "iteration_limit"):
+            sentences.append(
+                "Try a better guess, and bounds that keep the model where it is valid."
+            )
+    if attempt.converged and not model.has_cost and any(p.controls.size for p in model.phases):
+        sentences.append("There is no cost, so any other controls that are feasible would do too.")
+    if attempt.result.status == "acceptable":
+        sentences.append(f"The solver could not reach tol = {options.tol:g}, and stopped near it.")
+    notes = [step.note for step in runner.history]
+    if retries := [note.removeprefix(RETRIED) for note in notes if note.startswith(RETRIED)]:
+        sentences.append(f"The solve was retried {'; '.join(dict.fromkeys(retries))}.")
+    return bool(verified), " ".join(sentences)
+
+
+def _runaway_times(model: Model, attempt: Attempt) -> Iterator[str]:
+    for k, arc in enumerate(attempt.trajectory.arcs if attempt.converged else ()):
+        start, end = model.timeline.span(k)
+        if abs(arc.duration) > RUNAWAY_TIME * abs(end - start) > 0 and (
+            model.timeline.upper[k + 1] == np.inf
+        ):
+            yield (
+                f"The duration{model.phases[k].outline.place} grew from a guess of "
+                f"{end - start:.3g} to {arc.duration:.3g}: if longer is always better, there is no "
+                "optimum, and it needs an upper bound."
+            )
 
 
 def _holds(attempt: Attempt) -> bool:

@@ -17,6 +17,7 @@ from frpm.jacobian.graph import Program
 from frpm.jacobian.kernels import interpreted
 from frpm.jacobian.overrides import objects
 from frpm.jacobian.rebinding import Rebinder
+from frpm.jacobian.rules import COMPARISONS
 from frpm.jacobian.schemes import FALLBACK_SCHEME, STENCILS
 from frpm.jacobian.tracer import Tape
 from frpm.jacobian.tracing import Untraceable, at_definition, trace
@@ -26,6 +27,8 @@ from frpm.model.parameters import Parameters
 from frpm.model.pieces import Piece, call_at, check_signature
 
 __all__ = ["Bundle", "Piece", "Slots", "Sum"]
+
+_JUMPING = COMPARISONS | {"floor", "rint"}
 
 Sum = tuple[tuple[int, float], ...]  # slots of a bundle, each with a coefficient
 
@@ -172,6 +175,10 @@ class Bundle:
     def is_traced(self, sums: Sequence[Sum]) -> bool:
         return all(self._nodes[slot] is not None for total in sums for slot, _ in total)
 
+    def may_jump(self, sums: Sequence[Sum]) -> bool:
+        program = self.program(sums)
+        return program is None or any(step.name in _JUMPING for step in program.steps)
+
     def is_zero(self, slot: int) -> bool:
         return self._nodes[slot] == self._tape.zero
 
@@ -180,11 +187,11 @@ class Bundle:
 
     def variable_equal_to(self, total: Sum) -> int | None:
         """The variable that a sum merely repeats, if there is one."""
-        program = self._program([total])
+        program = self.program([total])
         is_bare = program is not None and [step.name for step in program.steps] == ["variable"]
         return program.steps[0].data if program and is_bare else None
 
-    def _program(self, sums: Sequence[Sum]) -> Program | None:
+    def program(self, sums: Sequence[Sum]) -> Program | None:
         tape, results = self._tape, []
         for total in sums:
             result = tape.zero
@@ -201,7 +208,7 @@ class Bundle:
         slots = sorted({slot for total in sums for slot, _ in total if slot >= self.width})
         by_graph = [slot for slot in slots if not own and self._nodes[slot] is not None]
         by_call = sorted({self._piece_of(slot) for slot in set(slots) - set(by_graph)})
-        program = self._program([((slot, 1.0),) for slot in by_graph])
+        program = self.program([((slot, 1.0),) for slot in by_graph])
         assert program is not None
         kernel = interpreted(program, self.parameters.constant_values)
 
@@ -229,7 +236,7 @@ class Bundle:
             return JoinedFunction(
                 [(self.function([sums[k] for k in part], scheme), part) for part in groups.values()]
             )
-        if (program := self._program(sums)) is not None:
+        if (program := self.program(sums)) is not None:
             function = from_graph(
                 program,
                 self.width,

@@ -23,7 +23,7 @@ def snapshot(value: Any) -> Any:
     return value
 
 
-class _WrongArgument(ProblemError, TypeError):
+class WrongArgument(ProblemError, TypeError):
     """A TypeError too, as any call with a wrong argument gives."""
 
 
@@ -36,10 +36,10 @@ class Declared:
         known = fields(cls)  # type: ignore[arg-type]
         names, title = [field.name for field in known], f"frpm.{cls.__name__}"
         for name in options.keys() - set(names):
-            raise _WrongArgument(f"{title}: {unknown_name(name, 'argument', names)}")
+            raise WrongArgument(f"{title}: {unknown_name(name, 'argument', names)}")
         if len(values) > sum(not field.kw_only for field in known):
             keywords = ", ".join(f"{field.name}=" for field in known if field.kw_only)
-            raise _WrongArgument(f"{title} takes these options by keyword only: {keywords}")
+            raise WrongArgument(f"{title} takes these options by keyword only: {keywords}")
         return super().__new__(cls)
 
     def __repr__(self) -> str:

@@ -40,6 +40,10 @@ class Model:
         return {label: reason for bundle in bundles for label, reason in bundle.untraced.items()}
 
     @property
+    def has_cost(self) -> bool:
+        return bool(self.ends.cost) or any(phase.running_cost for phase in self.phases)
+
+    @property
     def scheme_in_use(self) -> str:
         """The scheme asked for, unless a function that the solver needs had no graph for it."""
         parts: list[PhaseModel | EndsModel] = [*self.phases, self.ends]

@@ -42,6 +42,12 @@ def check_signature(piece: Piece) -> None:
         raise ProblemError(
             f"{piece.label} takes {signature}, but is called with ({piece.signature})"
         ) from None
+    names, expected = list(signature.parameters), piece.signature.split(", ")
+    if names != expected and sorted(names) == sorted(expected):
+        raise ProblemError(
+            f"{piece.label} takes ({', '.join(names)}), but is called with ({piece.signature}): "
+            "put its arguments in that order"
+        )
 
 
 @np.errstate(all="ignore")

@@ -35,7 +35,7 @@ class _Elimination:
         kind[block == NO_BLOCK] = OTHER
         stage = system.stage[kept]
         stage = (np.bincount(stage) > 0).cumsum()[stage] - 1
-        order = ((3 * stage + kind) * (block.max() + 2) + block).argsort(kind="stable")
+        order = ((3 * stage + kind) * (block.max(initial=0) + 2) + block).argsort(kind="stable")
         self.order = indices(kept[order])
         position = np.full(len(system.kept), -1)
         position[self.order] = np.arange(len(kept))

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from frpm.solvers.native.barrier import measure_optimality, move_multipliers
+from frpm.solvers.native.barrier import longest_step, measure_optimality, move_multipliers
 from frpm.solvers.native.line_search import Direction, LineSearch, Move, boundary_fraction
 from frpm.solvers.native.newton import NewtonSystem
 from frpm.solvers.native.restoration import restore_feasibility
+from frpm.solvers.native.saddles import way_down
 from frpm.solvers.native.slack_form import SlackForm
 from frpm.solvers.nlp import (
     ACCEPTABLE_ERROR,
     COLD_PUSH,
+    CONVERGED,
     NLP,
     NO_BLOCK,
     RUNAWAY,
@@ -33,6 +35,7 @@ LEAST_SOFTNESS, MOST_SOFTNESS = 1e-10, 1e-4
 ACCEPTABLE_STEPS = 8
 RESTORED_FRACTION = 0.5
 MOST_FORCED_STEPS = 10
+MOST_SADDLES, SADDLE_STEP, SADDLE_BARRIER = 3, 0.1, 1e-5
 BARRIER_FOR_VIOLATION, HIGHEST_RAISED_BARRIER = 1e-3, 1e-2
 # Far from feasible, a run of short steps only inflates the multipliers: restoration does better.
 SHORT_STEP, MOST_SHORT_STEPS, JAM_FRACTION = 0.1, 4, 0.1
@@ -61,6 +64,7 @@ class _InteriorPoint:
         is_soft = (nlp.structure.row_block == NO_BLOCK) & (nlp.row_lower == nlp.row_upper)
         self.softened = is_soft.astype(float)
         self.iterations = self.acceptable_steps = self.forced_steps = self.short_steps = 0
+        self.saddles = 0
         self.shift, self.error, self.best_error = 0.0, np.inf, np.inf
         self.rows, self.bounds = np.zeros(form.row_count), np.zeros(len(form.bounds.side))
         self.unbalanced = np.zeros(len(form.free))
@@ -70,9 +74,14 @@ class _InteriorPoint:
             self._start_cold(z) if warm is None else self._start_warm(z, warm)
             self.line_search = LineSearch(self.form, self.point)
             while True:
-                self._judge()
-                self._lower_barrier()
-                self._step()
+                try:
+                    self._judge()
+                    self._lower_barrier()
+                    self._step()
+                except _Stop as stop:
+                    # A warm start comes from a point that has been looked at already.
+                    if warm or stop.status not in CONVERGED or not self._leave_saddle():
+                        raise
         except _Stop as stop:
             return self._result(stop)
 
@@ -244,6 +253,26 @@ class _InteriorPoint:
         self.point, self.slopes = move.point, move.slopes
         self.rows = self.rows + move.length * move.direction.rows
         self.iterations += 1
+
+    def _leave_saddle(self) -> bool:
+        if self.saddles >= MOST_SADDLES or self.iterations >= self.settings.max_iterations:
+            return False
+        form, point = self.form, self.point
+        diagonal = form.barrier_terms(point, self.bounds, self.barrier)[1]
+        matrix = form.curvature(point, self.rows), self.slopes.jacobian, diagonal
+        direction = way_down(self.system, *matrix, LEAST_SOFTNESS * self.softened)
+        if direction is None:
+            return False
+        length = longest_step(form.bounds, point.gaps, SADDLE_STEP * direction, 0.5) * SADDLE_STEP
+        trial = form.point(point.v + length * direction)
+        if trial.violation == np.inf or (slopes := form.slopes(trial)) is None:
+            return False
+        self.point, self.slopes, self.line_search = trial, slopes, LineSearch(form, trial)
+        self.barrier = max(self.barrier, SADDLE_BARRIER)
+        self.bounds = np.maximum(self.bounds, form.central(trial, self.barrier))
+        self.saddles, self.iterations = self.saddles + 1, self.iterations + 1
+        self.acceptable_steps, self.best_error = 0, np.inf
+        return True
 
     def _restore(self, fraction: float) -> None:
         """Cut the violation to this fraction, at a point that the filter admits."""

@@ -1,0 +1,80 @@
+"""Answers that meet the first-order conditions and are still not optimal."""
+
+import numpy as np
+import pytest
+
+import frpm
+
+
+def crossing(running_cost, **changes):
+    arguments = {
+        "states": {"x": frpm.State(initial=0, final=1000)},
+        "controls": {"v": frpm.Control(lower=0, upper=100, guess=10)},
+        "dynamics": lambda t, x, u, p: u.v,
+        "final_time": 100,
+    }
+    return frpm.Problem(running_cost=running_cost, **arguments | changes)
+
+
+@pytest.mark.parametrize("mesh", [{}, {"nodes": 4, "segments": 50}])
+def test_a_cost_that_jumps_with_a_state_is_not_verified(mesh):
+    toll = crossing(lambda t, x, u, p: u.v**2 + (300 if 400 < x.x < 600 else 0))
+    with pytest.warns(frpm.SolveWarning, match="running_cost jumps at t = (40|39.9|60|59.9)"):
+        solution = frpm.solve(toll, **mesh)
+    assert solution.converged and not solution.verified
+
+
+def test_a_jump_at_a_fixed_time_and_a_corner_that_is_crossed_do_no_harm():
+    peak_hours = crossing(lambda t, x, u, p: u.v**2 * (4 if t < 50 else 1))
+    assert frpm.solve(peak_hours).objective == pytest.approx(50 * (4 * 4**2 + 16**2), rel=1e-6)
+    assert frpm.solve(crossing(lambda t, x, u, p: u.v**2 + abs(x.x - 300) / 10)).verified
+
+
+def test_a_corner_that_the_optimum_rests_on_is_named():
+    thrifty = frpm.Problem(
+        states={"x": frpm.State(initial=0, final=100), "v": frpm.State(initial=0, final=0)},
+        controls={"a": frpm.Control(lower=-1, upper=1)},
+        dynamics=lambda t, x, u, p: [x.v, u.a],
+        running_cost=lambda t, x, u, p: abs(u.a),
+        final_time=30,
+    )
+    with pytest.warns(frpm.SolveWarning, match="running_cost has a corner in control 'a'"):
+        assert not frpm.solve(thrifty, solver="native").verified
+
+
+def test_a_symmetric_guess_does_not_end_on_a_saddle():
+    farthest = frpm.Problem(
+        states={"x": frpm.State(initial=0)},
+        controls={"u": frpm.Control(lower=-1, upper=1)},
+        dynamics=lambda t, x, u, p: u.u,
+        terminal_cost=lambda start, end, p: end.x**2,
+        maximize=True,
+        final_time=1,
+    )
+    assert frpm.solve(farthest).objective == pytest.approx(1)
+
+
+def test_a_guess_through_the_middle_of_an_obstacle_goes_round_it():
+    detour = frpm.Problem(
+        states={"r": frpm.State(size=2, initial=[-2, 0], final=[2, 0])},
+        controls={"v": frpm.Control(size=2)},
+        dynamics=lambda t, x, u, p: u.v,
+        running_cost=lambda t, x, u, p: u.v @ u.v,
+        constraints={"clear": frpm.PathConstraint(lambda t, x, u, p: x.r @ x.r, lower=1)},
+        final_time=1,
+    )
+    # Two tangents and the arc between them.
+    assert frpm.solve(detour).objective == pytest.approx(
+        (2 * np.sqrt(3) + np.pi / 3) ** 2, rel=1e-6
+    )
+
+
+def test_a_time_that_runs_away_is_pointed_out():
+    leisurely = crossing(lambda t, x, u, p: u.v**2, final_time=frpm.Free(guess=100))
+    with pytest.warns(frpm.SolveWarning, match="grew from a guess of 100|final_time runs away"):
+        frpm.solve(leisurely)
+
+
+def test_arguments_in_the_wrong_order_are_refused():
+    with pytest.raises(frpm.ProblemError, match=r"takes \(x, t, u, p\).*in that order"):
+        frpm.solve(crossing(lambda x, t, u, p: x.x))
