@@ -64,5 +64,5 @@ def listed_problems() -> list[tuple[str, str]]:
             f"  {constant} = {quantity(value, declared.units[constant])}"
             for constant, value in declared.constants.items()
         ]
-        rows.append((name, "\n".join([about, *constants])))
+        rows.append((name, "\n".join([f"{about} (for frpm correct)", *constants])))
     return rows
