@@ -32,7 +32,7 @@ def _called(tape: Tape, program: Program, arguments: Any, level: int = 0) -> np.
     return objects([Tracer(tape, nodes[k]) for k in program.levels[level]])
 
 
-def program(tape: Tape, results: Any) -> Program:
+def _program(tape: Tape, results: Any) -> Program:
     return tape.program([tape.node_of(result) for result in results])
 
 
@@ -65,7 +65,7 @@ class Extremal:
         self.hamiltonian, self._sources = self._hamiltonian()
         tape = Tape()
         slopes = _jacobian(tape, self.hamiltonian, _variables(tape, self.width))[0]
-        self.stationarity = program(tape, slopes[self.parts["w"]])
+        self.stationarity = _program(tape, slopes[self.parts["w"]])
 
     def variables(self, states: np.ndarray) -> np.ndarray:
         """The model's states and controls, from the extremal's states on the last axis."""
@@ -80,7 +80,7 @@ class Extremal:
         tape, phase, parts = Tape(), self.phase, self.parts
         z, count, first = _variables(tape, self.width), phase.states.size, phase.first_path_result
         sums = [*phase.results[:first], *(row.total for row in self.equalities)]
-        program = phase.bundle.program(sums)
+        program = phase.bundle._program(sums)
         assert program is not None
         results = _called(tape, program, [*self.variables(z), *z[parts["t"]], *z[parts["p"]]])
         total = self.model.sign * results[count] + z[parts["λ"]] @ results[:count]
@@ -89,13 +89,13 @@ class Extremal:
             total += multiplier * (value - row.lower)
         for multiplier, component in zip(z[parts["nu"]], self._integrands):
             total += 0.0 if component is None else multiplier * results[count + 1 + component]
-        return program(tape, [total]), program(tape, results[count:first])
+        return _program(tape, [total]), _program(tape, results[count:first])
 
     def curvature(self) -> Program:
         """∂²H/∂w², row by row."""
         tape = Tape()
         matrix = _jacobian(tape, self.stationarity, _variables(tape, self.width))
-        return program(tape, matrix[:, self.parts["w"]].ravel().tolist())
+        return _program(tape, matrix[:, self.parts["w"]].ravel().tolist())
 
     def motion(self) -> Motion:
         tape, parts = Tape(), self.parts
@@ -119,7 +119,7 @@ class Extremal:
         labels += [f"control {names[k]!r}" for k in self.controls]
         labels += [f"the multiplier of {row.label}" for row in self.equalities]
         labels += ["an integral"] * (self.size - len(labels))
-        program = program(tape, rates[: self.size].tolist())
+        program = _program(tape, rates[: self.size].tolist())
         return Motion(
             program, self.model.parameters.constant_values, labels, self.width - self.size - 1
         )
@@ -143,7 +143,7 @@ class Extremal:
         first = np.array([*point[size : 2 * size], start, *held], dtype=object)
         last = np.array([*point[:size], end, *held], dtype=object)
         rows = [ends.rows[number] for number in self.unknowns.rows]
-        program = ends.bundle.program([ends.cost, *(row.total for row in rows)])
+        program = ends.bundle._program([ends.cost, *(row.total for row in rows)])
         assert program is not None
         at_ends = [*self.variables(first), *self.variables(last), start, end, *first[parts["p"]]]
         own = [
@@ -160,7 +160,7 @@ class Extremal:
             slopes[layout.instant(0, 0)] - early,
             slopes[layout.instant(0, 1)] + late,
         ]
-        return program(
+        return _program(
             tape,
             [
                 *own,
