@@ -65,6 +65,9 @@ class _InteriorPoint:
         self.softened = is_soft.astype(float)
         self.iterations = self.acceptable_steps = self.forced_steps = self.short_steps = 0
         self.saddles = 0
+        roaming = ~(np.isfinite(nlp.lower) & np.isfinite(nlp.upper))
+        roaming &= nlp.structure.variable_block == NO_BLOCK
+        self.restraint = form.weight * np.append(roaming, np.zeros(len(form.inequalities)))
         self.shift, self.error, self.best_error = 0.0, np.inf, np.inf
         self.rows, self.bounds = np.zeros(form.row_count), np.zeros(len(form.bounds.side))
         self.unbalanced = np.zeros(len(form.free))
@@ -215,6 +218,8 @@ class _InteriorPoint:
         """Shift the Hessian until it is convex along the constraints, and solve."""
         form, point = self.form, self.point
         hessian = form.curvature(point, self.rows)
+        # Far from feasible, a control with no bounds would take steps of many turns.
+        diagonal += min(point.infeasibility, 1.0) * self.restraint
         shift, softness = 0.0, LEAST_SOFTNESS
         while shift <= MOST_SHIFT:
             shifted = diagonal + shift * form.weight if shift else diagonal
