@@ -28,6 +28,9 @@ from frpm.results.solution import Solution
 
 RETRIED = "retried "
 RUNAWAY_TIME = 1e4
+ROUNDED = (
+    "With its corners rounded, the objective is within about {:.0e} of the optimum, relatively."
+)
 JUMPS = (
     "It may not be optimal, for {}, and a solver cannot see what meeting a jump sooner or later "
     "would gain. Smooth the jump, or end a phase on it."
@@ -105,7 +108,11 @@ def _verdict(runner: Runner, attempt: Attempt, shortfall: str) -> tuple[bool, st
         sentences = [_doubt(runner, attempt, shortfall)]
     else:
         sentences = ["Converged, and the trajectory holds between its nodes."]
+    if (error := runner.rounding_error) is not None:
+        sentences.append(ROUNDED.format(error))
+        verified = verified and error <= (options.accuracy or WRONG_OBJECTIVE)
     if not runner.interrupted:
+        model.round_corners(0.0)
         if not verified and (corners := corners_met(model, last.nlp.scaling, last.trajectory)):
             sentences.append(CORNERS.format("; ".join(corners)))
         if jumps := jumps_crossed(model, last.trajectory):
@@ -150,6 +157,7 @@ def _settings(runner: Runner, attempt: Attempt) -> dict[str, Any]:
     options, names = runner.options, control_names(runner.model)
     plain = ("accuracy", "deriv", "solver", "tol", "max_iterations", "time_limit", "coarse_first")
     return {name: getattr(options, name) for name in plain} | {
+        "method": "collocation",
         "points": "flipped" if attempt.nlp.mesh[0].flipped else "standard",
         "solver_options": {k: np.asarray(v).tolist() for k, v in options.solver_options.items()},
         "damped": [names[key] for key in sorted(attempt.damped)],

@@ -6,6 +6,7 @@ cannot settle on a corner.
 
 import numpy as np
 
+from frpm.jacobian.rules import COMPARISONS
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
 from frpm.model.scaling import Scaling
@@ -13,6 +14,7 @@ from frpm.results.trajectory import Trajectory
 
 # What the objective loses goes as the square of the jump in the Hamiltonian, relative to its terms.
 NOTABLE_JUMP = 0.03
+JUMPING = COMPARISONS | {"floor", "rint"}  # the primitives that are not continuous
 PARTS, ZOOMS, MOST_GAPS = 4, 12, 16
 NEAR, FAR = 1e-3, 1e-2  # distances from a point, in scales, at which slopes are compared
 
@@ -22,7 +24,7 @@ def jumps_crossed(model: Model, trajectory: Trajectory) -> list[str]:
     """Those in the rates and the running cost, at times that the solver was free to move."""
     found = []
     for phase, arc in zip(model.phases, trajectory.arcs):
-        if not arc.costate or not phase.bundle.may_jump(phase.results[: len(phase.rates) + 1]):
+        if not arc.costate or not phase.bundle.may_use(phase.results, JUMPING):
             continue
         points = trajectory.points(model, phase.number, arc.values, arc.grid.fractions)
         prices = np.column_stack([*arc.costate.values(), np.full(len(points), model.sign)])

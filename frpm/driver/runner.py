@@ -78,6 +78,7 @@ class Runner:
         self.tol = options.tol
         self.history: list[Step] = []
         self.interrupted: Status | None = None  # why no further solver may start
+        self.rounding_error: float | None = None  # of the objective, if corners were rounded
         self._scaled_for = np.nan
 
     @property
@@ -154,6 +155,9 @@ class Runner:
             )
         )
         return attempt
+
+    def note(self, step: int, note: str) -> None:
+        self.history[step] = dataclasses.replace(self.history[step], note=note)
 
     def _starting_point(
         self, nlp: Transcription, start: Guess | Trajectory, barrier: float | None

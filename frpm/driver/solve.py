@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from frpm.driver.first_solution import first_mesh
 from frpm.driver.options import Options, Progress, read_method, read_options
 from frpm.driver.outcome import SolveWarning, control_names, solution_of
 from frpm.driver.preparation import build_model, read_problem
+from frpm.driver.rounding import rounding_if_needed
 from frpm.driver.runner import Attempt, Runner
 from frpm.driver.sequencing import solve_on
 from frpm.model.errors import ProblemError
@@ -125,7 +127,8 @@ def solve(
             started += _compile(model, options)
             with single_threaded_blas():
                 runner = Runner(model, options, started)
-                solution = solution_of(runner, *_collocate(runner, mesh, start, earlier, flipped))
+                collocate = partial(_collocate, runner, mesh, earlier, flipped)
+                solution = solution_of(runner, *rounding_if_needed(runner, collocate, start))
     except SolverError as error:
         raise ProblemError(str(error)) from None
     if not solution.verified:
@@ -144,9 +147,9 @@ def _compile(model: Model, options: Options) -> float:
 def _collocate(
     runner: Runner,
     mesh: Mesh | None,
-    start: Guess | Trajectory,
     earlier: Mapping[str, Any],
     flipped: bool,
+    start: Guess | Trajectory,
 ) -> tuple[Attempt, str]:
     """The last attempt, and why it falls short of the accuracy, if it does."""
     read, accuracy = runner.model.outline, runner.options.accuracy
@@ -156,7 +159,7 @@ def _collocate(
         return solve_on(runner, mesh, start), ""
     assert accuracy is not None
     names = control_names(runner.model).items()
-    runner.damped = frozenset(k for k, name in names if name in earlier.get("damped", []))
+    runner.damped |= frozenset(k for k, name in names if name in earlier.get("damped", []))
     if earlier.get("method") == "shooting":
         mesh = _mesh_after_shooting(read, start, flipped)
     else:

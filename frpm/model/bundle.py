@@ -1,6 +1,6 @@
 """User functions of one point, traced into one graph and cut into functions for the solver."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from threading import Event
@@ -17,7 +17,6 @@ from frpm.jacobian.graph import Program
 from frpm.jacobian.kernels import interpreted
 from frpm.jacobian.overrides import objects
 from frpm.jacobian.rebinding import Rebinder
-from frpm.jacobian.rules import COMPARISONS
 from frpm.jacobian.schemes import FALLBACK_SCHEME, STENCILS
 from frpm.jacobian.tracer import Tape
 from frpm.jacobian.tracing import Untraceable, at_definition, trace
@@ -27,8 +26,6 @@ from frpm.model.parameters import Parameters
 from frpm.model.pieces import Piece, call_at, check_signature
 
 __all__ = ["Bundle", "Piece", "Slots", "Sum"]
-
-_JUMPING = COMPARISONS | {"floor", "rint"}
 
 Sum = tuple[tuple[int, float], ...]  # slots of a bundle, each with a coefficient
 
@@ -175,9 +172,9 @@ class Bundle:
     def is_traced(self, sums: Sequence[Sum]) -> bool:
         return all(self._nodes[slot] is not None for total in sums for slot, _ in total)
 
-    def may_jump(self, sums: Sequence[Sum]) -> bool:
+    def may_use(self, sums: Sequence[Sum], primitives: Container[str]) -> bool:
         program = self._program(sums)
-        return program is None or any(step.name in _JUMPING for step in program.steps)
+        return program is None or any(step.name in primitives for step in program.steps)
 
     def is_zero(self, slot: int) -> bool:
         return self._nodes[slot] == self._tape.zero

@@ -5,6 +5,7 @@ from importlib import import_module
 
 import numpy as np
 
+from frpm.jacobian.rounded import RoundedFunction
 from frpm.jacobian.schemes import FALLBACK_SCHEME, STENCILS
 from frpm.model.end_facts import end_facts
 from frpm.model.ends_model import EndsLayout, EndsModel
@@ -33,6 +34,16 @@ class Model:
         """Make the kernels now, so that their time is not counted as the solve's."""
         import_module("frpm.jacobian.assembler")
         _ = self.ends.function, [phase.function for phase in self.phases]
+
+    def round_corners(self, width: float) -> None:
+        """Average the slopes along the phases over this share of each scale. Zero undoes it."""
+        for phase in self.phases:
+            exact = (
+                phase.function.exact
+                if isinstance(phase.function, RoundedFunction)
+                else phase.function
+            )
+            phase.function = RoundedFunction(exact, width) if width else exact
 
     @cached_property
     def untraced(self) -> dict[str, str]:

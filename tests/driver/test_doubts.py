@@ -1,5 +1,7 @@
 """Answers that meet the first-order conditions and are still not optimal."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -30,7 +32,7 @@ def test_a_jump_at_a_fixed_time_and_a_corner_that_is_crossed_do_no_harm():
     assert frpm.solve(crossing(lambda t, x, u, p: u.v**2 + abs(x.x - 300) / 10)).verified
 
 
-def test_a_corner_that_the_optimum_rests_on_is_named():
+def test_a_corner_that_the_optimum_rests_on_is_rounded_and_named():
     thrifty = frpm.Problem(
         states={"x": frpm.State(initial=0, final=100), "v": frpm.State(initial=0, final=0)},
         controls={"a": frpm.Control(lower=-1, upper=1)},
@@ -39,7 +41,25 @@ def test_a_corner_that_the_optimum_rests_on_is_named():
         final_time=30,
     )
     with pytest.warns(frpm.SolveWarning, match="running_cost has a corner in control 'a'"):
-        assert not frpm.solve(thrifty, solver="native").verified
+        solution = frpm.solve(thrifty, solver="native")
+    assert solution.converged and not solution.verified
+    claimed = float(re.search(r"within about (\S+) of", solution.message)[1])
+    assert solution.objective == pytest.approx(30 - np.sqrt(500), rel=claimed)
+
+
+def test_a_node_may_rest_on_the_knot_of_a_linear_table():
+    # Drag falls until a speed of 10 and then rises, so the best speed is 10 all the way.
+    drag = frpm.Table([0, 10, 40], [5, 1, 31], method="linear")
+    cruise = frpm.Problem(
+        states={"x": frpm.State(initial=0)},
+        controls={"v": frpm.Control(lower=0, upper=40, guess=25)},
+        dynamics=lambda t, x, u, p: u.v,
+        running_cost=lambda t, x, u, p: drag(u.v),
+        final_time=10,
+    )
+    solution = frpm.solve(cruise, nodes=5, solver="native")
+    assert solution.objective == pytest.approx(10, rel=1e-4)
+    assert "corners of the model rounded" in solution.message
 
 
 def test_a_symmetric_guess_does_not_end_on_a_saddle():
