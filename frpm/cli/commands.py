@@ -11,6 +11,7 @@ from typer import Argument, Option
 import frpm
 from frpm import problems
 from frpm.cli import outputs, sources, streams, values
+from frpm.cli.correction_sources import listed_problems
 from frpm.cli.faults import Refusal, describe, running_users_code
 from frpm.cli.outcome import Outcome, as_json
 from frpm.cli.progress import ProgressDisplay
@@ -134,6 +135,9 @@ def solve(
     max_steps: Annotated[
         int | None, Option(help="Shooting: a limit on adaptive steps in each phase.")
     ] = None,
+    polish: Annotated[
+        bool, Option("--polish", help="Refine the solution to Pontryagin's extremal.")
+    ] = False,
     no_verify: Annotated[bool, Option("--no-verify", help="Skip the independent flight.")] = False,
     out: Annotated[str | None, Option(metavar="FILE", help="Save the solution, as HDF5.")] = None,
     plot: Annotated[
@@ -168,10 +172,16 @@ def solve(
                 steps=steps, max_steps=max_steps,
             )  # fmt: skip
         told.add(solution.message)  # the result holds it
+        polishing = None
+        if polish:
+            from frpm.cli.polishing import polished
+
+            display.say("Polishing...")
+            solution, polishing = polished(solution)
         flown = solution.converged and not no_verify
         if flown:
             display.say("Flying the solution to verify it...")
-        outcome = Outcome(source.name, solution, solution.verify() if flown else None)
+        outcome = Outcome(source.name, solution, solution.verify() if flown else None, polishing)
     try:
         with running_users_code():
             for path, save in ((out_path, outputs.save_solution), (plot_path, outputs.save_plot)):
@@ -212,7 +222,7 @@ def list_problems() -> None:
             for constant, value in declared.constants.items()
         ]
         rows.append((name, "\n".join([about, *constants])))
-    page.table(rows, "Problem", "What it is, and its constants")
+    page.table(rows + listed_problems(), "Problem", "What it is, and its constants")
     page.show()
 
 

@@ -22,6 +22,7 @@ class Outcome:
     name: str
     solution: Solution
     flight: Verification | None  # None if it was not flown
+    polish: Mapping[str, Any] | None = None  # None if it was not asked for
 
     @property
     def method(self) -> str:
@@ -77,6 +78,8 @@ def as_json(outcome: Outcome) -> str:
         "propagation_error": {name: {"mean": e.mean, "max": e.max} for name, e in errors.items()},
         "limits_passed": [asdict(excursion) for excursion in outcome.limits_passed],
     }
+    if outcome.polish is not None:
+        report["polish"] = outcome.polish
     return json.dumps(_strict(report), allow_nan=False)
 
 

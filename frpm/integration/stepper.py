@@ -22,7 +22,13 @@ FORGIVEN = 1e4
 
 _compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
 _inner = numba.njit(
-    cache=True, nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
+    cache=True,
+    nogil=True,
+    error_model="numpy",
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    forceinline=True,
+    _nrt=False,
 )
 
 
@@ -55,13 +61,20 @@ def _call_back(typing: Any, address: Any) -> Any:
 
 @_inner
 def _combine(weights: Any, row: Any, count: int, stages: Any, step: float, total: Any) -> None:
+    # Four stages in each pass: with few states, a pass costs more than its arithmetic.
     for i in range(len(total)):
         total[i] = 0.0
-    for j in range(count):
+    whole = count - count % 4
+    for j in range(0, whole, 4):
+        a, b = step * weights[row, j], step * weights[row, j + 1]
+        c, d = step * weights[row, j + 2], step * weights[row, j + 3]
+        for i in range(len(total)):
+            first = a * stages[j, i] + b * stages[j + 1, i]
+            total[i] += first + (c * stages[j + 2, i] + d * stages[j + 3, i])
+    for j in range(whole, count):
         weight = step * weights[row, j]
-        if weight != 0.0:
-            for i in range(len(total)):
-                total[i] += weight * stages[j, i]
+        for i in range(len(total)):
+            total[i] += weight * stages[j, i]
 
 
 @_inner
@@ -70,16 +83,22 @@ def _evaluate(model: Any, t: float, state: Any, change: Any, stages: Any, row: A
     address, in_python, constants, points, rates = model
     runs, size = rates.shape
     for run in range(runs):
-        for i in range(size):
-            points[run, i] = state[run * size + i] + change[run * size + i]
+        offset = np.uint64(run * size)
+        for k in range(np.uint64(size)):
+            points[run, k] = state[offset + k] + change[offset + k]
         points[run, size] = t
     if not in_python:
         _call(address, points, constants, rates)
     elif _call_back(address):
         return -2
-    for run in range(runs):
+    finite = True
+    for run in range(runs):  # with no early exit, this loop is vectorized
+        offset = np.uint64(run * size)
+        for k in range(np.uint64(size)):
+            stages[row, offset + k] = rates[run, k]
+            finite &= abs(rates[run, k] + points[run, k]) < math.inf
+    for run in range(0 if finite else runs):
         for i in range(size):
-            stages[row, run * size + i] = rates[run, i]
             if not math.isfinite(rates[run, i] + points[run, i]):
                 return run * size + i
     return -1

@@ -104,3 +104,19 @@ def test_a_solution_that_cannot_be_polished_is_kept(capsys):
     assert kept is direct
     assert not report["applied"]
     assert "upper limit" in capsys.readouterr().err
+
+
+def test_solve_polishes_where_it_can(command):
+    status, out, _ = command("solve orbit-raising --nodes 40 --polish --json")
+    report = json.loads(out)
+    assert (status, report["verified"], report["polish"]["applied"]) == (0, True, True)
+    assert abs(report["objective"] - 0.095123383019) < 1e-11
+    assert 1e-11 < report["polish"]["distance"]["objective"] < 1e-9
+    assert "Polished" in command("solve brachistochrone --polish")[1]
+    status, out, err = command("solve bryson-denham --polish --json")
+    assert (status, json.loads(out)["polish"]["applied"]) == (0, False)
+    assert "upper limit" in err
+
+
+def test_list_shows_the_boundary_value_problems(command):
+    assert {"zermelo", "lyapunov", "halo", "halo-l2"} <= set(command("list")[1].split())

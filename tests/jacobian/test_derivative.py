@@ -167,7 +167,7 @@ def test_an_error_that_the_function_hides_gives_no_false_zero():
         ({"x": None}, "x must be a real number"),
         ({"x": []}, "one or more finite"),
         ({"x": [1.0, np.nan]}, "one or more finite"),
-        ({"order": 3}, "1 or 2"),
+        ({"order": 3, "deriv": "cd3"}, "1 or 2"),
         ({"order": 1.0}, "1 or 2"),
         ({"deriv": "cd4"}, "choose one of dual"),
         ({"step": 0}, "positive"),
