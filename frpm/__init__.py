@@ -13,12 +13,11 @@ else:
     def __getattr__(name: str) -> Any:
         if name == "problems":
             return import_module("frpm.problems")
-        sources = map(import_module, ("frpm.correction", "frpm._public"))
+        sources = map(import_module, ("frpm._public", "frpm.correction"))
         if name == "__all__":
             return sorted(public for source in sources for public in source.__all__)
         for source in () if name.startswith("_") else sources:
             if name in source.__all__:
-                import_module("frpm.driver.polish_hook")  # it serves Solution.polish
                 return getattr(source, name)
         raise AttributeError(f"module 'frpm' has no attribute {name!r}")
 

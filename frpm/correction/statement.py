@@ -121,7 +121,7 @@ def motion_of(model: Model) -> Motion:
     labels = [f"state {name!r}" for name in component_names(phase.states)]
     labels += [f"the integral of {label}" for label in phase.result_labels[count + 1 : total + 1]]
     read = [*range(count), *range(total, total + 1 + model.parameters.free.size)]
-    program = phase.bundle._program(sums)
+    program = phase.bundle.program(sums)
     if program is None:
         evaluate = phase.bundle.evaluator(sums, nearby=True)
         return Motion(lambda z: evaluate(z[:, read]), constants, labels, len(read) - count - 1)
@@ -155,7 +155,7 @@ def _conditions(
 ) -> Program | Callable[[np.ndarray], np.ndarray]:
     """`read` gives the place of each variable of the ends, and `integrals` of each row's."""
     bundle, sums = model.ends.bundle, [row.total for row in rows]
-    program = bundle._program(sums)
+    program = bundle.program(sums)
     if program is None:
         evaluate = bundle.evaluator(sums, nearby=True)
 

@@ -8,7 +8,7 @@ from frpm.collocation.meshes import MOST_BLOCK_ENTRIES, Mesh, block_entries, nod
 from frpm.collocation.refinement import Refiner
 from frpm.driver.first_solution import ROUGH_TOL, WARM_BARRIER, first_solution
 from frpm.driver.options import FINEST_TOL
-from frpm.driver.runner import Attempt, Runner
+from frpm.driver.runner import Attempt, Finish, Runner
 from frpm.driver.sequencing import continued
 from frpm.model.guesses import Guess
 from frpm.results.trajectory import Trajectory
@@ -24,14 +24,14 @@ MISLEADING = 1e-3
 
 
 def solve_adaptively(
-    runner: Runner, mesh: Mesh, start: Guess | Trajectory, accuracy: float
+    runner: Runner, mesh: Mesh, start: Guess | Trajectory, accuracy: float, finish: Finish
 ) -> tuple[Attempt, str]:
     """The last solution, and why refinement ended short of the accuracy, if it did."""
     if isinstance(start, Trajectory):
         attempt = continued(runner, mesh, start, barrier=None)
     else:
         attempt = first_solution(runner, start, mesh, ROUGH_TOL)
-    refiner = Refiner(runner.model, accuracy)
+    attempt, refiner = finish(attempt), Refiner(runner.model, accuracy)
     last_exact = None  # the last that was solved to the full tolerance
     while attempt.converged:
         last_exact = attempt if attempt.tol <= runner.tol else last_exact
@@ -59,7 +59,7 @@ def solve_adaptively(
         if not reason:
             try:
                 tol = ROUGH_TOL if errors.motion > FAR_OFF else 0.0
-                finer = continued(runner, mesh, trajectory, tol, barrier)
+                finer = finish(continued(runner, mesh, trajectory, tol, barrier))
             except SolverError as error:  # the mesh has outgrown the solver
                 reason = str(error)
             else:
@@ -71,7 +71,7 @@ def solve_adaptively(
                     f"the solver did not converge on the next mesh, of {node_count(mesh)} nodes"
                 )
         if attempt.tol > runner.tol:
-            attempt = continued(runner, attempt.nlp.mesh, trajectory)
+            attempt = finish(continued(runner, attempt.nlp.mesh, trajectory))
             if not attempt.converged and not runner.interrupted:
                 attempt = last_exact or attempt
         return attempt, reason

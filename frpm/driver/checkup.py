@@ -81,7 +81,7 @@ def check_up(problem: Problem, parameters: Mapping[str, Any], earlier: Solution 
 def _functions(part: PhaseModel | EndsModel) -> Iterator[Function]:
     """What the solver needs of one part makes one kernel, so all of it is compiled, or none."""
     bundle, obstacle = part.bundle, ""
-    if (program := bundle._program(part.results)) is None:
+    if (program := bundle.program(part.results)) is None:
         obstacle = "it is differenced together with one that is not traced"
     elif len(differentiate(program).program.steps) > MOST_COMPILED_STEPS:
         obstacle = "the model is too large to repay compiling"

@@ -28,9 +28,7 @@ from frpm.results.solution import Solution
 
 RETRIED = "retried "
 RUNAWAY_TIME = 1e4
-ROUNDED = (
-    "With its corners rounded, the objective is within about {:.0e} of the optimum, relatively."
-)
+ROUNDED = "Rounding the corners of the model leaves a relative error of {:.0e} in the objective."
 JUMPS = (
     "It may not be optimal, for {}, and a solver cannot see what meeting a jump sooner or later "
     "would gain. Smooth the jump, or end a phase on it."
@@ -108,11 +106,12 @@ def _verdict(runner: Runner, attempt: Attempt, shortfall: str) -> tuple[bool, st
         sentences = [_doubt(runner, attempt, shortfall)]
     else:
         sentences = ["Converged, and the trajectory holds between its nodes."]
-    if (error := runner.rounding_error) is not None:
+    if (error := attempt.rounding_error) is not None:
         sentences.append(ROUNDED.format(error))
-        verified = verified and error <= (options.accuracy or WRONG_OBJECTIVE)
+        if error > (options.accuracy or WRONG_OBJECTIVE):
+            sentences.append("That is not good enough to be verified.")
+            verified = False
     if not runner.interrupted:
-        model.round_corners(0.0)
         if not verified and (corners := corners_met(model, last.nlp.scaling, last.trajectory)):
             sentences.append(CORNERS.format("; ".join(corners)))
         if jumps := jumps_crossed(model, last.trajectory):

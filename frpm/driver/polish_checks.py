@@ -122,7 +122,7 @@ def curvature_fault(extremal: Extremal, points: np.ndarray, sizes: np.ndarray, s
 def jump_fault(model: Model, scaling: Scaling, trajectory: Trajectory) -> str:
     """Where the rates jump at a state or a control, the costates or the control law jump too."""
     phase, (arc,), times = model.phases[0], trajectory.arcs, model.timeline
-    program = phase.bundle._program(phase.results[: phase.first_path_result])
+    program = phase.bundle.program(phase.results[: phase.first_path_result])
     assert program is not None
     points = trajectory.points(model, 0, arc.values, arc.grid.fractions)
     reach = scaling.of_point(model, 0)

@@ -80,7 +80,7 @@ class Extremal:
         tape, phase, parts = Tape(), self.phase, self.parts
         z, count, first = _variables(tape, self.width), phase.states.size, phase.first_path_result
         sums = [*phase.results[:first], *(row.total for row in self.equalities)]
-        program = phase.bundle._program(sums)
+        program = phase.bundle.program(sums)
         assert program is not None
         results = _called(tape, program, [*self.variables(z), *z[parts["t"]], *z[parts["p"]]])
         total = self.model.sign * results[count] + z[parts["λ"]] @ results[:count]
@@ -143,7 +143,7 @@ class Extremal:
         first = np.array([*point[size : 2 * size], start, *held], dtype=object)
         last = np.array([*point[:size], end, *held], dtype=object)
         rows = [ends.rows[number] for number in self.unknowns.rows]
-        program = ends.bundle._program([ends.cost, *(row.total for row in rows)])
+        program = ends.bundle.program([ends.cost, *(row.total for row in rows)])
         assert program is not None
         at_ends = [*self.variables(first), *self.variables(last), start, end, *first[parts["p"]]]
         own = [

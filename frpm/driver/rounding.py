@@ -3,43 +3,45 @@
 The values stay exact, so the trajectory is a true one. Only its optimality is approximate.
 """
 
+import dataclasses
 from collections.abc import Callable
+from functools import partial
 
-from frpm.driver.first_solution import WARM_BARRIER
+import numpy as np
+
+from frpm.collocation.extraction import extract
 from frpm.driver.roughness import JUMPING
-from frpm.driver.runner import Attempt, Runner
+from frpm.driver.runner import Attempt, Finish, Runner
 from frpm.model.guesses import Guess
 from frpm.results.trajectory import Trajectory
 
-Solve = Callable[[Guess | Trajectory], tuple[Attempt, str]]
+Solve = Callable[[Guess | Trajectory, Finish], tuple[Attempt, str]]
 
-WIDTHS = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6)  # in scales
-SETTLED = 1e-6  # on a fixed mesh, the change in the objective that counts as none
+WIDTHS = (3e-2, 2.5e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7)  # in scales
+SETTLED = 1e-6  # on a fixed mesh, the error in the objective that counts as none
+SAFETY = 2.0
 MOST_ITERATIONS = 150
-NOT_REFINED = "the solver did not converge on the next mesh"
 
 
 def rounding_if_needed(
     runner: Runner, solve: Solve, start: Guess | Trajectory
 ) -> tuple[Attempt, str]:
     """`solve` gives its last attempt, and why that falls short of the accuracy, if it does."""
-    plain = solve(start)
+    plain = solve(start, lambda attempt: attempt)
     if runner.interrupted or not _may_help(runner, *plain):
         return plain
-    model, first_step = runner.model, len(runner.history)
-    model.round_corners(WIDTHS[0])
-    attempt, shortfall = solve(start)
-    if attempt.converged:
-        attempt, width, change = _sharpened(runner, attempt)
-        model.round_corners(width)
-        if runner.options.accuracy and width != WIDTHS[0]:
-            refined = solve(attempt.trajectory)
-            attempt, shortfall = refined if refined[0].converged else (attempt, NOT_REFINED)
-        runner.note(first_step, "retried with the corners of the model rounded")
-        runner.rounding_error = change
-        return attempt, shortfall
-    model.round_corners(0.0)
-    return plain
+    first_step = len(runner.history)
+    runner.model.round_corners(WIDTHS[0])
+    rounded = solve(start, partial(_sharpened, runner))
+    runner.model.round_corners(0.0)
+    if not rounded[0].converged or (plain[0].converged and _is_better(plain[0], rounded[0])):
+        return plain
+    runner.note(first_step, "retried with the corners of the model rounded")
+    return rounded
+
+
+def _is_better(plain: Attempt, rounded: Attempt) -> bool:
+    return plain.errors.largest < max(rounded.errors.largest, rounded.rounding_error or 0.0)
 
 
 def _may_help(runner: Runner, attempt: Attempt, shortfall: str) -> bool:
@@ -50,21 +52,26 @@ def _may_help(runner: Runner, attempt: Attempt, shortfall: str) -> bool:
     return any(phase.bundle.may_use(phase.results, {*JUMPING, "sqrt"}) for phase in phases)
 
 
-def _sharpened(runner: Runner, attempt: Attempt) -> tuple[Attempt, float, float]:
-    """The sharpest rounding that converges, its width, and the last relative change it made."""
-    width, change = WIDTHS[0], WIDTHS[0]
+def _sharpened(runner: Runner, attempt: Attempt) -> Attempt:
+    """The sharpest rounding that converges on this mesh. The next mesh starts wide again."""
+    if not attempt.converged:
+        return attempt
+    width = error = WIDTHS[0]
+    nlp, drift = attempt.nlp, np.zeros(len(attempt.result.z))
     for narrower in WIDTHS[1:]:
+        # A node on a corner closes in on it in step with the width.
+        z = np.clip(attempt.result.z + drift * (narrower - width), nlp.lower, nlp.upper)
+        start = extract(attempt.nlp.numbering, z, attempt.result.multipliers)
         runner.model.round_corners(narrower)
-        sharper = runner.run(
-            attempt.nlp.mesh,
-            attempt.trajectory,
-            barrier=WARM_BARRIER,
-            most_iterations=MOST_ITERATIONS,
-        )
+        sharper = runner.run(nlp.mesh, start, most_iterations=MOST_ITERATIONS)
         if not sharper.converged:
             break
-        change = abs(sharper.objective - attempt.objective) / sharper.errors.objective_size
-        attempt, width = sharper, narrower
-        if change <= (runner.options.accuracy or SETTLED) / 2:
+        if sharper.nlp.scaling is attempt.nlp.scaling:
+            drift = (sharper.result.z - attempt.result.z) / (narrower - width)
+        slope = abs(sharper.objective - attempt.objective) / (width - narrower)
+        error = SAFETY * slope * narrower / sharper.errors.objective_size
+        attempt, width, nlp = sharper, narrower, sharper.nlp
+        if error <= (runner.options.accuracy or SETTLED) / 2:
             break
-    return attempt, width, change
+    runner.model.round_corners(WIDTHS[0])
+    return dataclasses.replace(attempt, rounding_error=error)

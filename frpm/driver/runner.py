@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -47,6 +48,7 @@ class Attempt:
     solver: str
     tol: float
     damped: Damped
+    rounding_error: float | None = None  # relative, in the objective, if corners were rounded
     origin: "Attempt | None" = None  # where it failed, if it was then moved to another mesh
 
     @property
@@ -69,6 +71,9 @@ class Attempt:
         return self.nlp.objective(self.result.z)
 
 
+Finish = Callable[[Attempt], Attempt]  # what is done to the solution on each mesh
+
+
 class Runner:
     def __init__(self, model: Model, options: Options, started: float) -> None:
         self.model, self.options, self.started = model, options, started
@@ -78,7 +83,6 @@ class Runner:
         self.tol = options.tol
         self.history: list[Step] = []
         self.interrupted: Status | None = None  # why no further solver may start
-        self.rounding_error: float | None = None  # of the objective, if corners were rounded
         self._scaled_for = np.nan
 
     @property

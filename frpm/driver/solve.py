@@ -17,7 +17,7 @@ from frpm.driver.options import Options, Progress, read_method, read_options
 from frpm.driver.outcome import SolveWarning, control_names, solution_of
 from frpm.driver.preparation import build_model, read_problem
 from frpm.driver.rounding import rounding_if_needed
-from frpm.driver.runner import Attempt, Runner
+from frpm.driver.runner import Attempt, Finish, Runner
 from frpm.driver.sequencing import solve_on
 from frpm.model.errors import ProblemError
 from frpm.model.guesses import Guess
@@ -150,13 +150,14 @@ def _collocate(
     earlier: Mapping[str, Any],
     flipped: bool,
     start: Guess | Trajectory,
+    finish: Finish,
 ) -> tuple[Attempt, str]:
     """The last attempt, and why it falls short of the accuracy, if it does."""
     read, accuracy = runner.model.outline, runner.options.accuracy
     if isinstance(start, Trajectory):
         runner.rescale_for(start)
     if mesh is not None:
-        return solve_on(runner, mesh, start), ""
+        return finish(solve_on(runner, mesh, start)), ""
     assert accuracy is not None
     names = control_names(runner.model).items()
     runner.damped |= frozenset(k for k, name in names if name in earlier.get("damped", []))
@@ -164,7 +165,7 @@ def _collocate(
         mesh = _mesh_after_shooting(read, start, flipped)
     else:
         mesh = _mesh_of(read, start, flipped)
-    return solve_adaptively(runner, mesh or first_mesh(runner, flipped), start, accuracy)
+    return solve_adaptively(runner, mesh or first_mesh(runner, flipped), start, accuracy, finish)
 
 
 def _mesh_after_shooting(read: Outline, start: Guess | Trajectory, flipped: bool) -> Mesh | None:

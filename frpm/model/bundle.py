@@ -173,7 +173,7 @@ class Bundle:
         return all(self._nodes[slot] is not None for total in sums for slot, _ in total)
 
     def may_use(self, sums: Sequence[Sum], primitives: Container[str]) -> bool:
-        program = self._program(sums)
+        program = self.program(sums)
         return program is None or any(step.name in primitives for step in program.steps)
 
     def is_zero(self, slot: int) -> bool:
@@ -184,11 +184,11 @@ class Bundle:
 
     def variable_equal_to(self, total: Sum) -> int | None:
         """The variable that a sum merely repeats, if there is one."""
-        program = self._program([total])
+        program = self.program([total])
         is_bare = program is not None and [step.name for step in program.steps] == ["variable"]
         return program.steps[0].data if program and is_bare else None
 
-    def _program(self, sums: Sequence[Sum]) -> Program | None:
+    def program(self, sums: Sequence[Sum]) -> Program | None:
         tape, results = self._tape, []
         for total in sums:
             result = tape.zero
@@ -205,7 +205,7 @@ class Bundle:
         slots = sorted({slot for total in sums for slot, _ in total if slot >= self.width})
         by_graph = [slot for slot in slots if not own and self._nodes[slot] is not None]
         by_call = sorted({self._piece_of(slot) for slot in set(slots) - set(by_graph)})
-        program = self._program([((slot, 1.0),) for slot in by_graph])
+        program = self.program([((slot, 1.0),) for slot in by_graph])
         assert program is not None
         kernel = interpreted(program, self.parameters.constant_values)
 
@@ -233,7 +233,7 @@ class Bundle:
             return JoinedFunction(
                 [(self.function([sums[k] for k in part], scheme), part) for part in groups.values()]
             )
-        if (program := self._program(sums)) is not None:
+        if (program := self.program(sums)) is not None:
             function = from_graph(
                 program,
                 self.width,

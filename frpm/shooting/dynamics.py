@@ -62,7 +62,7 @@ class Dynamics:
         self._order, self._scale, self._model = order, scale, model
         self.size = phase.first_path_result
         self._sums = phase.results[: self.size]
-        self._motion = phase.bundle._program(self._sums)
+        self._motion = phase.bundle.program(self._sums)
         self.is_traced = self._motion is not None
         first = phase.width + 1
         read = {k for total in self._sums for k in phase.bundle.reads(total) if k >= first}

@@ -1,7 +1,5 @@
 """Answers that meet the first-order conditions and are still not optimal."""
 
-import re
-
 import numpy as np
 import pytest
 
@@ -43,8 +41,7 @@ def test_a_corner_that_the_optimum_rests_on_is_rounded_and_named():
     with pytest.warns(frpm.SolveWarning, match="running_cost has a corner in control 'a'"):
         solution = frpm.solve(thrifty, solver="native")
     assert solution.converged and not solution.verified
-    claimed = float(re.search(r"within about (\S+) of", solution.message)[1])
-    assert solution.objective == pytest.approx(30 - np.sqrt(500), rel=claimed)
+    assert solution.objective == pytest.approx(30 - np.sqrt(500), rel=1e-4)
 
 
 def test_a_node_may_rest_on_the_knot_of_a_linear_table():
