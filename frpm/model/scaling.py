@@ -15,7 +15,7 @@ from frpm.model.rows import Row
 from frpm.model.sizes import FRACTIONS, IDLE_BOUNDS
 
 # A solved trajectory corrects a scale only if it is off by more than this factor.
-TOLERATED_MISFIT = 30.0
+TOLERATED_MISFIT, CONTROL_MISFIT = 30.0, 100.0
 # An objective may have no slope at its optimum, so its scale shrinks no further than this.
 LEAST_OBJECTIVE_SHARE = 1e-4
 NOISE, LEAST_SHARE = 1e-7, 1e-3  # of a variable's scale
@@ -115,7 +115,8 @@ def choose_scaling(model: Model, guess: Guess | None = None) -> Scaling:
         1.0,
     )
     for number, size in enumerate(sizes.variables):
-        _infer_from_dynamics(survey, scaling, number, np.isnan(size))
+        unknown = np.isnan(size) & ~_infer_from_dynamics(survey, scaling, number, np.isnan(size))
+        _borrow_within_vectors(survey, scaling, number, unknown)
         _see_past_idle_bounds(survey, scaling, number, ~np.isnan(size))
         _widen_by_travel(survey, scaling, number)
     path_rows, end_rows, objective = _row_sizes(survey, scaling)
@@ -153,6 +154,18 @@ def _infer_from_dynamics(
         scale[found] = estimate[found]
         unknown = unknown & ~found
     return wanted & ~unknown
+
+
+def _borrow_within_vectors(
+    survey: _Survey, scaling: Scaling, number: int, unknown: np.ndarray
+) -> None:
+    scale, still_unknown = scaling.variables[number], unknown.copy()
+    for part in survey.model.phases[number].outline.layout.slices.values():
+        if unknown[part].any() and not unknown[part].all():
+            scale[part][unknown[part]] = scale[part][~unknown[part]].max()
+            still_unknown[part] = False
+    if (still_unknown != unknown).any():
+        _infer_from_dynamics(survey, scaling, number, still_unknown)
 
 
 def _automatic(phase: PhaseModel) -> np.ndarray:
@@ -230,13 +243,18 @@ def adapt_scaling(model: Model, declared: Scaling, solved: Guess) -> Scaling:
         spread = np.ptp(values, axis=0)
         # A state that stays put says nothing of its size, and what little it moves is noise.
         too_large = (NOISE * scale < spread) & (spread < scale / TOLERATED_MISFIT**2)
-        too_large[phase.algebraic] = False
+        # Nor does a control that rests on a bound.
+        room = np.minimum(values - phase.lower, phase.upper - values).min(axis=0)
+        shrunk = (NOISE * scale < spread) & (spread < np.minimum(scale / CONTROL_MISFIT, room))
+        too_large[phase.algebraic] = shrunk[phase.algebraic]
         misfit = _automatic(phase) & (too_large | (spread > TOLERATED_MISFIT * scale))
         variables.append(np.where(misfit, np.maximum(spread, LEAST_SHARE * scale), scale))
     scaling = dataclasses.replace(declared, variables=variables)
     path_rows, end_rows, objective = _row_sizes(survey, scaling)
-    objective = max(objective, LEAST_OBJECTIVE_SHARE * declared.objective)
     changed = any((new != old).any() for new, old in zip(variables, declared.variables))
+    bend = _objective_bend(survey, scaling) if changed else 0.0
+    reference = min(bend or declared.objective, declared.objective)
+    objective = max(objective, LEAST_OBJECTIVE_SHARE * reference)
     if changed:
         scaling = dataclasses.replace(scaling, path_rows=path_rows, end_rows=end_rows)
     if not 1 / TOLERATED_MISFIT < objective / declared.objective < TOLERATED_MISFIT:

@@ -58,8 +58,8 @@ def sizes_from_guess(outline: Outline) -> Sizes:
             count = len(variable.declared_scale)
             alike = [s[name] for s in samples if name in s and s[name].shape[1] == count]
             size = _size(np.vstack(alike), *variable.limits.numbers(parameters.guess))
-            if not np.isnan(size).all():
-                # Components with one unit are alike; others borrow only if they must.
+            # Components with one unit are alike. A state with none may hold anything.
+            if not np.isnan(size).all() and (variable.unit or variable.kind != "state"):
                 size = np.where(np.isnan(size) | bool(variable.unit), np.nanmax(size), size)
             parts.append(np.where(np.isnan(variable.declared_scale), size, variable.declared_scale))
         variables.append(np.concatenate(parts))

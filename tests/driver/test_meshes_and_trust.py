@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.linalg import solve_continuous_are
+from scipy.linalg import expm, solve_continuous_are
 
 import frpm
 from frpm import problems
@@ -193,3 +193,22 @@ def test_a_failed_start_is_retried_and_the_message_says_how():
     exact = np.arccos(127 / 128) + 3 * np.pi + np.arccos(1 / 16)
     assert solution.objective == pytest.approx(exact, rel=1e-6)
     assert solution.history[0].status == "infeasible" and "retried" in solution.message
+
+
+@pytest.mark.parametrize("unit", ["", "m"])
+@pytest.mark.parametrize("options", [{}, {"nodes": 14, "solver": "slsqp"}])
+def test_a_vector_of_positions_and_speeds_with_a_tiny_cost(options, unit):
+    n, duration, start = 0.0011, 4000, np.array([-1000.0, -2000, 0, 0])
+    a = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [3 * n**2, 0, 0, 2 * n], [0, 0, -2 * n, 0]])
+    b = np.eye(4)[:, 2:]
+    rendezvous = frpm.Problem(
+        states={"s": frpm.State(size=4, initial=start, final=0, unit=unit)},
+        controls={"push": frpm.Control(size=2)},
+        dynamics=lambda t, x, u, p: a @ x.s + b @ u.push,
+        running_cost=lambda t, x, u, p: u.push @ u.push,
+        final_time=duration,
+    )
+    flow = expm(np.block([[-a, b @ b.T], [0 * a, a.T]]) * duration)
+    gramian, miss = flow[4:, 4:].T @ flow[:4, 4:], flow[4:, 4:].T @ start
+    least = miss @ np.linalg.solve(gramian, miss)
+    assert frpm.solve(rendezvous, **options).objective == pytest.approx(least, rel=1e-6)
