@@ -5,9 +5,10 @@ import numpy as np
 from frpm.collocation.between_nodes import Errors, PhaseErrors
 from frpm.collocation.meshes import Mesh
 from frpm.results.grid import Grid
+from frpm.results.verification import WRONG_LIMIT
 
 # On a mesh that the user fixed, these catch wrong answers, not small errors.
-WRONG_MOTION, WRONG_OBJECTIVE, WRONG_LIMIT = 2e-2, 5e-3, 5e-2
+WRONG_MOTION, WRONG_OBJECTIVE = 2e-2, 5e-3
 # Chatter that moves the objective by this much has made a false optimum.
 FALSE_OPTIMUM = 2e-5
 # A coarse solution may lead to a finer one with this many times those errors.

@@ -6,31 +6,21 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from frpm.collocation.meshes import Mesh, read_mesh
-from frpm.collocation.radau import radau_grid
-from frpm.collocation.transfer import matching_arcs
-from frpm.driver.adaptation import solve_adaptively
-from frpm.driver.first_solution import first_mesh
+from frpm.driver.collocate import collocate
 from frpm.driver.options import Options, Progress, read_method, read_options
-from frpm.driver.outcome import SolveWarning, control_names, solution_of
+from frpm.driver.outcome import SolveWarning, solution_of
 from frpm.driver.preparation import build_model, read_problem
 from frpm.driver.rounding import rounding_if_needed
-from frpm.driver.runner import Attempt, Finish, Runner
-from frpm.driver.sequencing import solve_on
+from frpm.driver.runner import Runner
 from frpm.model.errors import ProblemError
-from frpm.model.guesses import Guess
 from frpm.model.model import Model
 from frpm.model.outline import Outline
 from frpm.model.problem import Problem
 from frpm.results.solution import Solution
-from frpm.results.trajectory import Trajectory
 from frpm.solvers import load_solver
 from frpm.solvers.nlp import SolverError
 from frpm.solvers.threads import single_threaded_blas
-
-SEGMENTS_AFTER_SHOOTING, DEGREE_AFTER_SHOOTING = 12, 5
 
 
 def solve(
@@ -127,8 +117,8 @@ def solve(
             started += _compile(model, options)
             with single_threaded_blas():
                 runner = Runner(model, options, started)
-                collocate = partial(_collocate, runner, mesh, earlier, flipped)
-                solution = solution_of(runner, *rounding_if_needed(runner, collocate, start))
+                solve_from = partial(collocate, runner, mesh, earlier, flipped)
+                solution = solution_of(runner, *rounding_if_needed(runner, solve_from, start))
     except SolverError as error:
         raise ProblemError(str(error)) from None
     if not solution.verified:
@@ -144,52 +134,8 @@ def _compile(model: Model, options: Options) -> float:
     return time.perf_counter() - compiling
 
 
-def _collocate(
-    runner: Runner,
-    mesh: Mesh | None,
-    earlier: Mapping[str, Any],
-    flipped: bool,
-    start: Guess | Trajectory,
-    finish: Finish,
-) -> tuple[Attempt, str]:
-    """The last attempt, and why it falls short of the accuracy, if it does."""
-    read, accuracy = runner.model.outline, runner.options.accuracy
-    if isinstance(start, Trajectory):
-        runner.rescale_for(start)
-    if mesh is not None:
-        return finish(solve_on(runner, mesh, start)), ""
-    assert accuracy is not None
-    names = control_names(runner.model).items()
-    runner.damped |= frozenset(k for k, name in names if name in earlier.get("damped", []))
-    if earlier.get("method") == "shooting":
-        mesh = _mesh_after_shooting(read, start, flipped)
-    else:
-        mesh = _mesh_of(read, start, flipped)
-    return solve_adaptively(runner, mesh or first_mesh(runner, flipped), start, accuracy, finish)
-
-
-def _mesh_after_shooting(read: Outline, start: Guess | Trajectory, flipped: bool) -> Mesh | None:
-    """An integrator's steps show where the motion is quick, but are more than a mesh needs."""
-    if (stepped := _mesh_of(read, start, flipped)) is None:
-        return None
-    mesh = []
-    for grid in stepped:
-        count = min(len(grid.degrees), SEGMENTS_AFTER_SHOOTING)
-        by_steps = np.quantile(grid.breaks, np.linspace(0, 1, count + 1))
-        mesh.append(radau_grid(by_steps, [DEGREE_AFTER_SHOOTING] * count, flipped))
-    return tuple(mesh)
-
-
 def _check_slsqp_size(read: Outline, mesh: Mesh) -> None:
     from frpm.solvers.slsqp import check_size
 
     sizes = (phase.layout.size * grid.node_count for phase, grid in zip(read.phases, mesh))
     check_size(sum(sizes))
-
-
-def _mesh_of(read: Outline, start: Guess | Trajectory, flipped: bool) -> Mesh | None:
-    """Refinement goes on from an earlier solution's mesh."""
-    arcs = matching_arcs(read, start) if isinstance(start, Trajectory) and start.barrier else None
-    if arcs is None:
-        return None
-    return tuple(radau_grid(arc.grid.breaks, arc.grid.degrees, flipped) for arc in arcs)

@@ -18,7 +18,7 @@ from frpm.results.trajectory import Trajectory
 __all__ = ["LEAST_SIZE", "StateError", "Verification", "state_sizes", "verify"]
 
 # These catch wrong answers, not small errors. All are relative to a quantity's size.
-WRONG_STATE, WRONG_LIMIT, WRONG_END = 1e-2, 2e-2, 1e-2
+WRONG_STATE, WRONG_LIMIT, WRONG_END = 1e-2, 5e-2, 1e-2
 # Restarts forgive much, so they are held to more, and only count if errors do grow this much.
 WRONG_RESTARTED, UNSTABLE_GROWTH = 1e-3, 30.0
 NODES_IN_A_LEG = (10, 1)

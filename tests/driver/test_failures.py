@@ -153,3 +153,13 @@ def test_the_callback_sees_every_iterate_and_can_stop_the_solve():
 def test_bad_options_are_refused(options, words):
     with pytest.raises(frpm.ProblemError, match=words):
         frpm.solve(problems.get("brachistochrone"), **options)
+
+
+@pytest.mark.ipopt
+def test_auto_turns_to_ipopt_when_the_native_solver_fails(monkeypatch):
+    from frpm.solvers.native import solver
+
+    monkeypatch.setattr(solver, "MOST_SHIFT", -1.0)  # no step can be found
+    solution = frpm.solve(problems.get("brachistochrone"), nodes=10)
+    assert solution.objective == pytest.approx(0.824338669439, abs=1e-8)
+    assert solution.solver == "ipopt" and "with IPOPT" in solution.message

@@ -1,0 +1,64 @@
+"""Start a collocation solve: on the mesh that was asked for, or on one to refine."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from frpm.collocation.meshes import Mesh
+from frpm.collocation.radau import radau_grid
+from frpm.collocation.transfer import matching_arcs
+from frpm.driver.adaptation import solve_adaptively
+from frpm.driver.first_solution import first_mesh
+from frpm.driver.runner import Attempt, Finish, Runner
+from frpm.driver.sequencing import solve_on
+from frpm.driver.verdict import control_names
+from frpm.model.guesses import Guess
+from frpm.model.outline import Outline
+from frpm.results.trajectory import Trajectory
+
+SEGMENTS_AFTER_SHOOTING, DEGREE_AFTER_SHOOTING = 12, 5
+
+
+def collocate(
+    runner: Runner,
+    mesh: Mesh | None,
+    earlier: Mapping[str, Any],
+    flipped: bool,
+    start: Guess | Trajectory,
+    finish: Finish,
+) -> tuple[Attempt, str]:
+    """The last attempt, and why it falls short of the accuracy, if it does."""
+    read, accuracy = runner.model.outline, runner.options.accuracy
+    if isinstance(start, Trajectory):
+        runner.rescale_for(start)
+    if mesh is not None:
+        return finish(solve_on(runner, mesh, start)), ""
+    assert accuracy is not None
+    names = control_names(runner.model).items()
+    runner.damped |= frozenset(k for k, name in names if name in earlier.get("damped", []))
+    if earlier.get("method") == "shooting":
+        mesh = _mesh_after_shooting(read, start, flipped)
+    else:
+        mesh = _mesh_of(read, start, flipped)
+    return solve_adaptively(runner, mesh or first_mesh(runner, flipped), start, accuracy, finish)
+
+
+def _mesh_after_shooting(read: Outline, start: Guess | Trajectory, flipped: bool) -> Mesh | None:
+    """An integrator's steps show where the motion is quick, but are more than a mesh needs."""
+    if (stepped := _mesh_of(read, start, flipped)) is None:
+        return None
+    mesh = []
+    for grid in stepped:
+        count = min(len(grid.degrees), SEGMENTS_AFTER_SHOOTING)
+        by_steps = np.quantile(grid.breaks, np.linspace(0, 1, count + 1))
+        mesh.append(radau_grid(by_steps, [DEGREE_AFTER_SHOOTING] * count, flipped))
+    return tuple(mesh)
+
+
+def _mesh_of(read: Outline, start: Guess | Trajectory, flipped: bool) -> Mesh | None:
+    """Refinement goes on from an earlier solution's mesh."""
+    arcs = matching_arcs(read, start) if isinstance(start, Trajectory) and start.barrier else None
+    if arcs is None:
+        return None
+    return tuple(radau_grid(arc.grid.breaks, arc.grid.degrees, flipped) for arc in arcs)

@@ -1,0 +1,135 @@
+"""How far an attempt can be trusted, in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from frpm.collocation.accuracy import (
+    FALSE_OPTIMUM,
+    WRONG_MOTION,
+    WRONG_OBJECTIVE,
+    holds,
+)
+from frpm.collocation.damping import Damped, chattering
+from frpm.driver.diagnosis import explain
+from frpm.driver.roughness import corners_met, jumps_crossed
+from frpm.driver.runner import Attempt, Runner
+from frpm.model.model import Model
+from frpm.model.units import component_name
+from frpm.results.verification import WRONG_LIMIT
+
+RETRIED = "retried "
+RUNAWAY_TIME = 1e4
+ROUNDED = "Rounding the corners of the model leaves a relative error of {:.0e} in the objective."
+JUMPS = (
+    "It may not be optimal, for {}, and a solver cannot see what meeting a jump sooner or later "
+    "would gain. Smooth the jump, or end a phase on it."
+)
+CORNERS = (
+    "A solver cannot settle on a corner such as that of abs, max or a norm at zero, and {}. Write "
+    "a signed control as the difference of two positive ones, and a vector as a magnitude times a "
+    "unit vector."
+)
+
+
+def verdict(runner: Runner, attempt: Attempt, shortfall: str) -> tuple[bool, str]:
+    model, options, last = runner.model, runner.options, attempt.origin or attempt
+    verified = attempt.converged and (not shortfall if options.accuracy else _holds(attempt))
+    if not attempt.converged:
+        sentences = [explain(last.nlp, last.result)]
+    elif not verified:
+        sentences = [_doubt(runner, attempt, shortfall)]
+    else:
+        sentences = ["Converged, and the trajectory holds between its nodes."]
+    if (error := attempt.rounding_error) is not None:
+        sentences.append(ROUNDED.format(error))
+        if error > (options.accuracy or WRONG_OBJECTIVE):
+            sentences.append("That is not good enough to be verified.")
+            verified = False
+    if not runner.interrupted:
+        if not verified and (corners := corners_met(model, last.nlp.scaling, last.trajectory)):
+            sentences.append(CORNERS.format("; ".join(corners)))
+        if jumps := jumps_crossed(model, last.trajectory):
+            sentences.append(JUMPS.format("; ".join(jumps)))
+            verified = False
+        if len(sentences) == 1 and attempt.result.status in ("stalled", "iteration_limit"):
+            sentences.append(
+                "Try a better guess, and bounds that keep the model where it is valid."
+            )
+    if attempt.converged and not model.has_cost and any(p.controls.size for p in model.phases):
+        sentences.append("There is no cost, so any other controls that are feasible would do too.")
+    if attempt.result.status == "acceptable":
+        sentences.append(f"The solver could not reach tol = {options.tol:g}, and stopped near it.")
+    notes = [step.note for step in runner.history]
+    if retries := [note.removeprefix(RETRIED) for note in notes if note.startswith(RETRIED)]:
+        sentences.append(f"The solve was retried {'; '.join(dict.fromkeys(retries))}.")
+    return bool(verified), " ".join(sentences)
+
+
+def runaway_times(model: Model, attempt: Attempt) -> Iterator[str]:
+    for k, arc in enumerate(attempt.trajectory.arcs if attempt.converged else ()):
+        start, end = model.timeline.span(k)
+        if abs(arc.duration) > RUNAWAY_TIME * abs(end - start) > 0 and (
+            model.timeline.upper[k + 1] == np.inf
+        ):
+            yield (
+                f"The duration{model.phases[k].outline.place} grew from a guess of "
+                f"{end - start:.3g} to {arc.duration:.3g}: if longer is always better, there is no "
+                "optimum, and it needs an upper bound."
+            )
+
+
+def _holds(attempt: Attempt) -> bool:
+    errors, nlp = attempt.errors, attempt.nlp
+    return holds(errors) and not (
+        errors.objective > FALSE_OPTIMUM
+        and chattering(nlp.model, nlp.scaling, attempt.trajectory, rates=False)
+    )
+
+
+def _doubt(runner: Runner, attempt: Attempt, shortfall: str) -> str:
+    errors, accuracy = attempt.errors, runner.options.accuracy
+    worst = max(errors.excursions, key=lambda found: found.relative, default=None)
+    faults = []
+    if errors.motion > (accuracy or WRONG_MOTION) or errors.objective > (
+        accuracy or WRONG_OBJECTIVE
+    ):
+        size = errors.largest
+        amount = (
+            f"a relative error of {size:.1e}"
+            if np.isfinite(size)
+            else "dynamics that are not finite"
+        )
+        faults.append(f"it has {amount}, most of all in {errors.worst}")
+    chatter = chattering(runner.model, attempt.nlp.scaling, attempt.trajectory, rates=False)
+    if chatter:
+        faults.append(f"{_listed(runner.model, chatter)} chatters, so the optimum may be false")
+    if worst and (worst.relative > WRONG_LIMIT or not faults):
+        faults.append(str(worst))
+    if not faults:
+        faults.append(f"the objective has a relative error of about {errors.objective:.1e}")
+    if accuracy:
+        return (
+            f"Converged, but not to the accuracy {accuracy:g}, for {shortfall}. Between the nodes "
+            f"{'; '.join(faults)}."
+        )
+    other = "standard" if attempt.nlp.mesh[0].flipped else "flipped"
+    advice = f"try points={other!r}" if chatter else "use more nodes"
+    return (
+        f"Converged, but the trajectory does not hold between its nodes: {'; '.join(faults)}. "
+        f"Leave out nodes, so that the mesh is refined, or {advice}."
+    )
+
+
+def control_names(model: Model) -> dict[tuple[int, int], list[str]]:
+    """The phase and name of each control and state."""
+    return {
+        (phase.number, j): [phase.name, component_name(variable.name, variable.shape, k)]
+        for phase in model.phases
+        for j, (variable, k) in enumerate(phase.outline.each_component())
+    }
+
+
+def _listed(model: Model, damped: Damped) -> str:
+    names = control_names(model)
+    return ", ".join(dict.fromkeys(repr(names[key][1]) for key in sorted(damped)))
