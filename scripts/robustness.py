@@ -1,4 +1,4 @@
-"""Solve each built-in collocation problem from seeded, crudely perturbed guesses.
+"""Solve each built-in problem, by its own method, from seeded, crudely perturbed guesses.
 
 Each control is shifted by a constant and each state is bent, by up to half of its scale, and each
 free duration and parameter is multiplied by 0.6 to 1.6. A start succeeds if the solve is verified
@@ -27,6 +27,7 @@ REFERENCES = {
     "goddard": 18550.871864,
     "goddard-three-phase": 18550.871864,
     "hypersensitive": 3.362056904943,
+    "lunar-ascent": 272.7060497,
     "min-time-to-climb": 319.9560,
     "moon-lander": 8.246211251235,
     "orbit-raising": 0.095123383019,
@@ -37,6 +38,9 @@ REFERENCES = {
     "scalar-analytic": -0.00896379680286,
     "scalar-analytic-b": 2.617926098739,
     "shuttle": np.radians(30.625474),
+    "transfer-3-segment": 754.613448,
+    "transfer-5-segment": 761.331403,
+    "transfer-impulsive": 2.52692213,
 }
 ACCURACY, REACHED, SECONDS = 1e-4, 1e-3, 60
 SHIFT, STRETCH = 0.5, (0.6, 1.6)
