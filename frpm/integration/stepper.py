@@ -4,6 +4,7 @@ Several runs advance together, as the rows of `points`, with one sequence of ste
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -20,16 +21,19 @@ ROUNDING = 4.5e-16
 # Across a jump in a rate, even the shortest step may miss the tolerance by this factor.
 FORGIVEN = 1e4
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
-_inner = numba.njit(
-    cache=True,
-    nogil=True,
-    error_model="numpy",
-    no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
-    forceinline=True,
-    _nrt=False,
-)
+
+def _cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+        except RuntimeError:  # nowhere to keep a cache
+            return numba.njit(nogil=True, error_model="numpy", **options)(function)
+
+    return decorate
+
+
+_compiled = _cached()
+_inner = _cached(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, _nrt=False)
 
 
 @intrinsic
