@@ -19,6 +19,8 @@ from frpm.driver.table_ranges import tables_left
 from frpm.results.readings import take_readings
 from frpm.results.record import Record
 from frpm.results.solution import Solution
+from frpm.shooting.legs import STEP_ADVICE
+from frpm.shooting.program import FLIGHT_FAILS
 from frpm.solvers.nlp import ACCEPTABLE_ERROR
 
 # This catches a wrong flight, not a small error. It is relative to a quantity's size.
@@ -31,6 +33,7 @@ class Verdict:
     change: float = math.nan  # in the objective, relative, when knots were last added
     shortfall: str = ""  # why knots were not added until it settled
     first_fault: str = ""  # why the guess could not be flown in one go
+    better_guess: float = math.nan  # the objective of the guess, if it was much better
 
 
 def solution_of(runner: ShootingRunner, verdict: Verdict, accuracy_is_given: bool) -> Solution:
@@ -39,11 +42,12 @@ def solution_of(runner: ShootingRunner, verdict: Verdict, accuracy_is_given: boo
     faults = list(_faults(runner, verdict, accuracy_is_given))
     verified = attempt.converged and not faults
     if not attempt.converged:
-        message = _explain(verdict)
+        message = _explain(runner, verdict)
     elif faults:
         message = f"Converged, but {'; and '.join(faults)}."
     else:
-        message = "Converged, and the trajectory holds between its knots."
+        holds = "trajectory holds between its knots" if _has_controls(runner) else "flight holds"
+        message = f"Converged, and the {holds}."
         if verdict.shortfall:
             message += f" More knots may improve it: {_shortfall(verdict)}."
     if attempt.result.status == "acceptable":
@@ -79,16 +83,38 @@ def solution_of(runner: ShootingRunner, verdict: Verdict, accuracy_is_given: boo
 def _faults(runner: ShootingRunner, verdict: Verdict, accuracy_is_given: bool) -> Iterator[str]:
     attempt, accuracy = verdict.attempt, runner.options.accuracy
     assert accuracy is not None
+    if attempt.doubt:
+        yield attempt.doubt
+    if not math.isnan(verdict.better_guess):
+        yield (
+            f"the objective, {attempt.objective:.6g}, is much worse than the guess's, "
+            f"{verdict.better_guess:.6g}: use more segments{_or_knots(runner)}"
+        )
     drift, integration = attempt.drift, attempt.program.shooter.integration
     if not drift.error <= (min(accuracy, WRONG_FLIGHT) if accuracy_is_given else WRONG_FLIGHT):
         advice = "more steps" if integration.steps else "a smaller integration_tol, or segments"
         yield f"the flight has a relative error of {drift.error:.1e} in {drift.place}: use {advice}"
     if attempt.errors.limits > WRONG_LIMIT:
         worst = max(attempt.errors.excursions, key=lambda found: found.relative)
-        yield f"between the points at which it is limited, {worst}: use more limit_points or knots"
+        advice = f"use more limit_points{_or_knots(runner)}"
+        yield f"between the points at which it is limited, {worst}: {advice}"
     is_rough = runner.interrupted or not verdict.change <= WRONG_OBJECTIVE
     if verdict.shortfall and (accuracy_is_given or is_rough):
         yield f"not to the accuracy {accuracy:g}: {_shortfall(verdict)}"
+
+
+def _has_controls(runner: ShootingRunner) -> bool:
+    return any(len(phase.algebraic) for phase in runner.model.phases)
+
+
+def _or_knots(runner: ShootingRunner) -> str:
+    return " or knots" if _has_controls(runner) else ""
+
+
+def segments_may_help(runner: ShootingRunner, fault: str) -> bool:
+    """Whether a flight broke down in segments that the user fixed."""
+    broke_down = FLIGHT_FAILS in fault and STEP_ADVICE not in fault
+    return broke_down and not runner.shooting.is_open("breaks")
 
 
 def _shortfall(verdict: Verdict) -> str:
@@ -98,7 +124,7 @@ def _shortfall(verdict: Verdict) -> str:
     return f"{verdict.shortfall}, and {moved}"
 
 
-def _explain(verdict: Verdict) -> str:
+def _explain(runner: ShootingRunner, verdict: Verdict) -> str:
     attempt = verdict.attempt
     program, recast = attempt.program, attempt.recast
     shooter, numbering = program.shooter, recast.numbering
@@ -113,6 +139,14 @@ def _explain(verdict: Verdict) -> str:
         sentences.append(f"In one segment, {verdict.first_fault}.")
     elif program.last_failure:
         sentences.append(f"In a trial step, {program.last_failure}.")
+    if not runner.interrupted:
+        if segments_may_help(runner, program.last_failure):
+            sentences.append("More segments may keep the flight in hand.")
+        unknowns = np.count_nonzero(program.lower < program.upper)
+        conditions = np.count_nonzero((shooter.row_lower == shooter.row_upper)[1:])
+        if unknowns < conditions and _has_controls(runner):
+            counts = f"{conditions} to {unknowns}"
+            sentences.append(f"The conditions outnumber the unknowns, {counts}: use more knots.")
     return " ".join(sentences)
 
 

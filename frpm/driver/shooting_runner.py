@@ -9,13 +9,13 @@ import numpy as np
 
 from frpm.collocation.between_nodes import Errors, errors_between_nodes
 from frpm.driver.options import Options, Progress
-from frpm.driver.runner import MOST_ITERATIONS
+from frpm.driver.runner import MOST_ITERATIONS, NEW_SCALES
+from frpm.driver.shooting_guesses import flight_of
 from frpm.driver.shooting_options import Resolution, ShootingOptions
-from frpm.integration.propagate import IntegrationFailure
 from frpm.jacobian.schemes import FALLBACK_SCHEME, STENCILS
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
-from frpm.model.scaling import choose_scaling
+from frpm.model.scaling import adapt_scaling, choose_scaling
 from frpm.results.record import Step
 from frpm.shooting.checks import Drift, drift_of, misses_a_jump
 from frpm.shooting.extraction import Recast, as_flown_guess, recast
@@ -40,6 +40,9 @@ from frpm.solvers.quasi_newton import QuasiNewton, Restrained
 COLD_BARRIER, WARM_BARRIER = 1e-4, 1e-6
 # From a good start, the solver sees only the limits that come this near, in their own scale.
 NEAR_A_LIMIT, MOST_PARTIAL_ITERATIONS = 0.1, 60
+MOST_NEWTON_ITERATIONS = 200
+# A flight that strays from a crude guess by this many of a state's sizes is a poor start.
+ASTRAY = 5.0
 LIMITS_NOTE = "with more limits"
 JUMP_NOTE = f"retried with {FALLBACK_SCHEME} differences, which alone see a rate that jumps"
 
@@ -53,6 +56,7 @@ class ShootingAttempt:
     program: ShootingProgram
     result: Result
     resolution: Resolution
+    doubt: str = ""  # why it may not be an optimum, though it converged
 
     @property
     def converged(self) -> bool:
@@ -97,6 +101,19 @@ class ShootingRunner:
         self.history: list[Step] = []
         self.interrupted: Status | None = None  # why no further solver may start
 
+    @property
+    def patience(self) -> int | None:
+        """The iterations after which a run is given up for another. Quasi-Newton needs more."""
+        return None if self.solver == "slsqp" or self.stencil else MOST_NEWTON_ITERATIONS
+
+    def rescale_for(self, solved: Guess) -> bool:
+        """Correct the scales that a solution shows to be far off. True if any changed."""
+        adapted = adapt_scaling(self.model, self.declared_scaling, solved)
+        new, old = (np.hstack([*s.variables, s.objective]) for s in (adapted, self.scaling))
+        changed = bool(np.abs(np.log(new / old)).max() > np.log(NEW_SCALES))
+        self.scaling = adapted if changed else self.scaling
+        return changed
+
     def shooter(self, resolution: Resolution, single: bool = False) -> Shooter:
         plans = [phase.plan(resolution) for phase in self.shooting.phases]
         if single:
@@ -104,7 +121,28 @@ class ShootingRunner:
         integration = self.shooting.integration
         if self.shooting.steps_are_open:
             integration = dataclasses.replace(integration, steps=resolution.steps)
-        return Shooter(self.model, self.scaling, plans, integration)
+        shooter = Shooter(self.model, self.scaling, plans, integration)
+        compiling = time.perf_counter()
+        for legs in shooter.phases:
+            legs.compile()
+        self.started += time.perf_counter() - compiling
+        return shooter
+
+    def starts(self, resolution: Resolution, guess: Guess) -> list[Guess]:
+        """What segments can start from, best first: a crude guess, and its controls' flight."""
+        shooter = self.shooter(resolution)
+        if shooter.chained:
+            return [guess]
+        flight, distance = flight_of(self.shooter(resolution, single=True), guess)
+        program = ShootingProgram(shooter)
+
+        def violation(start: Guess) -> float:
+            clearances = program.clearances(program.scaled(shooter.starting_values(start)))
+            return float(np.nan_to_num(-np.minimum(clearances, 0).sum(), nan=np.inf))
+
+        if flight is None or violation(guess) <= violation(flight):
+            return [guess]
+        return [guess, flight] if distance > ASTRAY else [flight]
 
     def run(
         self,
@@ -117,15 +155,11 @@ class ShootingRunner:
     ) -> ShootingAttempt:
         """An attempt lends its multipliers. `is_near` says that a guess is about the answer."""
         shooter = self.shooter(resolution)
-        compiling = time.perf_counter()
-        for legs in shooter.phases:
-            legs.compile()
-        self.started += time.perf_counter() - compiling
         program = ShootingProgram(shooter, self.stencil)
         earlier = start if isinstance(start, ShootingAttempt) else None
         guess = start.guess if isinstance(start, ShootingAttempt) else start
         is_near = is_near or earlier is not None
-        z = self._starting_point(program, resolution, guess, is_near)
+        z = self._starting_point(program, guess, is_near)
         wanted = program.clearances(z) < (NEAR_A_LIMIT if is_near else np.inf)
         wanted[: shooter.limit_rows[0].start] = True
         if misses_a_jump(program, z):
@@ -154,23 +188,8 @@ class ShootingRunner:
             takes_all = note == LIMITS_NOTE or not attempt.converged
             wanted, note = wanted | takes_all | (clearances < NEAR_A_LIMIT), LIMITS_NOTE
 
-    def _starting_point(
-        self, program: ShootingProgram, resolution: Resolution, guess: Guess, is_near: bool
-    ) -> np.ndarray:
-        """Segments start from the guessed states, or from a flight if that violates less."""
-        shooter, guesses = program.shooter, [guess]
-        if not shooter.chained and not is_near:
-            single = self.shooter(resolution, single=True)
-            try:
-                shot = single.shoot(single.starting_values(guess), dense=True)
-                guesses.append(as_flown_guess(single, shot))
-            except IntegrationFailure:
-                pass
-
-        def violation(z: np.ndarray) -> float:
-            return float(np.nan_to_num(-np.minimum(program.clearances(z), 0).sum(), nan=np.inf))
-
-        z = min((program.scaled(shooter.starting_values(g)) for g in guesses), key=violation)
+    def _starting_point(self, program: ShootingProgram, guess: Guess, is_near: bool) -> np.ndarray:
+        z = program.scaled(program.shooter.starting_values(guess))
         inside = pushed_inside(z, program.lower, program.upper, COLD_PUSH)
         if self.solver != "slsqp" and not is_near:
             z = inside
@@ -242,4 +261,5 @@ def _lent_multipliers(program: ShootingProgram, earlier: ShootingAttempt) -> Mul
     kept = shooter.limit_rows[0].start
     rows, bounds = np.zeros(len(program.imposed)), np.zeros(shooter.count)
     rows[: kept - 1] = (earlier.program.weights(found.rows)[:kept] * shooter.row_scale[:kept])[1:]
+    rows *= earlier.program.shooter.row_scale[0] / shooter.row_scale[0]
     return Multipliers(rows, bounds, WARM_BARRIER)

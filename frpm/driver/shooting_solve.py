@@ -3,25 +3,28 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from typing import Any
 
 from frpm.collocation.between_nodes import LEAST_OBJECTIVE
 from frpm.collocation.transfer import as_guess
 from frpm.driver.options import Options
+from frpm.driver.shooting_guesses import flight_of, objective_if_feasible
 from frpm.driver.shooting_options import Resolution, ShootingOptions
-from frpm.driver.shooting_outcome import Verdict, solution_of
+from frpm.driver.shooting_outcome import Verdict, segments_may_help, solution_of
+from frpm.driver.shooting_restarts import again, settled, why_cut_short
 from frpm.driver.shooting_runner import CannotStart, ShootingAttempt, ShootingRunner
 from frpm.model.errors import ProblemError
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
-from frpm.model.scaling import adapt_scaling
 from frpm.results.solution import Solution
 from frpm.results.trajectory import Trajectory
 
-MOST_COLD_ITERATIONS = 200
 RETRIES = ((16, 8), (32, 32))  # intervals between knots, and segments
 INTERVALS_FOR_A_SOLUTION = 16
+# Segments keep a flight within this share of each state's size from a solution that is the guess.
+CLOSE = 0.5
+# The share by which an objective is much worse than the guess's. Given knots may cost more.
+MUCH_WORSE, MUCH_WORSE_ON_GIVEN_KNOTS = 0.1, 0.5
 # Two coarse sets of knots can agree by both missing the same detail.
 TRUSTED_INTERVALS = 32
 MOST_INTERVALS, MOST_LIMIT_INTERVALS, MOST_STEPS = 128, 640, 20_000
@@ -41,17 +44,51 @@ def solve_by_shooting(
 ) -> Solution:
     """`earlier` holds the settings of the solution that is the guess, if one is."""
     runner, resolution = ShootingRunner(model, options, shooting, started), Resolution()
-    guess = start if isinstance(start, Guess) else as_guess(model.outline, start)
-    is_near = isinstance(start, Trajectory)
-    if is_near:
-        runner.scaling = adapt_scaling(model, runner.declared_scaling, guess)
-        resolution = _resolution_of(earlier)
-    attempt, fault = _first_solution(runner, resolution, guess, is_near)
-    verdict = Verdict(attempt, first_fault=fault)
-    if attempt.converged:
-        runner.scaling = adapt_scaling(model, runner.declared_scaling, attempt.guess)
-        verdict = _refined(runner, attempt)
+    if isinstance(start, Guess):
+        verdict = _solved(runner, resolution, start, is_near=False)
+    else:
+        verdict = _from_a_solution(runner, start, _resolution_of(earlier))
     return solution_of(runner, verdict, accuracy_is_given)
+
+
+def _solved(runner: ShootingRunner, first: Resolution, guess: Guess, is_near: bool) -> Verdict:
+    attempt, fault = _first_solution(runner, first, guess, is_near)
+    if not attempt.converged:
+        return Verdict(attempt, first_fault=fault)
+    return _refined(runner, settled(runner, attempt))
+
+
+def _from_a_solution(runner: ShootingRunner, start: Trajectory, first: Resolution) -> Verdict:
+    guess = as_guess(runner.model.outline, start)
+    runner.rescale_for(guess)
+    scaling = runner.scaling
+    verdict = _solved(runner, _held_close(runner, first, guess), guess, is_near=True)
+    if not verdict.attempt.converged:
+        return verdict
+    known = objective_if_feasible(runner.model, scaling, start)
+    loss = runner.model.sign * (verdict.attempt.objective - known)
+    allowed = MUCH_WORSE if runner.shooting.is_open("knots") else MUCH_WORSE_ON_GIVEN_KNOTS
+    if loss > allowed * max(abs(known), LEAST_OBJECTIVE * scaling.objective):
+        return dataclasses.replace(verdict, better_guess=known)
+    return verdict
+
+
+def _held_close(runner: ShootingRunner, resolution: Resolution, guess: Guess) -> Resolution:
+    """Add segments while the flight of a solution's controls leaves its states."""
+    if not runner.shooting.is_open("breaks"):
+        return resolution
+    shooter = runner.shooter(resolution)
+    for _, segments in RETRIES:
+        if segments <= resolution.segments:
+            continue
+        if flight_of(shooter, guess)[1] <= CLOSE:
+            break
+        finer = dataclasses.replace(resolution, segments=segments)
+        try:
+            shooter, resolution = runner.shooter(finer), finer
+        except ProblemError:
+            break  # too large for a dense method
+    return resolution
 
 
 def _resolution_of(earlier: Mapping[str, Any]) -> Resolution:
@@ -65,9 +102,10 @@ def _tries(runner: ShootingRunner, first: Resolution) -> Iterator[tuple[Resoluti
     yield first, ""
     more_knots, more_segments = (runner.shooting.is_open(name) for name in ("knots", "breaks"))
     for intervals, segments in RETRIES if more_knots or more_segments else ():
-        changes = ["more knots"] * more_knots + [f"{segments} segments"] * more_segments
-        chosen = Resolution(max(intervals, first.intervals), segments)
-        yield chosen, f"retried with {' and '.join(changes)}"
+        chosen = Resolution(max(intervals, first.intervals), max(segments, first.segments))
+        changes = ["more knots"] * more_knots + [f"{chosen.segments} segments"] * more_segments
+        if chosen != first:
+            yield chosen, f"retried with {' and '.join(changes)}"
 
 
 def _first_solution(
@@ -75,24 +113,30 @@ def _first_solution(
 ) -> tuple[ShootingAttempt, str]:
     """If nothing converges, the first failure; and why the guess could not be flown, if so."""
     failures, fault = [], ""
-    most = None if runner.solver == "slsqp" or runner.stencil else MOST_COLD_ITERATIONS
     for resolution, note in _tries(runner, first):
         try:
-            attempt = runner.run(
-                resolution, guess, is_near=is_near, most_iterations=most, note=note
-            )
-        except CannotStart as reason:
-            fault = fault if note else f"at the guess, {reason}"
-            continue
+            for start in [guess] if is_near else runner.starts(resolution, guess):
+                try:
+                    attempt = runner.run(
+                        resolution,
+                        start,
+                        is_near=is_near,
+                        most_iterations=runner.patience,
+                        note=note,
+                    )
+                except CannotStart as reason:
+                    fault = fault if note else f"at the guess, {reason}"
+                    continue
+                if attempt.converged or runner.interrupted:
+                    return attempt, fault
+                failures.append(attempt)
         except ProblemError:
             if not note:
                 raise
             break  # too large for a dense method
-        if attempt.converged or runner.interrupted:
-            return attempt, fault
-        failures.append(attempt)
     if not failures:
-        raise ProblemError(f"{fault}. Change the guess, add a bound, or use collocation")
+        advice = "Use more segments, change" if segments_may_help(runner, fault) else "Change"
+        raise ProblemError(f"{fault}. {advice} the guess, add a bound, or use collocation")
     return failures[0], fault
 
 
@@ -107,17 +151,20 @@ def _refined(runner: ShootingRunner, attempt: ShootingAttempt) -> Verdict:
     while True:
         intervals = max(2 * intervals, TRUSTED_INTERVALS * (best is not last))
         controls = sum(len(phase.algebraic) for phase in runner.model.phases)
-        if intervals > MOST_INTERVALS or intervals * controls > MOST_REFINED_VARIABLES:
-            return Verdict(best, change, "refinement adds no more")
-        finer = _again(runner, last, intervals=intervals)
-        if finer is None:
-            reason = (
-                "the solve was cut short" if runner.interrupted else "more knots did not converge"
+        if intervals > MOST_INTERVALS:
+            return _stopped(
+                runner, best, change, f"the limit of {MOST_INTERVALS + 1} knots was reached"
             )
-            return Verdict(best, change, reason)
+        if intervals * controls > MOST_REFINED_VARIABLES:
+            reason = f"more knots would pass the limit of {MOST_REFINED_VARIABLES} coefficients"
+            return _stopped(runner, best, change, reason)
+        finer = again(runner, last, intervals=intervals)
+        if finer is None:
+            return _stopped(
+                runner, best, change, why_cut_short(runner) or "more knots did not converge"
+            )
         last = _sharpened(runner, finer, accuracy)
-        size = max(abs(last.objective), LEAST_OBJECTIVE * runner.scaling.objective)
-        change = abs(last.objective - best.objective) / size
+        change = _change(runner, best, last)
         if change > SETTLED * accuracy or best.errors.limits > LIMIT_ALLOWANCE * accuracy:
             best = last
         is_settled = (
@@ -125,6 +172,23 @@ def _refined(runner: ShootingRunner, attempt: ShootingAttempt) -> Verdict:
         )
         if is_settled and intervals >= TRUSTED_INTERVALS:
             return Verdict(best, change)
+
+
+def _change(runner: ShootingRunner, coarse: ShootingAttempt, fine: ShootingAttempt) -> float:
+    size = max(abs(fine.objective), LEAST_OBJECTIVE * runner.scaling.objective)
+    return abs(fine.objective - coarse.objective) / size
+
+
+def _stopped(runner: ShootingRunner, best: ShootingAttempt, change: float, reason: str) -> Verdict:
+    """A solve that began on the most knots that it can have is judged against half as many."""
+    half, accuracy = best.resolution.intervals // 2, runner.options.accuracy
+    assert accuracy is not None
+    is_unjudged = math.isnan(change) and half >= Resolution.intervals
+    if is_unjudged and (coarser := again(runner, best, intervals=half)):
+        change = _change(runner, _sharpened(runner, coarser, accuracy), best)
+        if change <= SETTLED * accuracy and 2 * half >= TRUSTED_INTERVALS:
+            return Verdict(best, change)
+    return Verdict(best, change, why_cut_short(runner) or reason)
 
 
 def _sharpened(
@@ -140,7 +204,7 @@ def _sharpened(
             changes["limit_intervals"] = min(4 * now.limit_intervals, MOST_LIMIT_INTERVALS)
         if dataclasses.replace(now, **changes) == now:
             return attempt
-        if (sharper := _again(runner, attempt, **changes)) is None:
+        if (sharper := again(runner, attempt, **changes)) is None:
             return attempt
         attempt = sharper
 
@@ -153,16 +217,3 @@ def _passes_an_inequality(attempt: ShootingAttempt, accuracy: float) -> bool:
         found.relative > LIMIT_ALLOWANCE * accuracy and found.name.split("[")[0] not in equalities
         for found in attempt.errors.excursions
     )
-
-
-def _again(
-    runner: ShootingRunner, attempt: ShootingAttempt, **changes: int
-) -> ShootingAttempt | None:
-    """Solve from an attempt at another resolution. None if that fails."""
-    if not runner.interrupted:
-        with suppress(CannotStart):
-            resolution = dataclasses.replace(attempt.resolution, **changes)
-            most = None if runner.solver == "slsqp" or runner.stencil else MOST_COLD_ITERATIONS
-            found = runner.run(resolution, attempt, most_iterations=most)
-            return found if found.converged else None
-    return None

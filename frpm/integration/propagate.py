@@ -25,6 +25,10 @@ class IntegrationFailure(ArithmeticError):
         return f"at t = {self.time:.6g}, {self.reason}"
 
 
+class OutOfSteps(IntegrationFailure):
+    """The limit on the steps is reached."""
+
+
 @dataclass(frozen=True, eq=False)
 class Path:
     """States have the shape of the start. Step k runs from `steps[k]` to `steps[k + 1]`."""
@@ -183,6 +187,7 @@ def _failure(
             f"the limit of {most_steps} steps is reached: {label} keeps the steps short, so its "
             "motion is stiff, fast or switches to and fro"
         )
+        return OutOfSteps(float(time), component, reason)
     else:
         reason = f"the steps shrink to nothing, for the rate of {label} is singular there"
     return IntegrationFailure(float(time), component, reason)

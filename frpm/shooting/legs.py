@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from frpm.integration.propagate import IntegrationFailure, Path, integrate
+from frpm.integration.propagate import IntegrationFailure, OutOfSteps, Path, integrate
 from frpm.integration.systems import System
 from frpm.jacobian.schemes import COMPLEX_STEP
 from frpm.model.model import Model
@@ -21,6 +21,7 @@ from frpm.shooting.plans import Integration
 # By default, in one phase. Each leg is allowed a few more.
 MOST_STEPS, MOST_STEPS_IN_PYTHON, STEPS_FOR_A_LEG = 10_000, 1000, 5
 DIFFERENCED_TOLERANCE = 1e-7  # of sensitivities whose rates are differences
+STEP_ADVICE = "raise max_steps to allow more"
 
 
 @dataclass(frozen=True)
@@ -179,7 +180,8 @@ class Legs:
         except IntegrationFailure as failure:
             first, last = inputs[0, 0, self.order * len(self.phase.algebraic) :][:2]
             time = float(first + failure.time * (last - first))
-            raise IntegrationFailure(time, failure.component, failure.reason) from None
+            advice = f"; {STEP_ADVICE}" if isinstance(failure, OutOfSteps) else ""
+            raise IntegrationFailure(time, failure.component, failure.reason + advice) from None
 
     def station_points(self, x: np.ndarray, flown: Flown) -> np.ndarray:
         phase, stations = self.phase, self.layout.stations

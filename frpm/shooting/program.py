@@ -12,6 +12,7 @@ from frpm.solvers.quasi_newton import unstructured
 
 # A difference takes the step ε·(1 + |p|) in a variable p that is measured in its own scale.
 RELATIVE_STEPS = {"forward": 1e-8, "backward": 1e-8, "cd3": 1e-4, "cd5": 3e-4, "cd7": 1e-3}
+FLIGHT_FAILS = "the flight fails"
 
 
 class ShootingProgram:
@@ -58,7 +59,7 @@ class ShootingProgram:
             try:
                 self._shot = z.tobytes(), self.shooter.shoot(self.physical(z))
             except IntegrationFailure as failure:
-                self._shot, self.last_failure = (z.tobytes(), None), f"the flight fails: {failure}"
+                self._shot, self.last_failure = (z.tobytes(), None), f"{FLIGHT_FAILS}: {failure}"
         return self._shot[1]
 
     def rows(self, z: np.ndarray) -> np.ndarray:
@@ -80,7 +81,7 @@ class ShootingProgram:
                 if shot is not None:
                     found = chain(self.shooter, partials_of(self.shooter, shot))
             except IntegrationFailure as failure:
-                self.last_failure = f"the flight fails: {failure}"
+                self.last_failure = f"{FLIGHT_FAILS}: {failure}"
             self._slopes = z.tobytes(), found
         return self._slopes[1]
 

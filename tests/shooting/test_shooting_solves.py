@@ -40,6 +40,7 @@ def test_a_problem_with_nothing_to_choose_is_flown_backward():
     )
     solution = frpm.solve(problem)
     assert solution.verified and solution.final_state["y"] == pytest.approx(np.exp(-2), rel=1e-10)
+    assert "knots" not in solution.message
     with pytest.warns(frpm.SolveWarning, match="The state y dips to"):
         bounded = frpm.solve(problem.replace(states={"y": frpm.State(initial=1, lower=0.5)}))
     assert bounded.status == "infeasible"
@@ -106,7 +107,9 @@ def test_a_guess_that_cannot_be_flown_whole_is_retried_in_segments():
 
 
 def test_a_flight_that_fails_names_the_time_and_the_state():
-    with pytest.raises(frpm.ProblemError, match=r"at t = 1, state 'y' blows up"):
+    with pytest.raises(
+        frpm.ProblemError, match=r"at t = 1, state 'y' blows up.* Use more segments"
+    ):
         frpm.solve(one_state(lambda y, c: y**2 + c, 2), segments=1)
     with pytest.raises(frpm.ProblemError, match=r"at t = 0\.0\d+, the limit of .* state 'y'"):
         frpm.solve(one_state(lambda y, c: c - 1e6 * y, 2))

@@ -1,0 +1,76 @@
+"""Solve again from a solution, until neither new scales nor a fresh start improve it."""
+
+import dataclasses
+from contextlib import suppress
+
+from frpm.collocation.between_nodes import LEAST_OBJECTIVE
+from frpm.driver.shooting_runner import CannotStart, ShootingAttempt, ShootingRunner
+from frpm.solvers.nlp import ACCEPTABLE_ERROR
+
+MOST_RESTARTS = 6
+_CUTS = {
+    "time_limit": "time_limit cut the solve short",
+    "iteration_limit": "max_iterations cut the solve short",
+    "stopped": "the callback stopped the solve",
+}
+
+
+def why_cut_short(runner: ShootingRunner) -> str:
+    return _CUTS.get(runner.interrupted or "", "")
+
+
+def settled(runner: ShootingRunner, attempt: ShootingAttempt) -> ShootingAttempt:
+    """A tolerance means little on scales that are far off, and an acceptable stop may be early."""
+    accuracy = runner.options.accuracy
+    assert accuracy is not None
+    for _ in range(MOST_RESTARTS):
+        rescaled = runner.rescale_for(attempt.guess)
+        if not rescaled and attempt.result.status != "acceptable":
+            return attempt
+        found = _restarted(runner, attempt, "rescaled" if rescaled else "restarted")
+        if runner.interrupted and not (found and found.converged):
+            doubt = f"{why_cut_short(runner)} before a restart could confirm the optimum"
+            return dataclasses.replace(attempt, doubt=doubt)
+        if found is None:
+            return attempt
+        size = max(abs(found.objective), LEAST_OBJECTIVE * runner.scaling.objective)
+        gain = runner.model.sign * (attempt.objective - found.objective) / size
+        if not found.converged:
+            holds = found.program.clearances(found.result.z).min() >= -ACCEPTABLE_ERROR
+            if not (holds and gain > accuracy):
+                return attempt
+            attempt = dataclasses.replace(attempt, doubt=_still_improves(gain))
+            found = _restarted(runner, found, "restarted")
+            if found is None or not found.converged:
+                return attempt
+        elif not rescaled and gain <= accuracy:
+            return found if gain >= -accuracy else attempt
+        attempt = found
+    if gain > accuracy:
+        return dataclasses.replace(attempt, doubt=_still_improves(gain))
+    return attempt
+
+
+def _still_improves(gain: float) -> str:
+    return (
+        f"a restart still improves the objective by {gain:.0e} of itself: give the variables a "
+        "scale, or try another deriv or solver"
+    )
+
+
+def _restarted(
+    runner: ShootingRunner, attempt: ShootingAttempt, note: str, **changes: int
+) -> ShootingAttempt | None:
+    if not runner.interrupted:
+        with suppress(CannotStart):
+            resolution = dataclasses.replace(attempt.resolution, **changes)
+            return runner.run(resolution, attempt, most_iterations=runner.patience, note=note)
+    return None
+
+
+def again(
+    runner: ShootingRunner, attempt: ShootingAttempt, **changes: int
+) -> ShootingAttempt | None:
+    """Solve from an attempt at another resolution. None if that fails."""
+    found = _restarted(runner, attempt, "", **changes)
+    return settled(runner, found) if found and found.converged else None
