@@ -42,7 +42,7 @@ REFERENCES = {
     "transfer-5-segment": 761.331403,
     "transfer-impulsive": 2.52692213,
 }
-ACCURACY, REACHED, SECONDS = 1e-4, 1e-3, 60
+ACCURACY, REACHED, SECONDS = 1e-4, 1e-3, 20
 SHIFT, STRETCH = 0.5, (0.6, 1.6)
 FRACTIONS = np.linspace(0, 1, 21)
 
