@@ -19,6 +19,7 @@ from frpm.jacobian.monomials import monomials, size_fault
 from frpm.jacobian.overrides import objects
 from frpm.jacobian.schemes import FALLBACK_SCHEME, STENCILS, scheme_named
 from frpm.jacobian.taylor import schedule
+from frpm.jacobian.taylor_edges import results_at_an_edge
 from frpm.jacobian.tracer import Tape
 from frpm.jacobian.tracing import TracingWarning, Untraceable, at_definition, trace
 
@@ -51,34 +52,50 @@ def derivative(
     steps = None if step is None else _read_step(step, point, scheme)
     value = real_numbers(f(point.copy()[()]), "f must return")
 
+    program: Program | None
     if order > 2:
-        result = _high_derivative(f, point, value, int(order))
+        result, program = _high_derivative(f, point, value, int(order))
     else:
-        function = _point_function(f, point, value, scheme, steps, order)
+        function, program = _point_function(f, point, value, scheme, steps, order)
         result = _low_derivative(function, point, value, scheme, order)
     result[np.isnan(value.ravel())] = np.nan  # no value, no slope: log(-1) must not give -1
+    if order > 1 and program is not None:
+        doubtful = results_at_an_edge(program, point, int(order))
+        if np.isfinite(result[doubtful]).any():
+            warnings.warn(
+                "f takes a root, a norm or the like where its slope is infinite, as sqrt's is at "
+                f"zero, so its derivative of order {order} may be wrong or may not exist. Write f "
+                "without it there, for instance as a series in the squared norm",
+                RuntimeWarning,
+                stacklevel=2,
+            )
     result = result.reshape(value.shape + point.shape * order)
     return result if result.ndim else float(result)
 
 
-def _high_derivative(f: Any, point: np.ndarray, value: np.ndarray, order: int) -> np.ndarray:
+def _high_derivative(
+    f: Any, point: np.ndarray, value: np.ndarray, order: int
+) -> tuple[np.ndarray, Program]:
     if fault := size_fault(point.size, order):
         raise ValueError(fault)
     try:
-        series = series_at(f, point, value, order)
+        program = program_at(f, point)
+        series = series_at(f, point, value, order, program)
     except Untraceable as reason:
         raise ValueError(
             f"f cannot be traced ({reason}), and differences reach order 2 only"
         ) from None
-    return monomials(point.size, order).tensor(series, order)
+    return monomials(point.size, order).tensor(series, order), program
 
 
-def series_at(f: Any, point: np.ndarray, value: np.ndarray, order: int) -> np.ndarray:
+def series_at(
+    f: Any, point: np.ndarray, value: np.ndarray, order: int, program: Program | None = None
+) -> np.ndarray:
     """A row of derivatives up to `order` for each entry of `value`, which is `f(point)`."""
     from frpm.jacobian.taylor_loops import series_function
 
     basis = monomials(point.size, order)
-    evaluate = series_function(schedule(program_at(f, point), order), basis, point.size)
+    evaluate = series_function(schedule(program or program_at(f, point), order), basis, point.size)
     series = evaluate(basis.linear(point.ravel(), np.eye(point.size)))
     _check_trace(f, series[:, 0], value.ravel())
     return series
@@ -126,7 +143,7 @@ def _read_step(step: ArrayLike, point: np.ndarray, scheme: str) -> np.ndarray:
 
 def _point_function(
     f: Any, point: np.ndarray, value: np.ndarray, scheme: str, step: np.ndarray | None, order: int
-) -> PointFunction:
+) -> tuple[PointFunction, Program | None]:
     if scheme not in STENCILS:
         try:
             return _traced(f, point, value, scheme, step, order)
@@ -139,7 +156,7 @@ def _point_function(
         return np.array([np.ravel(f(row.reshape(point.shape).copy()[()])) for row in points], float)
 
     patterns = dense_patterns([list(range(point.size))] * value.size)
-    return DifferencedFunction(values, patterns, STENCILS[scheme], step)
+    return DifferencedFunction(values, patterns, STENCILS[scheme], step), None
 
 
 def program_at(f: Any, point: np.ndarray) -> Program:
@@ -153,13 +170,13 @@ def program_at(f: Any, point: np.ndarray) -> Program:
 
 def _traced(
     f: Any, point: np.ndarray, value: np.ndarray, scheme: str, step: np.ndarray | None, order: int
-) -> PointFunction:
+) -> tuple[PointFunction, Program]:
     program = program_at(f, point)
     if scheme == "complex" and order == 2 and step is not None:
         _read_step(step, point.ravel(), FALLBACK_SCHEME)  # it is a real difference's step too
     function = from_graph(program, point.size, np.empty(0), scheme, interpreted, step, order == 2)
     _check_trace(f, function.values(point.reshape(1, -1))[0], value.ravel())
-    return function
+    return function, program
 
 
 def _check_trace(f: Any, traced: np.ndarray, own: np.ndarray) -> None:
