@@ -88,7 +88,8 @@ def follow(
     tol: Tolerance = 1e-10,
     plot: Plot = None,
     axes: Annotated[
-        str | None, Option(metavar="X,Y", help="What to plot: t, states or outputs.")
+        str | None,
+        Option(metavar="X,Y", help="What to plot: t, states, outputs, the constant, measures."),
     ] = None,
     json: Json = False,
 ) -> None:
@@ -100,8 +101,17 @@ def follow(
     if axes is not None and axes.count(",") != 1:
         raise Refusal(f"--axes is {axes!r}; give two names, as x,y")
 
-    def show_progress(member: Any) -> None:
-        streams.status(f"{constant} = {member.parameter[constant]:.8g}")
+    chosen = dict(zip("xy", map(str.strip, axes.split(",")))) if axes else {}
+    measures: list[dict[str, Any]] = []
+
+    def take_member(member: Any) -> None:
+        measures.append(source.measures_of(member))
+        if chosen and len(measures) == 1:  # the names are known only once there is a flight
+            first = frpm.Family(constant, [member], [], False, "")
+            first._measures = measures
+            first._axes(**chosen)
+        if sys.stderr.isatty():
+            streams.status(f"{constant} = {member.parameter[constant]:.8g}")
 
     with running_users_code():
         source = read_boundary_problem(target)
@@ -111,10 +121,9 @@ def follow(
             source.problem, constant, until=until, step=step, max_step=max_step,
             max_steps=max_steps, arclength=not natural, method=method, guess=start,
             parameters=parameters, segments=segments, tol=tol,
-            callback=show_progress if sys.stderr.isatty() else None,
+            callback=take_member,
         )  # fmt: skip
-        measures = [source.measures_of(member) for member in family]
-    view: dict[str, Any] = dict(zip("xy", map(str.strip, axes.split(",")))) if axes else source.view
+    family._measures, view = measures, chosen or source.view
     try:
         if plot_path is not None and family:
             with running_users_code():

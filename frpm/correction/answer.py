@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from frpm.collocation.radau import quadrature
-from frpm.correction.iteration import Run
+from frpm.correction.iteration import Run, counted
 from frpm.correction.sampling import broken_limit, grid_of
 from frpm.correction.segments import Shooting
 from frpm.correction.statement import Unknowns
@@ -58,6 +58,11 @@ class Correction:
         if self.converged and (fault := broken_limit(model, *self._flown, self._held, integrals)):
             self.converged = False
             self.message = f"Not converged: the root breaks a limit, for {fault}."
+        elif self.converged and shooting.stands_still(self._flown[1]):
+            self.message += (
+                " The flight does not move: this root is an equilibrium, or takes no time. For "
+                "another, change the guess or bound an unknown away from it."
+            )
 
     @cached_property
     def trajectory(self) -> Solution:
@@ -87,7 +92,7 @@ class Correction:
     def __repr__(self) -> str:
         values = ", ".join(f"{n} = {v:.10g}" for n, v in zip(self.names, self.unknowns))
         verdict = "converged" if self.converged else "not converged"
-        return f"<Correction: {verdict}, {self.iterations} iterations, {values}>"
+        return f"<Correction: {verdict}, {counted(self.iterations, 'iteration')}, {values}>"
 
 
 def _named(values: Mapping[str, Any], kind: str) -> Mapping[str, Any]:

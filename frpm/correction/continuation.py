@@ -10,7 +10,7 @@ import numpy as np
 from frpm.correction.answer import Correction
 from frpm.correction.corrector import Corrector, check_problem
 from frpm.correction.family import Family
-from frpm.correction.iteration import MOST_ITERATIONS, TOLERANCE, Settings, check_count
+from frpm.correction.iteration import MOST_ITERATIONS, TOLERANCE, Settings, check_count, counted
 from frpm.correction.statement import with_free
 from frpm.correction.walker import FIRST_LENGTH, LONGEST, Walker
 from frpm.model.errors import ProblemError, unknown_name
@@ -98,7 +98,7 @@ class _Walk:
         arrived, fault = until is not None and math.isclose(until, x[place], rel_tol=1e-14), ""
         while not (self.callback and self.callback(members[-1])) and not arrived:
             if len(members) > most:
-                fault = "" if until is None else f"the limit of {most} steps is reached"
+                fault = "" if until is None else f"the limit of {counted(most, 'step')} is reached"
                 break
             heading = walker.tangent[place]
             length = min(length, self._length(walker, self.max_step))
@@ -115,8 +115,16 @@ class _Walk:
                 break
             folds += [len(members)] * bool(heading * walker.tangent[place] < 0)
             members.append(member)
-        where = f"{name} = {members[-1].parameter[name]:.10g} in {len(members) - 1} steps"
+        where = (
+            f"{name} = {members[-1].parameter[name]:.10g} in {counted(len(members) - 1, 'step')}"
+        )
         message = f"Stopped at {where}: {fault}." if fault else f"Followed to {where}."
+        if fault and until is not None and walker.turns:
+            nearest = min([*walker.turns, x[place], walker.x[place]], key=lambda v: abs(v - until))
+            if nearest in walker.turns:
+                message += (
+                    f" The family turned back near {name} = {nearest:.4g}, short of {until:g}."
+                )
         return Family(name, members, folds, not fault, message)
 
     def _length(self, walker: Walker, change: float) -> float:

@@ -1,7 +1,7 @@
 """What `frpm.follow` returns, and its plot."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,6 +34,7 @@ class Family(Sequence[Correction]):
     ) -> None:
         self.parameter, self._members, self.folds = parameter, tuple(members), tuple(folds)
         self.complete, self.message = complete, message
+        self._measures: Sequence[Mapping[str, Any]] = ()  # by member: more that an axis can show
         self.values = np.array([member.parameter[parameter] for member in members])
         self.unknowns = np.array([member.unknowns for member in members])
 
@@ -60,9 +61,9 @@ class Family(Sequence[Correction]):
     ) -> "Figure":
         """Draw `y` against `x` for every member, and beside it the unknowns against the parameter.
 
-        `mirror` is "x" or "y": each curve is drawn again with that coordinate negated, which
-        closes an orbit of which a symmetric half was corrected. `path` and `show` are as for
-        `Solution.plot`.
+        Either axis may be the parameter. `mirror` is "x" or "y": each curve is drawn again with
+        that coordinate negated, which closes an orbit of which a symmetric half was corrected.
+        `path` and `show` are as for `Solution.plot`.
         """
         from frpm.results import plots
 
@@ -72,27 +73,39 @@ class Family(Sequence[Correction]):
             raise ProblemError(f"mirror is {mirror!r}; it must be 'x' or 'y'")
         if path is not None:
             plots.image_format(path)
-        curves = [plots._curves(*member.trajectory.phase.values()) for member in self]
-        first, state = self[0].trajectory, next(iter(self[0].initial_state))
-        units = {**first.unit, "t": first._record.time_unit}
-        drawn, labels = [], []
-        for label in (x, y or (f"{state}[0]" if curves[0][state].ndim > 1 else state)):
-            name, component = plots._resolve(label, curves[:1])
-            factor, text = _shown(label, units.get(name, ""))
-            drawn.append([factor * plots._columns(curve[name], component) for curve in curves])
-            labels.append(text)
-            if drawn[-1][0].shape[1] > 1:
-                raise ProblemError(f"{label!r} is a vector; pick a component, as '{label}[0]'")
-
+        drawn, labels = self._axes(x, y)
+        first = self[0].trajectory
         on_screen = path is None if show is None else show
         figure = plots._figure(FIGURE_INCHES, on_screen)
-        self._draw(figure, drawn, labels, mirror, units[self.parameter])
+        self._draw(figure, drawn, labels, mirror, first.unit[self.parameter])
         figure.suptitle(first.name)
         if path is not None:
             plots.save_figure(figure, path)
         if on_screen:
             plots._show(figure)
         return figure
+
+    def _axes(self, x: str, y: str | None) -> tuple[list[list[np.ndarray]], list[str]]:
+        """For each axis, every member's values and a label."""
+        from frpm.results import plots
+
+        curves = [plots._curves(*member.trajectory.phase.values()) for member in self]
+        for k, curve in enumerate(curves):
+            singles = {self.parameter: self.values[k], **(self._measures or [{}] * len(self))[k]}
+            for name, value in singles.items():
+                curve.setdefault(name, np.full((len(curve["t"]), *np.shape(value)), value))
+        first, state = self[0].trajectory, next(iter(self[0].initial_state))
+        units = {**first.unit, "t": first._record.time_unit}
+        drawn, labels = [], []
+        for label in (x, y or (f"{state}[0]" if curves[0][state].ndim > 1 else state)):
+            name, component = plots._resolve(label, curves[:1])
+            factor, text = _shown(label, units.get(name, ""))
+            columns = (curve.get(name, np.nan * curve["t"]) for curve in curves)
+            drawn.append([factor * plots._columns(column, component) for column in columns])
+            labels.append(text)
+            if drawn[-1][0].shape[1] > 1:
+                raise ProblemError(f"{label!r} is a vector; pick a component, as '{label}[0]'")
+        return drawn, labels
 
     def _draw(
         self, figure: Any, drawn: list[list[np.ndarray]], labels: list[str], mirror: str, unit: str
@@ -104,7 +117,8 @@ class Family(Sequence[Correction]):
         values, (left, right) = factor * self.values, figure.subfigures(1, 2, width_ratios=(3, 2))
         colours, axes = ScalarMappable(Normalize(values.min(), values.max())), left.subplots()
         for across, up, colour in zip(*drawn, colours.to_rgba(values)):
-            axes.plot(across, up, color=colour, linewidth=1)
+            marker = "" if np.ptp(across) or np.ptp(up) else "o"
+            axes.plot(across, up, color=colour, linewidth=1, marker=marker)
             if mirror:
                 image = (-across, up) if mirror == "x" else (across, -up)
                 axes.plot(*image, color=colour, linewidth=1)

@@ -82,6 +82,10 @@ class Run:
         return len(self.iterates) - 1
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def norm(value: np.ndarray) -> float:
     return math.hypot(*value.tolist())
 
@@ -93,7 +97,7 @@ def iterate(residual: Residual, guess: np.ndarray, settings: Settings) -> Run:
         if not math.isfinite(norms[-1]):
             fault = "the residual is not finite at " + ("an iterate" if norms[1:] else "the guess")
         elif len(iterates) > settings.max_iterations:
-            fault = f"the limit of {settings.max_iterations} iterations is reached"
+            fault = f"the limit of {counted(settings.max_iterations, 'iteration')} is reached"
         else:
             steps = _proposals(residual, x, value, settings.method)
             if found := _take(residual, x, norms[-1], steps, settings):

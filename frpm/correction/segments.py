@@ -8,8 +8,9 @@ import numpy as np
 
 from frpm.correction.blocks import Block, assembled
 from frpm.correction.flows import Flow, held_sizes, typical
-from frpm.correction.iteration import Residual, Run, Settings, iterate
+from frpm.correction.iteration import Residual, Run, Settings, counted, iterate
 from frpm.correction.roots import differenced
+from frpm.correction.sizes import credible_sizes, declared_or, sizes_from
 from frpm.correction.statement import Statement
 from frpm.correction.steps import Tensors
 from frpm.correction.switches import first_jump
@@ -21,10 +22,17 @@ from frpm.jacobian.taylor_loops import series_function
 
 # The integrator's tolerances. An error in the tensors slows convergence, and moves no root.
 FOR_VALUES, FOR_TENSORS = 1e-13, 1e-10
-MOST_RESCALINGS = 3
+MOST_RESCALINGS = 8
 # A trial that takes this many times the steps of the last iterate has met a singularity.
-STEP_GROWTH, LEAST_STEP_LIMIT = 10, 5_000
+STEP_GROWTH, LEAST_STEP_LIMIT = 10, 1_000
+# The same beside the guess's flight, so that a stray iteration cannot grow ever dearer.
+TOTAL_GROWTH, LEAST_CEILING = 20, 3_000
+MOST_OVERRUNS = 30  # trials that run out of steps, after which a solve has lost its way
 MISFIT = 2.0  # between the sizes at a root and those with which it was found
+STALE = 100.0  # the same, where the iteration has stuck: new sizes may free it
+VANISHED = 1e-25  # a flight that has shrunk to this share of the guess's is on its way to zero
+STILL = 1e-9  # a state that changes by this share of its size does not move
+UNSTABLE = 1e5  # a scaled sensitivity that lifts the integrator's error well above tol
 
 
 class Shooting(Residual):
@@ -42,10 +50,13 @@ class Shooting(Residual):
         self.plane: tuple[np.ndarray, np.ndarray] | None = None
         self.failure = ""  # why the latest flight fell short, if it did
         self._step_limit, self._steps = MOST_STEPS, 0
+        self._overruns_left = np.inf
+        self._first_steps = 0  # of the flight from which the iteration started
         self.is_exact = all(
             isinstance(part, Program) for part in (statement.motion.rates, statement.conditions)
         )
         self._state_sizes = np.ones(self.size)
+        self._first_sizes, self._node_sizes = np.zeros(self.size), np.ones(self.width - self.count)
         self._input_sizes = np.ones(len(statement.offset))
         self._row_sizes = np.ones(len(statement.condition_sizes) + self.width - self.count)
         # A segment's own variables: the unknowns, or its start and those that move a held value.
@@ -64,7 +75,7 @@ class Shooting(Residual):
     def sizes(self) -> np.ndarray:
         """The typical size of each entry of x."""
         own = self._input_sizes[np.abs(self.statement.matrix).argmax(axis=0)]
-        return np.r_[own, np.resize(self._state_sizes, self.width - self.count)]
+        return np.r_[own, self._node_sizes]
 
     def _flow(self, order: int) -> Flow:
         if order not in self._flows:
@@ -113,12 +124,16 @@ class Shooting(Residual):
         return self._conditions(monomials(0, 0), point[:, None])[:, 0]
 
     def values(self, x: np.ndarray) -> np.ndarray:
+        undefined = np.full(len(self._row_sizes) + (self.plane is not None), np.nan)
+        if self._overruns_left <= 0:
+            return undefined
         try:
             path = self.fly(x, most_steps=self._step_limit)
             arrivals, self._steps, self.failure = path.arrivals, len(path.legs), ""
         except IntegrationFailure as failure:
             self.failure = str(failure)
-            return np.full(len(self._row_sizes) + (self.plane is not None), np.nan)
+            self._overruns_left -= f"limit of {self._step_limit} steps" in failure.reason
+            return undefined
         end = x[-self.size :] if self.segments > 1 else arrivals[0]
         value = self._condition_values(np.concatenate([end, self.inputs(x)]))
         if self.segments > 1:
@@ -130,7 +145,9 @@ class Shooting(Residual):
 
     def tensors(self, x: np.ndarray, value: np.ndarray | None, order: int) -> Tensors:
         if value is not None:
-            self._step_limit = min(max(STEP_GROWTH * self._steps, LEAST_STEP_LIMIT), MOST_STEPS)
+            self._first_steps = self._first_steps or self._steps
+            ceiling = min(max(TOTAL_GROWTH * self._first_steps, LEAST_CEILING), MOST_STEPS)
+            self._step_limit = min(max(STEP_GROWTH * self._steps, LEAST_STEP_LIMIT), ceiling)
         if not self.is_exact:
             return differenced(lambda shift: self.values(x + shift), 0 * x, order, self.sizes)
         height = len(self._row_sizes) + (self.plane is not None)
@@ -151,6 +168,10 @@ class Shooting(Residual):
             found[0][-1] = self.plane[0]
         return found
 
+    def _budget(self, order: int) -> int:
+        """The steps for a flight of tensors. Newton's method stands in for a higher order."""
+        return MOST_STEPS if order == 1 else self._step_limit
+
     def _single(
         self, x: np.ndarray, order: int
     ) -> list[tuple[int, np.ndarray, Monomials, np.ndarray]]:
@@ -158,7 +179,14 @@ class Shooting(Residual):
         flow, inputs = self._flow(order), self.inputs(x)
         series = flow.basis.linear(inputs, self.statement.matrix)
         sizes = flow.sizes(self._state_sizes, self.sizes)
-        path = flow.fly(series[: self.size], inputs[self.size :], (0, 1), FOR_TENSORS, sizes)
+        path = flow.fly(
+            series[: self.size],
+            inputs[self.size :],
+            (0, 1),
+            FOR_TENSORS,
+            sizes,
+            most_steps=self._budget(order),
+        )
         point = np.vstack([path.final.reshape(self.size, -1), series])
         return [(0, self._conditions(flow.basis, point), flow.basis, np.eye(self.count))]
 
@@ -170,7 +198,15 @@ class Shooting(Residual):
         slopes = np.eye(size, self.local_count)
         starts = np.array([flow.basis.linear(start, slopes).ravel() for start in self._starts(x)])
         sizes = flow.sizes(self._state_sizes, np.r_[self._state_sizes, self.sizes[self._shared]])
-        path = flow.fly(starts[0], inputs[size:], self.shares, FOR_TENSORS, sizes, restarts=starts)
+        path = flow.fly(
+            starts[0],
+            inputs[size:],
+            self.shares,
+            FOR_TENSORS,
+            sizes,
+            restarts=starts,
+            most_steps=self._budget(order),
+        )
         origins = [moves[:size], *np.split(unit[self.count :], self.segments)]
         parts, first = [], len(self.statement.condition_sizes)
         for k, arrival in enumerate(path.arrivals):
@@ -183,28 +219,54 @@ class Shooting(Residual):
         point = basis.linear(np.r_[x[-size:], inputs], np.vstack([origins[-1], moves]) @ local.T)
         return [*parts, (0, self._conditions(basis, point), basis, local)]
 
-    def rescale(self, x: np.ndarray) -> bool:
-        """Take the sizes from the flight at x. Says whether one of the residual's has shrunk."""
+    def rescale(self, x: np.ndarray) -> None:
+        """Take the sizes from the flight at x, as far as they are credible."""
         statement, inputs, size = self.statement, self.inputs(x), self.size
-        declared = statement.state_sizes
-        self._state_sizes = _or(declared, typical(np.abs(self._starts(x)).max(axis=0)))
+        self._first_steps = 0
+        self._state_sizes = sizes_from(statement, np.abs(inputs[:size]))
         try:
             path = self.fly(x, dense=True)
         except IntegrationFailure:
-            return False
+            return
         states = path.at(path.steps)
-        self._state_sizes = _or(declared, typical(np.abs(states).max(axis=0)))
-        self._input_sizes = np.r_[self._state_sizes, held_sizes(inputs[size:])]
-        reach, point = np.r_[self._state_sizes, self._input_sizes], np.r_[path.final, inputs]
-        (slopes,) = differenced(
-            lambda shift: self._condition_values(point + shift), 0 * point, 1, reach
-        )
-        rows = np.nan_to_num(np.abs(slopes) * reach, posinf=0.0).max(axis=1)
-        earlier, rows = self._row_sizes, _or(statement.condition_sizes, rows + (rows == 0))
-        self._row_sizes = np.r_[rows, np.resize(self._state_sizes, self.width - self.count)]
+        reach = sizes_from(statement, np.abs(states).max(axis=0))
+        self._state_sizes = sizes = credible_sizes(statement, path, reach)
+        self._input_sizes = np.r_[sizes, held_sizes(inputs[size:])]
+        nodes = np.maximum(np.abs(x[self.count :]).reshape(-1, size), sizes)
+        self._node_sizes = declared_or(statement.state_sizes, nodes).ravel()
+        rows = self._condition_sizes(path.final, inputs, reach)
+        self._row_sizes = np.r_[declared_or(statement.condition_sizes, rows), self._node_sizes]
         if self.is_exact and statement.motion.branches:
             self.is_exact = not self._jumps(states, path.steps, inputs[size:])
-        return bool((earlier > MISFIT * self._row_sizes).any())
+
+    @np.errstate(all="ignore")
+    def _condition_sizes(
+        self, end: np.ndarray, inputs: np.ndarray, reach: np.ndarray
+    ) -> np.ndarray:
+        """The most that each condition changes when one variable changes by its size."""
+        point = np.r_[end, inputs]
+        flown, credible = (np.r_[own, self._input_sizes] for own in (reach, self._state_sizes))
+        (slopes,) = differenced(
+            lambda shift: self._condition_values(point + shift), 0 * point, 1, flown
+        )
+        most, rows = (
+            np.nan_to_num(np.abs(slopes) * sizes, posinf=0.0).max(axis=1)
+            for sizes in (flown, credible)
+        )
+        asked, miss = (
+            np.nan_to_num(np.abs(self._condition_values(np.r_[last, inputs])), posinf=0.0)
+            for last in (inputs[: self.size], end)
+        )
+        rows = np.clip(asked, rows, most)  # great growth is credible if a condition asks for it
+        # A flight that hardly moves toward a far target says nothing of that target's size.
+        way = np.minimum(asked, miss)
+        rows = np.where(way > STALE * rows, way, rows)
+        return rows + (rows == 0)
+
+    def stands_still(self, states: np.ndarray) -> bool:
+        """Whether these samples of a flight's leading states show no motion."""
+        least = np.maximum(STILL * self._state_sizes, VANISHED * self._first_sizes)
+        return bool((np.ptp(states, axis=0) <= least[: states.shape[1]]).all())
 
     def _jumps(self, states: np.ndarray, shares: np.ndarray, held: np.ndarray) -> bool:
         """Whether the rates jump on the way, which differences see and tensors do not."""
@@ -218,24 +280,60 @@ class Shooting(Residual):
 
     def solve(self, guess: np.ndarray, settings: Settings, residual: Residual | None = None) -> Run:
         """A wild guess has large sizes, so a root must also pass with the sizes that it has."""
-        self._step_limit = MOST_STEPS
+        self._step_limit, self._overruns_left = MOST_STEPS, MOST_OVERRUNS
         self.rescale(guess)
+        self._first_sizes = self._state_sizes
         run = iterate(residual or self, guess, settings)
-        for _ in range(MOST_RESCALINGS):
-            if not (run.converged and self.rescale(run.x)):
-                break
+        for count in range(MOST_RESCALINGS + 1):
             left = settings.max_iterations - run.iterations
+            may_go_on = left and run.iterations and self._overruns_left > 0
+            if not (run.converged or (may_go_on and np.isfinite(run.norms[-1]))):
+                break
+            if not self._refit(run.x, MISFIT if run.converged else STALE):
+                break
+            # The last round takes no step, so its verdict is on the sizes of its own flight.
+            steps = left if count < MOST_RESCALINGS else 0
             more = iterate(
-                residual or self, run.x, dataclasses.replace(settings, max_iterations=left)
+                residual or self, run.x, dataclasses.replace(settings, max_iterations=steps)
             )
             iterates, norms = run.iterates[:-1] + more.iterates, run.norms[:-1] + more.norms
-            run = dataclasses.replace(more, iterates=iterates, norms=norms)
-        if not np.isfinite(run.norms[-1]) and self.failure:
+            message = more.message.replace(
+                f"limit of {counted(steps, 'iteration')}",
+                f"limit of {counted(len(norms) - 1, 'iteration')}",
+            )
+            run = dataclasses.replace(more, iterates=iterates, norms=norms, message=message)
+            if not (more.converged or more.iterations):
+                break
+        self._overruns_left = np.inf
+        return run if run.converged else dataclasses.replace(run, message=self._explained(run))
+
+    def _refit(self, x: np.ndarray, misfit: float) -> bool:
+        """Rescale, unless the sizes fit already: then a later flight repeats the one judged."""
+        earlier = self._state_sizes, self._input_sizes, self._node_sizes, self._row_sizes
+        first_steps = self._first_steps
+        self.rescale(x)
+        self._first_steps = first_steps
+        ratios = np.r_[earlier[0] / self._state_sizes, earlier[-1] / self._row_sizes]
+        has_vanished = (self._state_sizes <= VANISHED * self._first_sizes).all()
+        if not has_vanished and max(ratios.max(), 1 / ratios.min()) > misfit:
+            return True
+        self._state_sizes, self._input_sizes, self._node_sizes, self._row_sizes = earlier
+        return False
+
+    def _explained(self, run: Run) -> str:
+        if not np.isfinite(run.norms[-1]):
             which = "an iterate" if run.iterations else "the guess"
             message = f"Not converged: {which} cannot be flown ({self.failure})."
-            run = dataclasses.replace(run, message=message)
-        return run
-
-
-def _or(declared: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(declared), chosen, declared)
+            return message if self.failure else run.message
+        message = run.message
+        if self.failure:
+            message += f" The last trial could not be flown ({self.failure})."
+        with np.errstate(all="ignore"):
+            gain = np.abs(self.tensors(run.x, None, 1)[0] * self.sizes).max()
+        if not gain > UNSTABLE:
+            return message
+        remedy = "segments=" if self.segments == 1 else f"more than segments={self.segments}"
+        return (
+            f"{message} The flight magnifies a change {gain:.0e} times, which is too unstable "
+            f"to shoot across: try {remedy}, with a guess= for each state."
+        )

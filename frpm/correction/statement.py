@@ -19,13 +19,16 @@ from frpm.model.problem import Problem
 from frpm.model.rows import Row
 from frpm.model.units import component_name
 
+GUESS_SAMPLES = 17
+
 
 @dataclass(frozen=True, eq=False)
 class Statement:
     """The *inputs* are the initial states, the free parameters and both times.
 
     They are `offset + matrix @ unknowns`. `conditions` is a function of the final states followed
-    by the inputs, and must be zero. A size is NaN where it is left to be chosen.
+    by the inputs, and must be zero. A size is NaN where it is left to be chosen. `targets` and
+    `guess_sizes` are the magnitudes of each state's fixed final value and of its guess, or zero.
     """
 
     motion: Motion
@@ -34,6 +37,9 @@ class Statement:
     matrix: np.ndarray
     state_sizes: np.ndarray
     condition_sizes: np.ndarray
+    targets: np.ndarray | float = 0.0
+    guess_sizes: np.ndarray | float = 0.0
+    vectors: tuple[slice, ...] = ()  # the states that are components of one declared state
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +146,11 @@ def statement_of(model: Model, unknowns: Unknowns) -> Statement:
     integrals = [integral_of.get(number) for number in unknowns.rows]
     at, padding = [count] * (total - count), 0.0  # the integrals start from zero
     declared = model.phases[0].outline.joined(lambda variable: variable.declared_scale)
+    guesses = model.phases[0].outline.guess(np.linspace(0.0, 1.0, GUESS_SAMPLES))
+    finals, targets = list(ends.layout.variables(0, END)[:count]), np.zeros(total)
+    for row in rows:
+        if len(row.total) == 1 and row.total[0][0] in finals:
+            targets[finals.index(row.total[0][0])] = abs(row.lower)
     return Statement(
         motion,
         _conditions(model, rows, read, integrals),
@@ -147,6 +158,9 @@ def statement_of(model: Model, unknowns: Unknowns) -> Statement:
         np.insert(unknowns.matrix, at, padding, axis=0),
         np.r_[declared, np.full(total - count, np.nan)],
         np.array([row.declared_scale for row in rows]),
+        targets,
+        np.pad(np.abs(guesses).max(axis=0), (0, total - count)),
+        tuple(model.phases[0].states.slices.values()),
     )
 
 

@@ -179,7 +179,9 @@ def fitted(
     """The residual for a user's `box=`."""
     if not isinstance(box, tuple | list | np.ndarray) or len(box) != 2:
         raise ProblemError(f"box is {box!r}; give its two corners, as (lower, upper)")
-    lower, upper = read_box(box[0], box[1], "box")
+    corners = (as_floats(corner, "box") for corner in box)
+    low, high = (corner if corner.ndim else np.full(shape, corner) for corner in corners)
+    lower, upper = read_box(low.tolist(), high.tolist(), "box")
     if lower.shape != shape:
         raise ProblemError(f"the corners of box have shape {lower.shape}, and need {shape}")
     return Fitted(values, (lower.ravel(), upper.ravel()), max(order, 2), bounds)

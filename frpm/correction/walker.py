@@ -18,6 +18,7 @@ MOST_GROWTH = 2.0
 # A corrector that sticks within this factor of tol has met rounding, which no shorter step cures.
 NOISE, MOST_STALLS = 1e3, 3
 AT_A_FOLD = 1e-3  # the parameter's share of the tangent, below which it cannot lead a step
+FOLD_MARGIN = 1.25  # on the estimated way to a fold, within which a target may yet lie before it
 
 
 class Walker:
@@ -34,6 +35,7 @@ class Walker:
         self.axis = np.eye(len(x))[place]
         self.tangent, self.bend = self._tangent_at(x, self.axis), np.zeros(len(x))
         self.fault, self.stalls = "", 0
+        self.turns: list[float] = []  # the parameter's estimated value at each fold passed
 
     def _resize(self) -> None:
         self.sizes = self.shooting.sizes
@@ -82,6 +84,17 @@ class Walker:
         fits = miss <= MOST_MISS and tangent @ self.tangent >= LEAST_ALIGNMENT and not turns_back
         return (run, tangent, miss) if fits else None
 
+    def _rise_to_fold(self, x: np.ndarray, tangent: np.ndarray) -> float | None:
+        """The parameter's change up to the fold, by a cubic, if the step to x passes one."""
+        place = self.place
+        if tangent[place] * self.tangent[place] >= 0:
+            return None
+        span = np.linalg.norm((x - self.x) / self.sizes) * self.sizes[place]
+        first, last, whole = span * self.tangent[place], span * tangent[place], (x - self.x)[place]
+        cubic = [first + last - 2 * whole, 3 * whole - 2 * first - last, first, 0.0]
+        rises = np.polyval(cubic, np.linspace(0.0, 1.0, 201))
+        return float(rises.max() if first > 0 else rises.min())
+
     def move(self, x: np.ndarray, tangent: np.ndarray) -> None:
         distance = float(np.linalg.norm((x - self.x) / self.sizes))
         self.bend = (tangent - self.tangent) / max(distance, SHORTEST)
@@ -113,6 +126,11 @@ class Walker:
                 reached = found[0].x[self.place] - value if found else self.change(length)
                 length *= left / reached
                 found = self.attempt(length, until)
+            if found and (rise := self._rise_to_fold(found[0].x, found[1])) is not None:
+                if FOLD_MARGIN * rise / left >= 1 and length >= 2 * SHORTEST:
+                    found = None  # the step may have gone past the target and back
+                else:
+                    self.turns.append(value + rise)
             if found:
                 run, tangent, miss = found
                 self.move(run.x, tangent)

@@ -64,6 +64,11 @@ def polish(direct: Solution, model: Model, segments: Any) -> Solution:
             run = _corrected(extremal, shooting, trajectory)
         if run.converged:
             return _solution(direct, scaling, *_checked(extremal, shooting, run, arc), run, started)
+    # A flight that breaks down, unlike one that misses, points at the control law.
+    if shooting.failure and (
+        fault := checks.fading_curvature(extremal, points, sizes[extremal.parts["w"]])
+    ):
+        _refuse(f"shooting failed, and {fault}. {run.message}")
     _refuse(
         f"shooting from its costates failed with segments={count}. {run.message} A finer mesh "
         f"gives better costates, and an unstable problem needs more segments, up to {most}"

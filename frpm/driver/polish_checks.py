@@ -14,6 +14,7 @@ from frpm.results.trajectory import Trajectory
 
 ACTIVE = 1e-6  # a quantity this near a limit, as a share of its scale, lies on it
 SINGULAR = 1e-9  # the least eigenvalue of ∂²H/∂w², in scaled variables, as a share of the largest
+FADED = 0.25  # of that eigenvalue's median along the path: a dip below may hide a zero
 DRIFT = 1e-7  # of ∂H/∂w, as a share of the objective's size over those of w and the time
 SMOOTH_ONLY = "Polishing needs an extremal on which no inequality is active"
 
@@ -115,7 +116,23 @@ def curvature_fault(extremal: Extremal, points: np.ndarray, sizes: np.ndarray, s
     shape = "is linear or flat" if flat[k].any() else "has no strict minimum"
     return (
         f"the Hamiltonian {shape} in control {name!r} at t = {time:.6g}, so it gives no smooth "
-        "control law"
+        f"control law{' (H_uu is singular)' if flat[k].any() else ''}"
+    )
+
+
+def fading_curvature(extremal: Extremal, points: np.ndarray, sizes: np.ndarray) -> str:
+    """Where H_uu all but vanishes beside its size elsewhere. It may be zero between the points."""
+    count = len(sizes)
+    if not count:
+        return ""
+    kernel = interpreted(extremal.curvature(), extremal.model.parameters.constant_values)
+    matrices = kernel(points).reshape(-1, count, count) * np.outer(sizes, sizes)
+    least = np.abs(np.linalg.eigvalsh(matrices)).min(axis=1)
+    if least.min() >= FADED * np.median(least):
+        return ""
+    return (
+        "H_uu, the Hamiltonian's second derivative in the controls, is singular or nearly so near "
+        f"t = {points[least.argmin(), extremal.size]:.3g}, where the control's rate has no bound"
     )
 
 

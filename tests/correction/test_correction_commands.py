@@ -86,6 +86,7 @@ def test_a_family_as_json_a_table_and_a_plot(command):
         ("correct throw.py --out throw.py", "would overwrite"),
         ("follow halo x0", "no parameter named 'x0'"),
         ("follow halo z0 --axes x", "two names"),
+        ("follow halo z0 --axes z0,perod", "did you mean 'period'"),
     ],
 )
 def test_bad_input_has_status_two(command, line, words):
