@@ -7,7 +7,7 @@ import numpy as np
 
 from frpm.collocation.meshes import Mesh
 from frpm.collocation.radau import radau_grid
-from frpm.collocation.transfer import matching_arcs
+from frpm.collocation.transfer import as_guess, matching_arcs
 from frpm.driver.adaptation import solve_adaptively
 from frpm.driver.first_solution import first_mesh
 from frpm.driver.runner import Attempt, Finish, Runner
@@ -31,7 +31,7 @@ def collocate(
     """The last attempt, and why it falls short of the accuracy, if it does."""
     read, accuracy = runner.model.outline, runner.options.accuracy
     if isinstance(start, Trajectory):
-        runner.rescale_for(start)
+        runner.rescale_for(as_guess(read, start))
     if mesh is not None:
         return finish(solve_on(runner, mesh, start)), ""
     assert accuracy is not None

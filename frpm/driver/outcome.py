@@ -1,19 +1,27 @@
 """Turn the last attempt into a solution."""
 
-import time
+import sys
+import traceback
 import warnings
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
 from frpm.collocation.radau import quadrature
+from frpm.driver.course import Course
 from frpm.driver.runner import Attempt, Runner
 from frpm.driver.table_ranges import tables_left
 from frpm.driver.verdict import control_names, runaway_times, verdict
 from frpm.model.model import Model
+from frpm.model.scaling import Scaling
 from frpm.results.readings import take_readings
 from frpm.results.record import Record
 from frpm.results.solution import Solution
+from frpm.results.trajectory import Trajectory
+from frpm.solvers.nlp import CONVERGED
+
+RETRIED = "retried "
 
 
 class SolveWarning(UserWarning):
@@ -30,41 +38,72 @@ def units_of(model: Model) -> dict[str, str]:
 
 
 def solution_of(runner: Runner, attempt: Attempt, shortfall: str) -> Solution:
-    model, errors = runner.model, attempt.errors
     verified, message = verdict(runner, attempt, shortfall)
-    if remarks := [*tables_left(model, attempt.trajectory), *runaway_times(model, attempt)]:
-        message = " ".join([message, *remarks])
-        if verified:  # else `solve` gives the warning
-            warnings.warn(message, SolveWarning, stacklevel=3)
-    weights = [quadrature(grid) for grid in attempt.nlp.mesh]
-    readings = take_readings(model, attempt.trajectory, weights)
+    names = control_names(runner.model)
+    settings = {
+        "method": "collocation",
+        "coarse_first": runner.options.coarse_first,
+        "points": "flipped" if attempt.nlp.mesh[0].flipped else "standard",
+        "damped": [names[key] for key in sorted(attempt.damped)],
+    }
+    return finished(
+        runner,
+        attempt.trajectory,
+        attempt.nlp.scaling,
+        message,
+        verified,
+        settings,
+        status=attempt.result.status,
+        objective=attempt.objective + 0.0,
+        mesh_error=attempt.errors.largest,
+        solver=attempt.solver,
+        deriv=runner.model.scheme_in_use,
+        excursions=tuple(attempt.errors.excursions),
+    )
+
+
+def finished(
+    course: Course,
+    trajectory: Trajectory,
+    scaling: Scaling,
+    message: str,
+    verified: bool,
+    settings: dict[str, Any],
+    **figures: Any,
+) -> Solution:
+    """The solution of either method. `figures` are further fields of its record."""
+    model, options = course.model, course.options
+    sentences = [message]
+    if figures["status"] == "acceptable":
+        sentences.append(f"The solver could not reach tol = {options.tol:g}, and stopped near it.")
+    notes = [step.note for step in course.history]
+    if retries := [note.removeprefix(RETRIED) for note in notes if note.startswith(RETRIED)]:
+        sentences.append(f"The solve was retried {'; '.join(dict.fromkeys(retries))}.")
+    remarks = list(tables_left(model, trajectory))
+    remarks += runaway_times(model, trajectory) if figures["status"] in CONVERGED else []
+    plain = ("accuracy", "deriv", "solver", "tol", "max_iterations", "time_limit")
+    passed_on = {name: np.asarray(value).tolist() for name, value in options.solver_options.items()}
+    readings = take_readings(model, trajectory, [quadrature(arc.grid) for arc in trajectory.arcs])
     record = Record(
         name=model.problem.name,
-        status=attempt.result.status,
-        message=message,
-        objective=attempt.objective + 0.0,
+        message=" ".join(sentences + remarks),
         maximize=bool(model.problem.maximize),
         verified=verified,
-        mesh_error=errors.largest,
-        solver=attempt.solver,
-        deriv=model.scheme_in_use,
-        solve_seconds=time.perf_counter() - runner.started,
+        solve_seconds=course.seconds,
         time_unit=model.problem.time_unit,
         objective_unit=model.objective_unit,
         unit=units_of(model),
-        settings=_settings(runner, attempt),
-        history=tuple(runner.history),
-        excursions=tuple(errors.excursions),
+        settings={n: getattr(options, n) for n in plain} | {"solver_options": passed_on} | settings,
+        history=tuple(course.history),
+        **figures,
     )
-    return Solution(attempt.trajectory, readings, record, model, attempt.nlp.scaling)
+    if remarks or not verified:
+        warnings.warn(record.message, SolveWarning, stacklevel=_depth_of_the_user())
+    return Solution(trajectory, readings, record, model, scaling)
 
 
-def _settings(runner: Runner, attempt: Attempt) -> dict[str, Any]:
-    options, names = runner.options, control_names(runner.model)
-    plain = ("accuracy", "deriv", "solver", "tol", "max_iterations", "time_limit", "coarse_first")
-    return {name: getattr(options, name) for name in plain} | {
-        "method": "collocation",
-        "points": "flipped" if attempt.nlp.mesh[0].flipped else "standard",
-        "solver_options": {k: np.asarray(v).tolist() for k, v in options.solver_options.items()},
-        "damped": [names[key] for key in sorted(attempt.damped)],
-    }
+def _depth_of_the_user() -> int:
+    """The `stacklevel` of the first caller outside this package."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    inside = takewhile(lambda frame: frame.f_globals.get("__package__") == __package__, frames)
+    return 1 + len(list(inside))

@@ -1,7 +1,6 @@
-"""Run a solver on one mesh after another, within one budget, and keep the record."""
+"""Run a solver on one mesh after another."""
 
 import dataclasses
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,30 +14,23 @@ from frpm.collocation.extraction import extract
 from frpm.collocation.meshes import Mesh, node_count
 from frpm.collocation.transcription import Transcription
 from frpm.collocation.transfer import as_guess, starting_multipliers, starting_point
+from frpm.driver.course import NEW_SCALES, Course
 from frpm.driver.diagnosis import not_finite
-from frpm.driver.options import Options, Progress
+from frpm.driver.options import Options
 from frpm.jacobian.hybrid import NO_VARIABLE
 from frpm.model.errors import ProblemError
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
-from frpm.model.scaling import Scaling, adapt_scaling, choose_scaling
 from frpm.results.record import Step
 from frpm.results.trajectory import Trajectory
-from frpm.solvers import load_solver
 from frpm.solvers.nlp import (
     COLD_PUSH,
     CONVERGED,
+    FIRST_BARRIER,
     Multipliers,
-    Report,
     Result,
-    Settings,
-    Status,
     pushed_inside,
 )
-
-MOST_ITERATIONS = {"native": 500, "ipopt": 1000, "slsqp": 2000}  # on one mesh, by default
-# A change in the objective by this factor calls for a new look at the scales.
-NEW_SCALES = 3.0
 
 
 @dataclass(frozen=True)
@@ -74,20 +66,12 @@ class Attempt:
 Finish = Callable[[Attempt], Attempt]  # what is done to the solution on each mesh
 
 
-class Runner:
+class Runner(Course):
     def __init__(self, model: Model, options: Options, started: float) -> None:
-        self.model, self.options, self.started = model, options, started
-        self.solver = "native" if options.solver == "auto" else options.solver
-        self.scale_by(choose_scaling(model))
+        super().__init__(model, options, started)
         self.damped: Damped = frozenset()
         self.tol = options.tol
-        self.history: list[Step] = []
-        self.interrupted: Status | None = None  # why no further solver may start
         self._scaled_for = np.nan
-
-    @property
-    def iterations(self) -> int:
-        return sum(step.iterations for step in self.history)
 
     @np.errstate(all="ignore")
     def run(
@@ -105,45 +89,25 @@ class Runner:
 
         `barrier` is the first one; from a trajectory, it is by default that trajectory's last.
         """
-        options, done = self.options, self.iterations
         nlp = Transcription(self.model, self.scaling, mesh, self.damped)
         z, warm = self._starting_point(nlp, start, barrier)
         if hold_times:
             times = nlp.numbering.instants[nlp.numbering.instants != NO_VARIABLE]
             nlp.lower[times] = nlp.upper[times] = z[times]
-
-        def watch(report: Report) -> Status | None:
-            seconds = time.perf_counter() - self.started
-            if options.callback is not None and (report.iteration or not done):
-                progress = Progress(
-                    done + report.iteration,
-                    node_count(mesh),
-                    nlp.unscaled(report.objective),
-                    float(report.infeasibility),
-                    float(report.optimality),
-                    seconds,
-                )
-                if options.callback(progress):
-                    return "stopped"
-            out_of_time = options.time_limit is not None and seconds >= options.time_limit
-            return "time_limit" if out_of_time else None
-
-        budget = MOST_ITERATIONS[self.solver]
-        if options.max_iterations is not None:
-            budget = options.max_iterations - done
-        most = min(budget, most_iterations or budget)
-        settings = Settings(max(tol, self.tol), most, watch, options.solver_options)
-        if barrier is not None:
-            settings = dataclasses.replace(settings, first_barrier=barrier)
-        result = load_solver(self.solver)(nlp, z, warm, settings)
+        tol = max(tol, self.tol)
+        result = self.call_solver(
+            nlp,
+            z,
+            warm,
+            tol=tol,
+            barrier=barrier or FIRST_BARRIER,
+            most_iterations=most_iterations,
+            nodes=node_count(mesh),
+            objective_unit=nlp.unscaled(1.0),
+        )
         if result.status in CONVERGED:
             result = dataclasses.replace(result, z=unwrapped(nlp, result.z))
-        attempt = Attempt(nlp, result, self.solver, settings.tol, self.damped)
-        spent = options.max_iterations is not None and result.iterations >= budget
-        if result.status in ("stopped", "time_limit"):
-            self.interrupted = result.status
-        elif spent and not attempt.converged:
-            self.interrupted = "iteration_limit"
+        attempt = Attempt(nlp, result, self.solver, tol, self.damped)
         error = attempt.errors.largest if attempt.converged else np.nan
         segments = sum(len(grid.degrees) for grid in mesh)
         self.history.append(
@@ -179,26 +143,12 @@ class Runner:
         return z, warm
 
     def rescale(self, attempt: Attempt) -> bool:
-        """Correct the scales that a solution shows to be far off. True if any changed."""
+        """Look at the scales again if the objective has changed much. True if any changed."""
         size = abs(attempt.objective)
         if self._scaled_for / NEW_SCALES <= size <= self._scaled_for * NEW_SCALES:
             return False
-        self._scaled_for, before = size, self.scaling
-        self.rescale_for(attempt.trajectory)
-        return self.scaling is not before
-
-    def scale_by(self, scaling: Scaling) -> None:
-        self.declared_scaling = self.scaling = scaling
-
-    def rescale_for(self, trajectory: Trajectory) -> None:
-        guess = as_guess(self.model.outline, trajectory)
-        adapted = adapt_scaling(self.model, self.declared_scaling, guess)
-        ratios = np.append(
-            np.concatenate(adapted.variables) / np.concatenate(self.scaling.variables),
-            adapted.objective / self.scaling.objective,
-        )
-        if np.abs(np.log(ratios)).max() > np.log(NEW_SCALES):
-            self.scaling = adapted
+        self._scaled_for = size
+        return self.rescale_for(as_guess(self.model.outline, attempt.trajectory))
 
     def moved_to(self, mesh: Mesh, attempt: Attempt) -> Attempt:
         """The last iterate of a solve that was cut short, on the mesh that was asked for."""

@@ -1,8 +1,6 @@
 """Turn a shooting attempt into a solution, with a verdict on how far it can be trusted."""
 
 import math
-import time
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,14 +8,10 @@ from typing import Any
 import numpy as np
 
 from frpm.collocation.accuracy import WRONG_LIMIT, WRONG_OBJECTIVE
-from frpm.collocation.radau import quadrature
 from frpm.collocation.transcription import Transcription
 from frpm.driver.diagnosis import explain
-from frpm.driver.outcome import SolveWarning, units_of
+from frpm.driver.outcome import finished
 from frpm.driver.shooting_runner import ShootingAttempt, ShootingRunner
-from frpm.driver.table_ranges import tables_left
-from frpm.results.readings import take_readings
-from frpm.results.record import Record
 from frpm.results.solution import Solution
 from frpm.shooting.legs import STEP_ADVICE
 from frpm.shooting.program import FLIGHT_FAILS
@@ -37,7 +31,7 @@ class Verdict:
 
 
 def solution_of(runner: ShootingRunner, verdict: Verdict, accuracy_is_given: bool) -> Solution:
-    model, options, attempt = runner.model, runner.options, verdict.attempt
+    attempt = verdict.attempt
     trajectory, shooter = attempt.recast.trajectory, attempt.program.shooter
     faults = list(_faults(runner, verdict, accuracy_is_given))
     verified = attempt.converged and not faults
@@ -50,34 +44,20 @@ def solution_of(runner: ShootingRunner, verdict: Verdict, accuracy_is_given: boo
         message = f"Converged, and the {holds}."
         if verdict.shortfall:
             message += f" More knots may improve it: {_shortfall(verdict)}."
-    if attempt.result.status == "acceptable":
-        message += f" The solver could not reach tol = {options.tol:g}, and stopped near it."
-    if retries := [step.note for step in runner.history if step.note.startswith("retried")]:
-        message += f" The solve was {'; '.join(dict.fromkeys(retries))}."
-    if overruns := list(tables_left(model, trajectory)):
-        message = " ".join([message, *overruns])
-        if verified:  # else `solve` gives the warning
-            warnings.warn(message, SolveWarning, stacklevel=4)
-    record = Record(
-        name=model.problem.name,
+    return finished(
+        runner,
+        trajectory,
+        shooter.scaling,
+        message,
+        verified,
+        _settings(attempt),
         status=attempt.result.status,
-        message=message,
         objective=attempt.objective + 0.0,
-        maximize=bool(model.problem.maximize),
-        verified=verified,
         mesh_error=float(np.fmax(attempt.drift.error, verdict.change)),
         solver=runner.solver,
-        deriv=attempt.program.stencil or model.scheme_in_use,
-        solve_seconds=time.perf_counter() - runner.started,
-        time_unit=model.problem.time_unit,
-        objective_unit=model.objective_unit,
-        unit=units_of(model),
-        settings=_settings(runner, attempt),
-        history=tuple(runner.history),
+        deriv=attempt.program.stencil or runner.model.scheme_in_use,
         excursions=tuple(attempt.errors.excursions),
     )
-    readings = take_readings(model, trajectory, [quadrature(arc.grid) for arc in trajectory.arcs])
-    return Solution(trajectory, readings, record, model, shooter.scaling)
 
 
 def _faults(runner: ShootingRunner, verdict: Verdict, accuracy_is_given: bool) -> Iterator[str]:
@@ -154,13 +134,11 @@ def _states(attempt: ShootingAttempt) -> set[str]:
     return {name for arc in attempt.recast.trajectory.arcs for name in arc.state}
 
 
-def _settings(runner: ShootingRunner, attempt: ShootingAttempt) -> dict[str, Any]:
-    options, shooter = runner.options, attempt.program.shooter
+def _settings(attempt: ShootingAttempt) -> dict[str, Any]:
+    shooter = attempt.program.shooter
     integration, phases = shooter.integration, {p.phase.name: p for p in shooter.phases}
-    plain = ("accuracy", "deriv", "solver", "tol", "max_iterations", "time_limit")
-    return {name: getattr(options, name) for name in plain} | {
+    return {
         "method": "shooting",
-        "solver_options": {k: np.asarray(v).tolist() for k, v in options.solver_options.items()},
         "interpolation": {name: p.layout.plan.interpolation for name, p in phases.items()},
         "knots": {name: p.layout.plan.knots.tolist() for name, p in phases.items()},
         "segments": {name: p.layout.plan.breaks.tolist() for name, p in phases.items()},

@@ -1,4 +1,4 @@
-"""Run a solver on one set of knots after another, within one budget, and keep the record."""
+"""Run a solver on one set of knots after another."""
 
 import dataclasses
 import time
@@ -8,30 +8,25 @@ from functools import cached_property
 import numpy as np
 
 from frpm.collocation.between_nodes import Errors, errors_between_nodes
-from frpm.driver.options import Options, Progress
-from frpm.driver.runner import MOST_ITERATIONS, NEW_SCALES
+from frpm.driver.course import Course
+from frpm.driver.options import Options
 from frpm.driver.shooting_guesses import flight_of
 from frpm.driver.shooting_options import Resolution, ShootingOptions
 from frpm.jacobian.schemes import FALLBACK_SCHEME, STENCILS
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
-from frpm.model.scaling import adapt_scaling, choose_scaling
 from frpm.results.record import Step
 from frpm.shooting.checks import Drift, drift_of, misses_a_jump
 from frpm.shooting.extraction import Recast, as_flown_guess, recast
 from frpm.shooting.plans import even
 from frpm.shooting.program import ShootingProgram
 from frpm.shooting.shots import Shooter, Shot
-from frpm.solvers import load_solver
 from frpm.solvers.nlp import (
     ACCEPTABLE_ERROR,
     COLD_PUSH,
     CONVERGED,
     Multipliers,
-    Report,
     Result,
-    Settings,
-    Status,
     pushed_inside,
 )
 from frpm.solvers.quasi_newton import QuasiNewton, Restrained
@@ -88,31 +83,20 @@ class ShootingAttempt:
         return drift_of(self.program.shooter, self.shot)
 
 
-class ShootingRunner:
+class ShootingRunner(Course):
     def __init__(
         self, model: Model, options: Options, shooting: ShootingOptions, started: float
     ) -> None:
-        self.model, self.options, self.shooting, self.started = model, options, shooting, started
-        self.solver = "native" if options.solver == "auto" else options.solver
-        self.declared_scaling = self.scaling = choose_scaling(model)
+        super().__init__(model, options, started)
+        self.shooting = shooting
         # A model that is not traced is differenced at each point, which takes far fewer calls.
         by_flights = model.scheme in STENCILS and not model.untraced
         self.stencil = model.scheme if by_flights else None
-        self.history: list[Step] = []
-        self.interrupted: Status | None = None  # why no further solver may start
 
     @property
     def patience(self) -> int | None:
         """The iterations after which a run is given up for another. Quasi-Newton needs more."""
         return None if self.solver == "slsqp" or self.stencil else MOST_NEWTON_ITERATIONS
-
-    def rescale_for(self, solved: Guess) -> bool:
-        """Correct the scales that a solution shows to be far off. True if any changed."""
-        adapted = adapt_scaling(self.model, self.declared_scaling, solved)
-        new, old = (np.hstack([*s.variables, s.objective]) for s in (adapted, self.scaling))
-        changed = bool(np.abs(np.log(new / old)).max() > np.log(NEW_SCALES))
-        self.scaling = adapted if changed else self.scaling
-        return changed
 
     def shooter(self, resolution: Resolution, single: bool = False) -> Shooter:
         plans = [phase.plan(resolution) for phase in self.shooting.phases]
@@ -207,32 +191,16 @@ class ShootingRunner:
     ) -> Result:
         if (program.lower == program.upper).all():
             return _as_it_is(program, z)
-        options, done = self.options, sum(step.iterations for step in self.history)
-        knots, size = knot_count(program.shooter), program.shooter.row_scale[0]
-
-        def watch(report: Report) -> Status | None:
-            seconds = time.perf_counter() - self.started
-            if options.callback is not None and (report.iteration or not done):
-                figures = report.objective * size, report.infeasibility, report.optimality, seconds
-                if options.callback(Progress(done + report.iteration, knots, *map(float, figures))):
-                    return "stopped"
-            out_of_time = options.time_limit is not None and seconds >= options.time_limit
-            return "time_limit" if out_of_time else None
-
-        budget = MOST_ITERATIONS[self.solver]
-        if options.max_iterations is not None:
-            budget = options.max_iterations - done
-        most = min(budget, most_iterations or budget)
-        barrier = WARM_BARRIER if is_near else COLD_BARRIER
-        settings = Settings(options.tol, most, watch, options.solver_options, barrier)
-        nlp = QuasiNewton(program) if program.stencil else Restrained(program)
-        result = load_solver(self.solver)(nlp, z, warm, settings)
-        spent = options.max_iterations is not None and result.iterations >= budget
-        if result.status in ("stopped", "time_limit"):
-            self.interrupted = result.status
-        elif spent and result.status not in CONVERGED:
-            self.interrupted = "iteration_limit"
-        return result
+        return self.call_solver(
+            QuasiNewton(program) if program.stencil else Restrained(program),
+            z,
+            warm,
+            tol=self.options.tol,
+            barrier=WARM_BARRIER if is_near else COLD_BARRIER,
+            most_iterations=most_iterations,
+            nodes=knot_count(program.shooter),
+            objective_unit=program.shooter.row_scale[0],
+        )
 
     def _record(self, attempt: ShootingAttempt, note: str) -> None:
         shooter, result = attempt.program.shooter, attempt.result

@@ -1,7 +1,6 @@
 """`frpm.solve`."""
 
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 from frpm.collocation.meshes import Mesh, read_mesh
 from frpm.driver.collocate import collocate
 from frpm.driver.options import Options, Progress, read_method, read_options
-from frpm.driver.outcome import SolveWarning, solution_of
+from frpm.driver.outcome import solution_of
 from frpm.driver.preparation import build_model, read_problem
 from frpm.driver.rounding import rounding_if_needed
 from frpm.driver.runner import Runner
@@ -121,8 +120,6 @@ def solve(
                 solution = solution_of(runner, *rounding_if_needed(runner, solve_from, start))
     except SolverError as error:
         raise ProblemError(str(error)) from None
-    if not solution.verified:
-        warnings.warn(solution.message, SolveWarning, stacklevel=2)
     return solution
 
 

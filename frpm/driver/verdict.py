@@ -16,9 +16,9 @@ from frpm.driver.roughness import corners_met, jumps_crossed
 from frpm.driver.runner import Attempt, Runner
 from frpm.model.model import Model
 from frpm.model.units import component_name
+from frpm.results.trajectory import Trajectory
 from frpm.results.verification import WRONG_LIMIT
 
-RETRIED = "retried "
 RUNAWAY_TIME = 1e4
 ROUNDED = "Rounding the corners of the model leaves a relative error of {:.0e} in the objective."
 JUMPS = (
@@ -58,16 +58,11 @@ def verdict(runner: Runner, attempt: Attempt, shortfall: str) -> tuple[bool, str
             )
     if attempt.converged and not model.has_cost and any(p.controls.size for p in model.phases):
         sentences.append("There is no cost, so any other controls that are feasible would do too.")
-    if attempt.result.status == "acceptable":
-        sentences.append(f"The solver could not reach tol = {options.tol:g}, and stopped near it.")
-    notes = [step.note for step in runner.history]
-    if retries := [note.removeprefix(RETRIED) for note in notes if note.startswith(RETRIED)]:
-        sentences.append(f"The solve was retried {'; '.join(dict.fromkeys(retries))}.")
     return bool(verified), " ".join(sentences)
 
 
-def runaway_times(model: Model, attempt: Attempt) -> Iterator[str]:
-    for k, arc in enumerate(attempt.trajectory.arcs if attempt.converged else ()):
+def runaway_times(model: Model, trajectory: Trajectory) -> Iterator[str]:
+    for k, arc in enumerate(trajectory.arcs):
         start, end = model.timeline.span(k)
         if abs(arc.duration) > RUNAWAY_TIME * abs(end - start) > 0 and (
             model.timeline.upper[k + 1] == np.inf

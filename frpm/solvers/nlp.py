@@ -19,6 +19,7 @@ Status = Literal[
 CONVERGED = ("optimal", "acceptable")
 # Where rounding or differencing keeps `tol` out of reach, this much error is still accepted.
 ACCEPTABLE_ERROR = 1e-6
+FIRST_BARRIER = 0.1
 COLD_PUSH = 1e-2  # how far a start without multipliers is moved off its bounds
 RUNAWAY = 1e10  # a scaled variable this large shows that the problem is unbounded
 NO_BLOCK = -1
@@ -99,7 +100,9 @@ class Settings:
     # Sees every iterate, and returns a status to end the solve with.
     watch: Callable[[Report], Status | None] = lambda report: None
     options: Mapping[str, Any] = field(default_factory=dict)
-    first_barrier: float = 0.1  # of an interior-point solver that starts without multipliers
+    first_barrier: float = (
+        FIRST_BARRIER  # of an interior-point solver that starts without multipliers
+    )
 
 
 @dataclass(frozen=True)
