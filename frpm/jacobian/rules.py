@@ -57,7 +57,9 @@ def _erf_slope(x: Any) -> Any:
 
 
 def _power_slope(base: Any, exponent: Any) -> Any:
-    return select(exponent == 0, 0.0, exponent * np.power(base, exponent - 1))
+    # At 0**0 the slope is zero, and not zero times infinity.
+    base = select(exponent == 0, select(base == 0, 1.0, base), base)
+    return exponent * np.power(base, exponent - 1)
 
 
 def _growth_rate(power: Any, base: Any) -> Any:

@@ -85,3 +85,8 @@ def test_numbers_print_copy_and_pickle():
     x = HyperDual(1, 2, 3, 4)
     assert repr(x) == "HyperDual(1.0, 2.0, 3.0, 4.0)"
     assert parts(copy.deepcopy(x)) == parts(pickle.loads(pickle.dumps(x))) == (1, 2, 3, 4)
+
+
+def test_a_power_keeps_its_mixed_part_where_the_exponent_is_zero():
+    assert (HyperDual(4.0, 1.0, 0, 0) ** HyperDual(0.0, 0, 1.0, 0)).eps12 == pytest.approx(1 / 4)
+    assert (Dual(0.0, 1.0) ** Dual(0.0, 0.0)).dual == 0
