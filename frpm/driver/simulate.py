@@ -206,7 +206,9 @@ def _excess(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
     """How far the limits are passed, or zero if by no more than rounding."""
     table = np.ma.masked_invalid(values.reshape(len(values), -1))
     beyond = np.ma.filled(np.maximum(table - upper, lower - table), 0.0)
-    return float(beyond.max(where=beyond > NOTICEABLE * abs(table).max(0).filled(0.0), initial=0.0))
+    return float(
+        beyond.max(where=beyond > NOTICEABLE * np.ma.filled(abs(table).max(0), 0.0), initial=0.0)
+    )
 
 
 def _slopes(grid: Grid, values: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from frpm.jacobian.differences import Batch
 AGREEMENT = 1e-8
 FAR_AGREEMENT = 1e-5
 FAR_POINTS = 24
+NUDGE, NOISE_MARGIN = 1e-13, 100.0
 
 
 @np.errstate(all="ignore")
@@ -34,12 +35,15 @@ def agree_far_away(
     reach = np.geomspace(0.3, 10, FAR_POINTS)[:, None] * np.maximum(np.abs(samples).max(0), 1.0)
     points = np.resize(samples, shape) + reach * random.uniform(-1, 1, shape)
     near = np.abs(np.nan_to_num(graph(samples), posinf=0.0, neginf=0.0)).max(axis=0)
-    for point, traced in zip(points, graph(points)):
+    # Far outside a table, cancellation magnifies rounding. Moving the last digits shows how much.
+    found, *nudged = np.split(graph(np.vstack([points * (1 + k * NUDGE) for k in range(4)])), 4)
+    noise = np.nan_to_num(np.abs(np.array(nudged) - found).max(axis=0), posinf=0.0)
+    for point, traced, rounding in zip(points, found, NOISE_MARGIN * noise):
         try:
             own = np.array(function(point), dtype=float).reshape(traced.shape)
         except Exception:
             continue
-        close = np.isclose(traced, own, FAR_AGREEMENT, FAR_AGREEMENT * near + AGREEMENT)
+        close = np.isclose(traced, own, FAR_AGREEMENT, FAR_AGREEMENT * near + AGREEMENT + rounding)
         # An overflow or a NaN on the way may end differently in the two, and means nothing.
         if not (close | ~np.isfinite(own) | np.isinf(traced)).all():
             return False

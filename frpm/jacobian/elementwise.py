@@ -94,6 +94,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "float_power": power,
     "positive": lambda x: x,
     "conjugate": lambda x: x,
+    "real": lambda x: x,  # a ufunc on object arrays, from NumPy 2.5
     "square": lambda x: x * x,
     "reciprocal": lambda x: 1 / x,
     "cbrt": lambda x: select(x < 0, -1.0, 1.0) * power(absolute(x), 1 / 3),
