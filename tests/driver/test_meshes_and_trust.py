@@ -1,5 +1,7 @@
 """Coarse meshes first, refinement, and the verdict between the nodes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.linalg import expm, solve_continuous_are
@@ -212,3 +214,25 @@ def test_a_vector_of_positions_and_speeds_with_a_tiny_cost(options, unit):
     gramian, miss = flow[4:, 4:].T @ flow[:4, 4:], flow[4:, 4:].T @ start
     least = miss @ np.linalg.solve(gramian, miss)
     assert frpm.solve(rendezvous, **options).objective == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("mesh", [{}, {"nodes": 6}])
+def test_a_last_rate_that_affects_nothing_follows_the_others(mesh):
+    ramp = frpm.Problem(
+        states={"a": frpm.State(initial=0)},
+        controls={"b": frpm.Control(initial=0, rate_lower=-1, rate_upper=1)},
+        dynamics=lambda t, x, u, p: u.b,
+        terminal_cost=lambda start, end, p: end.a,
+        maximize=True,
+        duration=1,
+    )
+    solution = frpm.solve(ramp, **mesh)
+    assert solution.objective == pytest.approx(0.5)
+    assert solution.control["b"] == pytest.approx(solution.time, abs=1e-3)
+
+
+def test_idle_rate_limits_are_not_taken_for_chatter():
+    shuttle, limits = problems.get("shuttle"), {"rate_lower": -0.02, "rate_upper": 0.02}
+    controls = {name: replace(control, **limits) for name, control in shuttle.controls.items()}
+    solution = frpm.solve(shuttle.replace(controls=controls), nodes=5, segments=10)
+    assert solution.verified and np.degrees(solution.objective) == pytest.approx(30.625, abs=5e-3)
