@@ -35,13 +35,22 @@ def _type(hint: Any) -> Any:
     return _SCALARS.get(hint) or numba.types.BaseTuple.from_types(_types(hint), hint)
 
 
+def cached(*signature: Any, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """`numba.njit` with a cache on disk, or without one where there is nowhere to keep it."""
+    options = {"nogil": True, "error_model": "numpy"} | options
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(*signature, cache=True, **options)(function)
+        except (RuntimeError, OSError):
+            return numba.njit(*signature, **options)(function)
+
+    return decorate
+
+
 def loop(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a function that Python calls. Its arguments are arrays, numbers and named tuples."""
-    signature = tuple(_types(function))
-    try:
-        return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:  # nowhere to keep a cache
-        return numba.njit(signature, nogil=True, **_OPTIONS)(function)
+    return cached(tuple(_types(function)), **_OPTIONS)(function)
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:

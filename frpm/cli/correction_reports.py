@@ -1,13 +1,13 @@
 """A correction or a family, for a person or as JSON."""
 
 import io
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from frpm.cli import outputs, streams
 from frpm.cli.interrupts import uninterrupted
-from frpm.cli.outcome import _strict
+from frpm.cli.outcome import strict_json
+from frpm.model.units import counted
 from frpm.results.files import replacing
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def _member(found: "Correction", measures: dict[str, Any]) -> dict[str, Any]:
 def _print_json(report: dict[str, Any], is_good: bool) -> None:
     if not is_good:
         streams.note(f"Warning: {report['message']}")
-    streams.result(json.dumps(_strict(report), allow_nan=False))
+    streams.result(strict_json(report))
 
 
 def show_correction(
@@ -43,7 +43,7 @@ def show_correction(
         report = {"problem": name, "converged": found.converged, "message": found.message}
         report |= {"method": found.method, "names": list(found.names)}
         return _print_json(report | _member(found, measures), found.converged)
-    from frpm.cli.page import Page, counted, quantity
+    from frpm.cli.page import Page, quantity
 
     page = Page()
     page.text(name, "bold", f": {counted(found.iterations, 'iteration')} of {found.method}")

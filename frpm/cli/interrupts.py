@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from types import FrameType
 
-INTERRUPTED = 128 + signal.SIGINT
 _STDERR = 2
 
 _held: list[int] | None = None  # while a file is being written, the signals that must wait

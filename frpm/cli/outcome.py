@@ -80,7 +80,11 @@ def as_json(outcome: Outcome) -> str:
     }
     if outcome.polish is not None:
         report["polish"] = outcome.polish
-    return json.dumps(_strict(report), allow_nan=False)
+    return strict_json(report)
+
+
+def strict_json(report: Mapping[str, Any]) -> str:
+    return json.dumps(_strict(dict(report)), allow_nan=False)
 
 
 def _strict(value: Any) -> Any:

@@ -55,7 +55,3 @@ def quantity(value: Any, unit: str, digits: int = 6) -> str:
         return f"({' x '.join(map(str, np.shape(value)))} values) {shown}".rstrip()
     numbers = ", ".join(f"{number * factor + 0.0:.{digits}g}" for number in np.ravel(value))
     return f"{f'[{numbers}]' if np.ndim(value) else numbers} {shown}".rstrip()
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"

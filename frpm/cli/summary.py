@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from frpm.cli.outcome import Outcome
-from frpm.cli.page import Page, counted, quantity
+from frpm.cli.page import Page, quantity
 from frpm.model.declarations import Free
 from frpm.model.problem import Problem
-from frpm.model.units import component_name, displayed
+from frpm.model.units import component_name, counted, displayed
 from frpm.results.excursions import Excursion
 
 Row = Sequence[str]

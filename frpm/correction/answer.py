@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from frpm.collocation.radau import quadrature
-from frpm.correction.iteration import Run, counted
+from frpm.correction.iteration import Run
 from frpm.correction.sampling import broken_limit, grid_of
 from frpm.correction.segments import Shooting
 from frpm.correction.statement import Unknowns
 from frpm.integration.propagate import IntegrationFailure
 from frpm.model.errors import Named, ProblemError
 from frpm.model.model import Model
+from frpm.model.units import counted
 from frpm.results.readings import take_readings
 from frpm.results.record import SIMULATED, Record
 from frpm.results.solution import Solution

@@ -10,6 +10,7 @@ import numpy as np
 
 from frpm.correction.steps import Method, Tensors
 from frpm.model.errors import ProblemError
+from frpm.model.units import counted
 
 TOLERANCE, MOST_ITERATIONS = 1e-10, 50
 DECREASE = 1e-4  # the share of the residual that a whole step must take off
@@ -80,10 +81,6 @@ class Run:
     @property
     def iterations(self) -> int:
         return len(self.iterates) - 1
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def norm(value: np.ndarray) -> float:

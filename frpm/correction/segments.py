@@ -8,7 +8,7 @@ import numpy as np
 
 from frpm.correction.blocks import Block, assembled
 from frpm.correction.flows import Flow, held_sizes, typical
-from frpm.correction.iteration import Residual, Run, Settings, counted, iterate
+from frpm.correction.iteration import Residual, Run, Settings, iterate
 from frpm.correction.roots import differenced
 from frpm.correction.sizes import credible_sizes, declared_or, sizes_from
 from frpm.correction.statement import Statement
@@ -19,6 +19,7 @@ from frpm.jacobian.graph import Program
 from frpm.jacobian.monomials import Monomials, monomials
 from frpm.jacobian.taylor import schedule
 from frpm.jacobian.taylor_loops import series_function
+from frpm.model.units import counted
 
 # The integrator's tolerances. An error in the tensors slows convergence, and moves no root.
 FOR_VALUES, FOR_TENSORS = 1e-13, 1e-10

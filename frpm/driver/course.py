@@ -21,7 +21,7 @@ class Course:
 
     def __init__(self, model: Model, options: Options, started: float) -> None:
         self.model, self.options, self.started = model, options, started
-        self.solver = "native" if options.solver == "auto" else options.solver
+        self.solver = options.first_solver
         self.scale_by(choose_scaling(model))
         self.history: list[Step] = []
         self.interrupted: Status | None = None  # why no further solver may start

@@ -44,6 +44,10 @@ class Options:
     coarse_first: bool
     solver_options: Mapping[str, Any]
 
+    @property
+    def first_solver(self) -> str:
+        return "native" if self.solver == "auto" else self.solver
+
 
 def read_scheme(deriv: Any) -> str:
     try:

@@ -126,7 +126,7 @@ def solve(
 def _compile(model: Model, options: Options) -> float:
     """Gives the seconds that it took, which are not the solve's."""
     compiling = time.perf_counter()
-    load_solver("native" if options.solver == "auto" else options.solver)
+    load_solver(options.first_solver)
     model.compile()
     return time.perf_counter() - compiling
 

@@ -4,14 +4,14 @@ Several runs advance together, as the rows of `points`, with one sequence of ste
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
+
+from frpm.loops import cached
 
 DONE, NOT_FINITE, STEP_VANISHED, STEP_LIMIT, OUT_OF_ROOM, RAISED = range(6)
 SAFETY, LEAST_FACTOR, MOST_FACTOR = 0.9, 0.2, 6.0
@@ -22,18 +22,8 @@ ROUNDING = 4.5e-16
 FORGIVEN = 1e4
 
 
-def _cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    def decorate(function: Callable[..., Any]) -> Any:
-        try:
-            return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
-        except RuntimeError:  # nowhere to keep a cache
-            return numba.njit(nogil=True, error_model="numpy", **options)(function)
-
-    return decorate
-
-
-_compiled = _cached()
-_inner = _cached(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, _nrt=False)
+_compiled = cached()
+_inner = cached(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, _nrt=False)
 
 
 @intrinsic

@@ -15,6 +15,7 @@ import numpy as np
 from frpm.jacobian.differentiate import CACHED_MODELS
 from frpm.jacobian.monomials import Monomials
 from frpm.jacobian.taylor import CHAIN, LINEAR, STEEP, WHEN, Schedule
+from frpm.loops import cached
 
 # For each variable: where its value stands in a point, where its derivatives start, and how many.
 Places = tuple[tuple[int, int, int], ...]
@@ -159,11 +160,7 @@ def _run(points: Any, packed: Any, weights: Any, out: Any, level: int) -> None:
 def loop() -> Callable[..., None]:
     matrix, vector = numba.float64[:, ::1], numba.float64[::1]
     signature = numba.void(matrix, vector, matrix, matrix, numba.intp)
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(signature, cache=True, **options)(_run)
-    except (RuntimeError, OSError):  # there is no folder to keep the cache in
-        return numba.njit(signature, **options)(_run)
+    return cached(signature, no_cfunc_wrapper=True)(_run)
 
 
 def address() -> int:

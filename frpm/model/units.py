@@ -18,3 +18,7 @@ def with_unit(value: float, unit: str, digits: int = 6) -> str:
 
 def component_name(name: str, shape: tuple[int, ...], component: int) -> str:
     return f"{name}[{component}]" if shape else name
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
