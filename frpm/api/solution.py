@@ -39,7 +39,9 @@ class Solution(SolutionData):
         status: "optimal" or "acceptable" if it converged. Otherwise "infeasible", "unbounded",
             "stalled", "iteration_limit", "time_limit", "stopped", "simulated" or "interpolated".
         message: The outcome in words, with any reason for doubt.
+        findings: Each doubt or remark as a `Finding`. The message is made from them.
         objective: Its value with the user's sign, also when it is maximized.
+        objective_error: An estimate of its absolute error, in its own unit. NaN if there is none.
         time: The times of the points: the nodes, and the noncollocated end of each phase.
         initial_time, final_time: The start of the first phase, and the end of the last.
         state, control, output, costate: Arrays by name, of shape (len(time),), or

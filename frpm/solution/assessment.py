@@ -1,6 +1,5 @@
 """How far a result can be trusted, as data. Every method reports its doubts as `Finding`s."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, get_args
@@ -16,6 +15,8 @@ Fault = Literal[
     "not_optimal",  # a better trajectory is known, or a restart still improves this one
     "jump",  # the model jumps with a state, which no derivative shows the solver
     "missed_event",  # the model does something brief between two nodes
+    "misleading_derivative",  # the model rounds or steps, so its derivatives miss what it does
+    "unbounded",  # the objective keeps improving as a variable grows
 ]
 # These leave a result verified, but the user is warned.
 Caution = Literal[
@@ -31,7 +32,9 @@ Remark = Literal[
     "loose_tolerance",  # the solver stopped near its tolerance
     "no_cost",  # any feasible controls would do
     "retried",  # a recovery or a reformulation was used
+    "sampled",  # the model could only be sampled between the nodes, and not bounded
     "saturated",  # a simulation held a control at its bound
+    "vanished_phase",  # a phase of free duration has shrunk to nothing
 ]
 
 
@@ -43,11 +46,35 @@ class Finding:
     message: str
     name: str = ""
     phase: str = ""
-    time: float = math.nan
+    time: float | None = None
 
     @property
     def is_fault(self) -> bool:
         return self.kind in get_args(Fault)
+
+
+# What each test of an optimum measures.
+CHECKS = {
+    "dynamics": "The states' error between the nodes",
+    "limits": "The violation of bounds and path constraints between the nodes",
+    "nodes": "The violation of the dynamics, limits and end conditions at the nodes",
+    "gap": "What the objective could still gain on this mesh",
+    "minimum_principle": "What the objective would gain by the controls that minimize H",
+    "hamiltonian": "The variation of H where it should be constant",
+}
+
+
+@dataclass(frozen=True)
+class Check:
+    """The outcome of one test in `CHECKS`. Both figures are relative to the solution's sizes."""
+
+    name: str
+    value: float
+    limit: float  # the most that is verified
+
+    @property
+    def passed(self) -> bool:
+        return self.value <= self.limit
 
 
 @dataclass(frozen=True)

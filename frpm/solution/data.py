@@ -21,6 +21,7 @@ from frpm.model.numeric_problem import numeric_problem
 from frpm.model.problem import Problem, check_problem
 from frpm.scaling.rules import choose_scaling
 from frpm.scaling.scales import Scaling
+from frpm.solution.assessment import Finding
 from frpm.solution.derived_outputs import DerivedOutputs, PhaseOutputs
 from frpm.solution.record import SIMULATED, Distance, Record, Settings, Step
 from frpm.solution.sensitivity import Sensitivity
@@ -71,6 +72,8 @@ class SolutionData:
     verified: bool
     mesh_error: float
     objective: float
+    objective_error: float
+    findings: tuple[Finding, ...]
     initial_time: float
     final_time: float
     final_state: Mapping[str, FloatOrArray]
@@ -110,7 +113,8 @@ class SolutionData:
         self.name, self.status, self.message = record.name, record.status, record.message
         self.converged = record.status in CONVERGED
         self.verified, self.mesh_error = record.verified, record.mesh_error
-        self.objective = record.objective
+        self.objective, self.objective_error = record.objective, record.objective_error
+        self.findings = record.assessment.findings
         self.initial_time = trajectory.phases[0].span[0]
         self.final_time = trajectory.phases[-1].span[1]
         self.final_state = named_copies(derived.final_state, "state")

@@ -3,13 +3,14 @@
 The fields of `Step`, `Iterate` and `Distance` are stored in files under their names.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from frpm.solution.assessment import Assessment
+from frpm.solution.assessment import Assessment, Check
 from frpm.solution.excursions import Excursion
 
 # Two statuses beside those of the solvers.
@@ -132,6 +133,8 @@ class Record:
     time_unit: str
     objective_unit: str
     unit: Mapping[str, str]
+    objective_error: float = math.nan  # absolute, in the objective's unit; NaN if not estimated
+    checks: tuple[Check, ...] = ()  # the tests that an optimum was put to
     settings: Settings = field(default_factory=dict)
     history: tuple[Step, ...] = ()
     excursions: tuple[Excursion, ...] = ()  # limits exceeded between the nodes
