@@ -17,22 +17,17 @@ from frpm.collocation.run import (
     ROUGH_TOL,
     WARM_BARRIER,
     CollocationAttempt,
-    CollocationTrial,
     SolveTrial,
-    rescaled,
     warm_trial,
-    with_status,
 )
 from frpm.solution.accuracy import shortfall
 from frpm.solution.grid import Mesh, node_count
 from frpm.solvers.nlp import SolverError
 from frpm.strategy.budget import Budget
-from frpm.strategy.options import FINEST_TOL
+from frpm.strategy.rescaling import rescaled
 
 MAX_MESHES = 30  # a smooth problem needs under ten
 MAX_NODES = 20_000  # in a refined mesh; one that needs more is not being helped by them
-SMALL_OBJECTIVE = 0.1  # of its scale: below this, tol would show in the objective's digits
-TIGHTENING = 1e-2  # the factor on tol for so small an objective
 LARGE_ERROR = 2e-2  # relative, in the states: the solver then has far to go on the next mesh
 LARGE_ERROR_BARRIER = 1e-4  # which gives it the room to go there
 MISLEADING_CHATTER = 1e-3  # relative, in the objective: cure it before judging the mesh
@@ -90,9 +85,9 @@ class Adaptation:
     ) -> None:
         assert first.trial.options.accuracy is not None
         self._accuracy = first.trial.options.accuracy
-        self._solve, self._finish, self._budget = solve, finish, budget
-        self._attempt = finish(first)
-        self._last = _with_tol_for_the_objective(self._attempt)  # each trial derives from this one
+        self._solve, self._complete, self._budget = solve, finish, budget
+        self._attempt = self._finish(first)
+        self._last = self._attempt.trial  # each trial derives from this one
         self._refiner = Refiner(first.trial.model, self._accuracy)
         self._cures = ChatterCures(first.trial.options, budget)
         self._stagnation = StagnationCheck(self._attempt, self._accuracy)
@@ -117,6 +112,13 @@ class Adaptation:
                 return self._cut_short(attempt, where)
         return attempt
 
+    def _finish(self, attempt: CollocationAttempt) -> CollocationAttempt:
+        """An attempt that seems to meet the accuracy is scanned for what its samples missed."""
+        attempt = self._complete(attempt)
+        if attempt.converged and shortfall(attempt.trial.mesh, attempt.errors, self._accuracy) <= 1:
+            return attempt.scanned
+        return attempt
+
     def _is_rough(self, attempt: CollocationAttempt) -> bool:
         return attempt.trial.tol > self._last.final_tol
 
@@ -129,9 +131,8 @@ class Adaptation:
         mesh, errors = attempt.trial.mesh, attempt.errors
         self._last = rescaled(self._last, attempt)
         if shortfall(mesh, errors, self._accuracy) <= 1:
-            if self._last.scaling is not scaling:
-                return self._solve_on(mesh, 0.0, WARM_BARRIER)
             barrier = attempt.solved.result.multipliers.barrier
+            barrier = barrier if self._last.scaling is scaling else WARM_BARRIER
             return self._solve_on(mesh, 0.0, barrier) if self._is_rough(attempt) else None
         if self._refiner.rounds >= MAX_MESHES:
             raise _GivingUp(f"{MAX_MESHES} meshes were tried")
@@ -174,15 +175,5 @@ class Adaptation:
     def _cut_short(self, attempt: CollocationAttempt, where: str) -> CollocationAttempt:
         """A solved mesh is worth more than a half-solved one, but the status tells of the limit."""
         assert self._budget.interrupted is not None
-        stopped = with_status(attempt, self._budget.interrupted)
+        stopped = attempt.with_status(self._budget.interrupted)
         return stopped.with_finding(cut_short(stopped, where))
-
-
-def _with_tol_for_the_objective(attempt: CollocationAttempt) -> CollocationTrial:
-    """`tol` is relative to the objective's scale, while the accuracy is relative to its value."""
-    trial = attempt.trial
-    if not attempt.converged or trial.options.given.get("tol") is not None:
-        return trial
-    if attempt.errors.objective_size >= SMALL_OBJECTIVE * trial.scaling.objective:
-        return trial
-    return replace(trial, final_tol=max(trial.options.tol * TIGHTENING, FINEST_TOL))

@@ -9,18 +9,28 @@ from frpm.collocation.damping import Damped, chattering, variable_keys
 from frpm.collocation.dependence import find_dependence
 from frpm.collocation.diagnosis import explain
 from frpm.collocation.first_mesh import needs_standard_points
-from frpm.collocation.nonsmooth import jumps_crossed, kinks_met
+from frpm.collocation.nonsmooth import Jump, jumps_crossed, kinks_met
 from frpm.collocation.run import CollocationAttempt, CollocationSolution
 from frpm.model.model import ConstraintPlace, Model
-from frpm.solution.accuracy import FALSE_OPTIMUM, WRONG_MOTION, WRONG_OBJECTIVE, holds
-from frpm.solution.assessment import Finding
+from frpm.solution.accuracy import (
+    FALSE_OPTIMUM,
+    STATE_LIMIT_ALLOWANCE,
+    WRONG_MOTION,
+    WRONG_OBJECTIVE,
+    holds,
+    limit_shortfall,
+)
+from frpm.solution.assessment import Check, Finding
 from frpm.solution.grid import node_count
 from frpm.solution.verification import WRONG_LIMIT
 from frpm.solvers.nlp import CONVERGED
 from frpm.strategy.budget import Budget
 from frpm.strategy.pipeline import MethodReport
 
-HOLDS = "Converged, and the trajectory holds between its nodes."
+# On a fixed mesh, a jump is a fault above this share of the Hamiltonian's terms. On a refined mesh
+# the share is the root of the accuracy, since the objective loses about its square.
+NOTABLE_JUMP = 0.03
+
 SMOOTHED = "Smoothing the corners of the model leaves a relative error of {:.0e} in the objective."
 JUMPS = (
     "It may not be optimal, for {}, and a solver cannot see what meeting a jump sooner or later "
@@ -47,13 +57,14 @@ def report(model: Model, attempt: CollocationAttempt, budget: Budget) -> MethodR
     """The findings, the one that matters most first, and the figures for the solution's record."""
     last = attempt.solved.origin or attempt.solved
     findings = list(attempt.findings or _main_fault(attempt, last))
-    summary = "" if findings else HOLDS
+    has_opening = bool(findings)
     findings += _smoothing_error(attempt)
+    jumps: list[Jump] = []
     if any(found.is_fault for found in findings):
         findings += _likely_causes(model, attempt, last, budget)
     if not budget.interrupted:
-        if jumps := jumps_crossed(model, last.trajectory):
-            findings.append(Finding("jump", JUMPS.format("; ".join(jumps))))
+        jumps = list(jumps_crossed(model, last.trajectory, last.features))
+        findings += _notable(jumps, attempt.trial.options.accuracy)
         if len(findings) == 1 and attempt.status in ("stalled", "iteration_limit"):
             findings.append(Finding("advice", BETTER_GUESS))
     if attempt.converged and not model.has_cost and any(p.controls.size for p in model.phases):
@@ -66,7 +77,28 @@ def report(model: Model, attempt: CollocationAttempt, budget: Budget) -> MethodR
         "damped": [variable_keys(model)[key] for key in sorted(trial.damped)],
     }
     figures = attempt.errors.largest, model.scheme_in_use, attempt.solved.nlp.sparsity
-    return MethodReport(summary, findings, settings, *figures)
+    checks, loss = _checks(attempt), sum(jump.loss for jump in jumps)
+    return MethodReport(findings, has_opening, checks, settings, *figures, loss)
+
+
+def _checks(attempt: CollocationAttempt) -> list[Check]:
+    """Those of the error between the nodes. On a refined mesh, a limit's allowance varies."""
+    errors, accuracy, allowed = attempt.errors, attempt.trial.options.accuracy, WRONG_LIMIT
+    if accuracy:
+        pairs = zip(attempt.trial.mesh, errors.phases)
+        miss = max(float(limit_shortfall(*pair, accuracy).max()) for pair in pairs)
+        allowed = errors.limits / miss if 0 < miss < math.inf else STATE_LIMIT_ALLOWANCE * accuracy
+    return [
+        Check("dynamics", errors.motion, accuracy or WRONG_MOTION),
+        Check("limits", errors.limits, allowed),
+    ]
+
+
+def _notable(jumps: list[Jump], accuracy: float | None) -> Iterator[Finding]:
+    for phase, result, time, share, _ in jumps:
+        if share > min(math.sqrt(accuracy or 1.0), NOTABLE_JUMP):
+            clause = f"{phase.result_labels[result]} jumps at t = {time:.6g}"
+            yield Finding("jump", JUMPS.format(clause), phase.result_name(result), phase.name, time)
 
 
 def _main_fault(attempt: CollocationAttempt, last: CollocationSolution) -> Iterator[Finding]:
@@ -81,18 +113,27 @@ def _main_fault(attempt: CollocationAttempt, last: CollocationSolution) -> Itera
                 f"{_other_points(attempt)} may help"
             )
         opening = "Converged, but the trajectory does not hold between its nodes"
-        yield Finding("accuracy", f"{opening}: {_errors_in_words(attempt)}. {advice}.")
+        yield _at_the_worst(attempt, f"{opening}: {_errors_in_words(attempt)}. {advice}.")
 
 
 def accuracy_missed(attempt: CollocationAttempt, reason: str) -> Finding:
     """The finding for a refinement that ended short of its accuracy for this reason."""
     options = attempt.trial.options
     advice = f" Try {_other_points(attempt)}." if options.points and _chattering(attempt) else ""
-    return Finding(
-        "accuracy",
+    return _at_the_worst(
+        attempt,
         f"Converged, but not to the accuracy {options.accuracy:g}, for {reason}. Between the nodes "
         f"{_errors_in_words(attempt)}.{advice}",
     )
+
+
+def _at_the_worst(attempt: CollocationAttempt, message: str) -> Finding:
+    """A fault of accuracy, at the state or the limit whose error is furthest over its allowance."""
+    errors, (motion, limits) = attempt.errors, _checks(attempt)
+    worst = max(errors.excursions, key=lambda found: found.relative, default=None)
+    if worst and not limits.passed and limits.value / limits.limit > motion.value / motion.limit:
+        return Finding("limit_exceeded", message, worst.name, worst.phase, worst.time)
+    return Finding("accuracy", message, *errors.worst[1:])
 
 
 def cut_short(attempt: CollocationAttempt, where: str) -> Finding:
@@ -173,7 +214,7 @@ def _errors_in_words(attempt: CollocationAttempt) -> str:
         amount = "dynamics that are not finite"
         if np.isfinite(errors.largest):
             amount = f"a relative error of {errors.largest:.1e}"
-        clauses.append(f"it has {amount}, most of all in {errors.worst}")
+        clauses.append(f"it has {amount}, most of all in {errors.worst.words}")
     if chatter := _chattering(attempt):
         keys = variable_keys(attempt.trial.model)
         names = ", ".join(dict.fromkeys(repr(keys[key][1]) for key in sorted(chatter)))

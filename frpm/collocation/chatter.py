@@ -27,7 +27,7 @@ def _heavier_damping(
 ) -> CollocationTrial | None:
     if (size := HEAVY_SCALE * abs(attempt.objective)) < 2 * last.scaling.objective:
         return None
-    heavier = last.scaled_by(replace(last.scaling, objective=size))
+    heavier = replace(last, scaling=replace(last.scaling, objective=size))
     return heavier.next(mesh=attempt.trial.mesh, note="damped more heavily, against chatter")
 
 

@@ -28,9 +28,9 @@ from frpm.solution.grid import Mesh
 from frpm.solution.record import Settings
 from frpm.solution.trajectory import Trajectory
 from frpm.strategy.budget import Budget
-from frpm.strategy.guesses import as_guess
 from frpm.strategy.options import Options
 from frpm.strategy.pipeline import MethodReport
+from frpm.strategy.rescaling import rescaled_for
 from frpm.strategy.trial import Trial
 
 
@@ -73,7 +73,7 @@ class Collocation:
         model, options, is_cold = self._model, self._options, isinstance(guess, Guess)
         trial: CollocationTrial = Trial.first(model, options, scaling, guess, mesh=())
         if not is_cold:
-            trial = trial.rescaled_for(as_guess(model.numeric, guess))
+            trial = rescaled_for(trial, guess)
         if (target := self._fixed_mesh) is None:
             is_singular = options.points is None and needs_standard_points(model)
             was_shot = self._earlier.get("method") == "shooting"

@@ -123,6 +123,16 @@ class NLPLayout:
         self.lower, self.upper = variables.scaled_limits()
         self.row_lower, self.row_upper = rows.scaled_limits()
 
+    def by_row(self, amounts: Scaling) -> np.ndarray:
+        """For each row, its entry in something that is laid out as the scales are."""
+        found = np.empty(len(self.row_scale) + 1)  # the last takes what is written to no row
+        for k, phase in enumerate(self.phases):
+            found[phase.defects] = amounts.variables[k][phase.model.integrated]
+            found[phase.path_rows] = amounts.path_constraints[k]
+            found[self.extrapolation_rows[k]] = amounts.variables[k]
+        found[self.end_rows] = amounts.end_constraints
+        return found[:-1]
+
     def _number_phase(self, phase: PhaseModel, grid: Grid, facts: EndFacts) -> PhaseIndices:
         scaling, number, shape = self.scaling, phase.number, (len(grid.fractions), phase.width)
         lower, upper = np.empty((2, *shape))

@@ -9,18 +9,20 @@ Both searches look at the values of the model's functions, and not at its switch
 a norm at zero, where no branch changes.
 """
 
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from frpm.autodiff.rules import KINKED
 from frpm.collocation.diagnosis import variable_names
+from frpm.model.ends_model import START
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
 from frpm.scaling.scales import Scaling
+from frpm.solution.features import Features
 from frpm.solution.trajectory import Trajectory
 
-# A jump in a term of the Hamiltonian is reported above this fraction of the sum of the terms'
-# magnitudes. What the objective loses goes as the square of that fraction.
-NOTABLE_JUMP = 0.03
 PARTS = 4  # into which an interval is cut, to find the part that holds a jump
 ROUNDS = 12  # of that cutting. Over 4⁻¹² of an interval, a smooth function hardly changes
 MAX_CANDIDATES = 16  # the intervals that are followed after the first round
@@ -28,33 +30,65 @@ NEAR = 1e-3  # in scales: the distance on each side of a node at which Jacobians
 FAR = 1e-2  # the same, for a second comparison that tells a kink from a smooth bend
 
 
-@np.errstate(all="ignore")
-def jumps_crossed(model: Model, trajectory: Trajectory) -> list[str]:
-    """A clause for each phase in which a rate or the running cost jumps at a time that can move.
+class Jump(NamedTuple):
+    """The largest jump of a rate or the running cost in one phase, at a time that can move."""
 
-    A jump is measured by its effect on the Hamiltonian H = λ·f + L, between each point and the
-    next. The controls are held there, since they may rightly jump. So is the time, if it is fixed.
+    phase: PhaseModel
+    result: int
+    time: float
+    share: float  # in its term of the Hamiltonian, over the sum of the terms' magnitudes
+    loss: float  # an estimate of what the objective loses, which goes as the square of that share
+
+
+@np.errstate(all="ignore")
+def jumps_crossed(
+    model: Model, trajectory: Trajectory, features: Sequence[Features]
+) -> Iterator[Jump]:
+    """The largest jump in each phase that has any.
+
+    A jump is measured by its effect on the Hamiltonian H = λ·f + L, between each point or feature
+    and the next. The controls are held there, since they may rightly jump. So is all that the
+    solver cannot move.
     """
-    clauses = []
-    for phase, solved in zip(model.phases, trajectory.phases):
+    for phase, solved, found, movable in zip(
+        model.phases, trajectory.phases, features, _movable(model)
+    ):
         # With no cost the costates are noise.
         if not (solved.costate and phase.may_jump and model.has_cost):
             continue
-        points = trajectory.points(model, phase.number, solved.values, solved.grid.fractions)
-        weights = np.column_stack([*solved.costate.values(), np.full(len(points), model.sign)])
+        if phase.traced.is_traced(phase.results) and found.is_complete and not len(found.edges):
+            continue  # no branch changes
+        places = np.union1d(solved.grid.fractions, found.edges)
+        points = trajectory.points(model, phase.number, solved.at(places), places)
+        costates = np.column_stack(list(solved.costate.values()))
+        costates = solved.grid.interpolation(places, nodes_only=True) @ costates
+        weights = np.column_stack([costates, np.full(len(points), model.sign)])
         magnitude = np.abs(weights * phase.function.values(points)[:, : weights.shape[1]]).sum(1)
         size = np.nanmax(magnitude) if np.isfinite(magnitude).any() else np.inf
 
-        steps = np.diff(points, axis=0)
+        steps = np.diff(points, axis=0) * movable
         steps[:, phase.algebraic] = 0.0
-        steps[:, phase.width] *= model.timeline.is_free(phase.number)
-        places, jumps = _largest_jumps(phase, points[:-1], steps, weights[:-1])
+        starts, jumps = _largest_jumps(phase, points[:-1], steps, weights[:-1])
         jumps = np.abs(np.nan_to_num(jumps, posinf=0.0, neginf=0.0))
         candidate, term = np.unravel_index(jumps.argmax(), jumps.shape)
-        if jumps[candidate, term] > NOTABLE_JUMP * size:
-            time = places[candidate, phase.width]
-            clauses.append(f"{phase.result_labels[term]} jumps at t = {time:.6g}")
-    return clauses
+        if (share := float(jumps[candidate, term] / size)) > 0:
+            loss = share**2 * size * abs(solved.duration)
+            yield Jump(phase, int(term), float(starts[candidate, phase.width]), share, loss)
+
+
+def _movable(model: Model) -> list[np.ndarray]:
+    """By phase, which entries of the point the solver can change. A clock, for one, it cannot."""
+    found: list[np.ndarray] = []
+    for phase, facts in zip(model.phases, model.end_facts):
+        free = model.parameters.lower < model.parameters.upper
+        movable = np.concatenate([~facts.fixed[START], [False], free])
+        movable[phase.algebraic] = True
+        movable[: phase.width + 1] |= model.timeline.is_free(phase.number)
+        reads = [phase.traced.reads(rate) for rate in phase.rates] if phase.may_jump else []
+        for _ in reads:
+            movable[phase.integrated] |= [movable[inputs].any() for inputs in reads]
+        found.append(movable)
+    return found
 
 
 def _largest_jumps(

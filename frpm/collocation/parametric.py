@@ -21,7 +21,6 @@ from frpm.model.model import Model
 from frpm.model.numeric_problem import numeric_problem
 from frpm.model.parameters import ParameterValues
 from frpm.model.problem import Problem
-from frpm.scaling.rescaling import MIN_SCALE_RATIO
 from frpm.scaling.rules import choose_scaling
 from frpm.solution.accuracy import shortfall
 from frpm.solution.data import SolutionData
@@ -32,8 +31,10 @@ from frpm.strategy import pipeline
 from frpm.strategy.budget import Budget
 from frpm.strategy.guesses import as_guess
 from frpm.strategy.options import options_of
+from frpm.strategy.rescaling import is_settled, rescaled_for
 from frpm.strategy.trial import Attempt, Trial
 
+AT_REST = 1e-3  # of its scale: changes in a smaller size than this do not count
 MAX_MISFIT = 10.0  # between the sizes of a solution and of the one that the scales were made for
 
 
@@ -61,7 +62,8 @@ class ParametricNLP:
         options, guess = options_of(solution.settings), as_guess(numeric, solution.trajectory)
         self.model = model = Model.of(numeric, options.deriv, guess)
         mesh = tuple(arc.grid for arc in solution.trajectory.phases)
-        trial = Trial.first(model, options, choose_scaling(model), guess, mesh).rescaled_for(guess)
+        trial = Trial.first(model, options, choose_scaling(model), guess, mesh)
+        trial = rescaled_for(trial, solution.trajectory)
         damped = damped_in(model, solution.settings)
         self._trial: CollocationTrial = trial.next(
             damped=damped, solver="native", note="moved from a neighbour"
@@ -85,7 +87,7 @@ class ParametricNLP:
     def _sizes_of(self, solution: SolutionData) -> np.ndarray:
         scaling, arcs = self.nlp.scaling, solution.trajectory.phases
         sizes = np.hstack([*(np.ptp(arc.values, axis=0) for arc in arcs), abs(solution.objective)])
-        return sizes + MIN_SCALE_RATIO * np.hstack([*scaling.variables, scaling.objective])
+        return sizes + AT_REST * np.hstack([*scaling.variables, scaling.objective])
 
     def start_at(self, trajectory: Trajectory) -> None:
         """Start from a solution on this mesh, for any values of the varied parameters."""
@@ -115,15 +117,17 @@ class ParametricNLP:
         return (
             options.first_solver == "native"
             and attempt.solved.result.iterations <= (options.max_iterations or np.inf)
+            and is_settled(attempt)
             and not (
-                options.accuracy and shortfall(self.nlp.mesh, attempt.errors, options.accuracy) > 1
+                options.accuracy
+                and shortfall(self.nlp.mesh, attempt.scanned.errors, options.accuracy) > 1
             )
         )
 
     def solution_of(self, attempt: CollocationAttempt, budget: Budget) -> SolutionData:
         """The assessed solution, in which the varied constants are constants again."""
         model = attempt.trial.model
-        record(attempt, budget)
+        record(attempt := attempt.scanned, budget)
         found = pipeline.solution_of(model, attempt, report(model, attempt, budget), budget)
         free = tuple(n for n, value in model.problem.parameters.items() if isinstance(value, Free))
         constants = self._varied.difference(free)

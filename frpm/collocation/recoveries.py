@@ -128,7 +128,7 @@ def _cold_trials(
             guess = change(model, guess)
         if guess is None:
             return
-        trial = trial.scaled_by(choose_scaling(model, guess))
+        trial = replace(trial, scaling=choose_scaling(model, guess))
     mesh = (uniform_grid(degree, segments, trial.mesh[0].flipped),) * len(model.phases)
     yield trial.next(
         mesh=mesh, start=guess, rough_tol=ROUGH_TOL, max_iterations=MAX_COLD_ITERATIONS, **settings

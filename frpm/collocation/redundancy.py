@@ -16,7 +16,6 @@ from frpm.collocation.run import (
     CollocationTrial,
     SolveTrial,
     moved_to,
-    with_status,
 )
 from frpm.model.model import ConstraintPlace, Model
 from frpm.solution.accuracy import LIMIT_ALLOWANCE
@@ -55,7 +54,7 @@ def without_redundant_constraints(
     solve: SolveTrial, first: CollocationTrial, attempt: CollocationAttempt, budget: Budget
 ) -> CollocationAttempt:
     found = (attempt.solved.origin or attempt.solved).dependence
-    first = first.scaled_by(attempt.trial.base_scaling)  # a recovery may have found better scales
+    first = replace(first, scaling=attempt.trial.scaling)  # better ones may have been found
     if found and (relaxed := _relaxed(solve, first, found, budget)):
         return relaxed
     return solve(first) if _DEPENDENT in attempt.findings else attempt
@@ -77,7 +76,7 @@ def _relaxed(
     drift = DRIFT * sum(phase.motion.sum() for phase in relaxed.errors.phases)
     if miss > max(drift, ACCEPTABLE_ERROR):
         message = f"The conditions conflict: where the others are met, {text}."
-        return replace(with_status(relaxed, "infeasible"), findings=(Finding("conflict", message),))
+        return replace(relaxed.with_status("infeasible"), findings=(Finding("conflict", message),))
     if accuracy and miss > LIMIT_ALLOWANCE * accuracy and not relaxed.falls_short:
         return relaxed.with_finding(accuracy_missed(relaxed, text))
     return relaxed if accuracy or miss <= WRONG_LIMIT else None

@@ -1,7 +1,7 @@
 """hp refinement: choose the next mesh from the error estimate on this one.
 
 A segment's "miss" is its error over what the accuracy allows. Where that is above 1, a break goes
-on any switch or junction. If there is none, the degree is raised where the error falls fast with
+on any switch or junction, or on each side of a narrow feature. If there is none, the degree is raised where the error falls fast with
 it, and the segment is split where it does not. On a smooth segment of degree N the error falls as
 exp(−σN), and σN is estimated as ln(the states' travel / their error), so the degree needed is
 
@@ -24,7 +24,6 @@ from frpm.scaling.scales import Scaling
 from frpm.solution.accuracy import limit_shortfall, motion_shortfalls, timing_shortfalls
 from frpm.solution.error_estimate import ErrorEstimate, PhaseErrors, phase_errors
 from frpm.solution.grid import Grid, Mesh
-from frpm.solution.propagation import state_sizes
 from frpm.solution.radau import radau_grid
 from frpm.solution.trajectory import Trajectory, phase_trajectory
 
@@ -65,7 +64,7 @@ class Refiner:
 
     def refine(self, scaling: Scaling, trajectory: Trajectory, errors: ErrorEstimate) -> Mesh:
         """The next mesh."""
-        self.scaling, self.trajectory = scaling, trajectory
+        self.scaling, self.trajectory, self.sizes = scaling, trajectory, errors.sizes
         self.rounds += 1
         motions = motion_shortfalls(errors, self.accuracy)
         timings = timing_shortfalls(errors, self.accuracy)
@@ -99,6 +98,9 @@ class Refiner:
                 )
             elif misses[k] <= 1:
                 segments.append(_NextSegment(start, old.degree))
+            elif k in errors.narrow:
+                edges = _around(*errors.narrow[k], start, end)
+                segments += [_NextSegment(edge, _split_degree(old.degree)) for edge in edges]
             elif k in inserted:
                 edges = [start, *sorted(inserted[k])]
                 segments += [_NextSegment(edge, _split_degree(old.degree + 1)) for edge in edges]
@@ -175,7 +177,7 @@ class Refiner:
     ) -> np.ndarray:
         """N' for each segment, if its errors go on falling with the degree as they have so far."""
         arc = self.trajectory.phases[number]
-        sizes = state_sizes(arc, self.scaling.variables[number])
+        sizes = self.sizes.size.variables[number]
         steps = np.abs(np.diff(arc.values / sizes, axis=0))[:, arc.continuous]
         travel = np.add.reduceat(steps, arc.grid.firsts[:-1]).max(axis=1)
         excess = np.maximum(errors.limits, errors.control_limits)
@@ -211,11 +213,18 @@ class Refiner:
             self.model, number, trial, arc.span, arc.at(trial.fractions), free
         )
         sampled = dataclasses.replace(self.trajectory, phases=tuple(arcs))
-        errors = phase_errors(self.model, self.scaling, sampled, number)
+        errors = phase_errors(self.model, self.sizes, sampled, number)
         after = np.maximum(
             errors.motion / self.accuracy, limit_shortfall(trial, errors, self.accuracy)
         )
         return {k for rank, k in enumerate(pairs) if after[k - rank] < MERGED}
+
+
+def _around(first: float, last: float, start: float, end: float) -> list[float]:
+    """The starts of the parts of a segment, of which one is the stretch from `first` to `last`."""
+    room = HIGHEST_DEGREE * SHORTEST_SEGMENT
+    inner = first, max(last, first + room)
+    return [start, *(edge for edge in inner if start + room < edge < end - room)]
 
 
 def _is_shortest(start: float, end: float) -> bool:

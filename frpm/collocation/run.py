@@ -13,13 +13,14 @@ from frpm.errors import ProblemError
 from frpm.forks import cached_property
 from frpm.jacobian.hybrid import NO_VARIABLE
 from frpm.model.guesses import Guess
+from frpm.scaling.scales import Scaling
 from frpm.solution.grid import Mesh, node_count
 from frpm.solution.trajectory import Trajectory
-from frpm.solvers.nlp import COLD_PUSH, CONVERGED, Multipliers, Status, pushed_inside
+from frpm.solvers.nlp import COLD_PUSH, CONVERGED, Multipliers, pushed_inside
 from frpm.strategy.budget import Budget
 from frpm.strategy.guesses import as_guess
 from frpm.strategy.pipeline import Solve
-from frpm.strategy.trial import NOTABLE_RESCALING, Attempt, NLPSolution, Trial
+from frpm.strategy.trial import Attempt, NLPSolution, Trial
 
 ROUGH_TOL = 1e-4  # a mesh that only leads to a finer one is solved this far
 WARM_BARRIER = 1e-6  # the next mesh then starts with this barrier parameter
@@ -43,6 +44,12 @@ class CollocationSolution(NLPSolution):
     @cached_property
     def objective(self) -> float:
         return self.nlp.objective(self.result.z)
+
+    def penalized(self, phase: int) -> frozenset[int]:
+        return frozenset(variable for number, variable in self.nlp.damped if number == phase)
+
+    def by_constraint(self, amounts: Scaling) -> np.ndarray:
+        return self.nlp.layout.by_row(amounts)
 
     @cached_property
     def dependence(self) -> Dependence | None:
@@ -117,15 +124,6 @@ def warm_trial(
     )
 
 
-def rescaled(last: CollocationTrial, attempt: CollocationAttempt) -> CollocationTrial:
-    """`last` with its scales corrected for the attempt, if the objective has changed much."""
-    size = abs(attempt.objective)
-    if last.scaled_for / NOTABLE_RESCALING <= size <= last.scaled_for * NOTABLE_RESCALING:
-        return last
-    solved = as_guess(last.model.numeric, attempt.trajectory)
-    return replace(last, scaled_for=size).rescaled_for(solved)
-
-
 def moved_to(trial: CollocationTrial, attempt: CollocationAttempt) -> CollocationAttempt:
     """The attempt's last iterate, interpolated into the trial's NLP with no further solve."""
     nlp = Transcription(trial.model, trial.scaling, trial.mesh)
@@ -135,11 +133,6 @@ def moved_to(trial: CollocationTrial, attempt: CollocationAttempt) -> Collocatio
     result = replace(attempt.solved.result, z=z, multipliers=multipliers)
     solved = CollocationSolution(trial.model, trial.scaling, result, nlp, attempt.solved)
     return replace(attempt, trial=trial, solved=solved)
-
-
-def with_status(attempt: CollocationAttempt, status: Status) -> CollocationAttempt:
-    result = replace(attempt.solved.result, status=status)
-    return replace(attempt, solved=replace(attempt.solved, result=result))
 
 
 def _unwrapped(nlp: Transcription, z: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ from frpm.model.problem import Problem
 from frpm.solution.data import SolutionData
 from frpm.solution.derived_outputs import derived_outputs
 from frpm.solution.sensitivity import NAMED_FIELDS, PLAIN_FIELDS, Sensitivity, sensitivity_of
+from frpm.solution.staircases import staircases
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
 from frpm.solvers.threads import single_threaded_blas
 
@@ -92,6 +93,11 @@ def _check(solution: SolutionData, given: Collection[str], name: str) -> None:
         )
     if not solution.converged:
         raise ProblemError(f"only an optimum has sensitivities, and this is {solution.status}")
+    for found in solution.findings:
+        if found.kind in ("jump", "misleading_derivative"):
+            raise ProblemError(
+                f"this solution has no sensitivities that can be trusted. {found.message}"
+            )
     if not is_collocated(solution):
         raise ProblemError(
             "sensitivities come from a solve by collocation; solve again by that method, with "
@@ -149,7 +155,11 @@ def _differentiated(
         component["exists"] &= _is_smooth(attempt, column)
     shapes = parametric.model.parameters.free.shapes
     layout = Layout({name: shape for name, shape in shapes.items() if name in names}, "constant")
-    found = {name: fields[part] for name, part in layout.slices.items()}
+    steps = staircases(
+        attempt.trial.model, attempt.solved.sizes, attempt.trajectory, by_constants=True
+    )
+    stepped = {found.name.partition("[")[0] for found in steps}
+    found = {name: fields[part] for name, part in layout.slices.items() if name not in stepped}
     return {
         n: _stacked(f, layout.shapes[n]) for n, f in found.items() if all(c["exists"] for c in f)
     }

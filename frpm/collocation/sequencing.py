@@ -8,11 +8,9 @@ import math
 
 from frpm.collocation.run import (
     ROUGH_TOL,
-    WARM_BARRIER,
     CollocationAttempt,
     SolveTrial,
     moved_to,
-    rescaled,
     run,
     warm_trial,
 )
@@ -21,6 +19,7 @@ from frpm.solution.accuracy import is_fit_to_build_on
 from frpm.solution.grid import Grid, Mesh, node_count
 from frpm.solution.radau import uniform_grid
 from frpm.strategy.budget import Budget
+from frpm.strategy.rescaling import WRONG, rescaled, settled
 
 FIRST_DEGREE = 4  # of the first mesh, which must be cheap and yet follow a smooth trajectory
 FIRST_SEGMENTS = 6  # in each phase of it
@@ -58,14 +57,9 @@ def reach_mesh(
     """From the first attempt to one on `target`, even if the solve fails on the way."""
     if isinstance(attempt.trial.guess, Guess) and attempt.trial.options.coarse_first:
         attempt = _through(mesh_sequence(target), attempt, solve, budget)
-    last = rescaled(attempt.trial, attempt) if attempt.converged else attempt.trial
-    if last.scaling is not attempt.trial.scaling:
-        trial = last.next(mesh=target, start=attempt.solved, barrier=WARM_BARRIER, note="rescaled")
-        if (again := run(trial, budget)).converged:
-            return again
     if attempt.trial.mesh is target:
         return attempt
-    return moved_to(last.next(mesh=target, solver=attempt.trial.solver), attempt)
+    return moved_to(attempt.trial.next(mesh=target, solver=attempt.trial.solver), attempt)
 
 
 def _through(
@@ -85,7 +79,7 @@ def _through(
             f"from the guess: the coarse mesh {'was not trusted' if coarse.converged else 'failed'}"
         )
         cold = coarse.trial.next(mesh=mesh, start=coarse.trial.guess, rough_tol=tol, note=note)
-        attempt = run(cold, budget)
+        attempt = settled(run(cold, budget), run, budget, WRONG)
         if coarse.converged and not attempt.converged and not budget.interrupted:
             attempt = solve(warm_trial(coarse.trial, coarse, mesh, tol))
         if attempt.status == coarse.status in ("infeasible", "unbounded"):

@@ -49,7 +49,7 @@ class Transcription:
     ) -> None:
         from frpm.jacobian.assembler import HybridAssembler
 
-        self.model, self.scaling, self.mesh = model, scaling, mesh
+        self.model, self.scaling, self.mesh, self.damped = model, scaling, mesh, damped
         self.layout = layout = NLPLayout(model, scaling, mesh)
         self.lower, self.upper = layout.lower, layout.upper
         self.row_lower, self.row_upper = layout.row_lower, layout.row_upper

@@ -49,6 +49,11 @@ class EndsLayout:
     def variables(self, phase: int, side: int) -> np.ndarray:
         return self._offsets[phase] + side * self._widths[phase] + np.arange(self._widths[phase])
 
+    def variable_at(self, index: int) -> tuple[int, int]:
+        """The phase and the variable to which an index belongs."""
+        phase = int(self._offsets.searchsorted(index, "right")) - 1
+        return phase, int(index - self._offsets[phase]) % self._widths[phase]
+
     def instant(self, phase: int, side: int) -> int:
         return self.first_instant + (phase + 1 if side == END else self._starts[phase])
 

@@ -20,6 +20,7 @@ from frpm.model.limits import ParameterLookup, read_constraint_limits, read_scal
 from frpm.model.numeric_problem import NumericProblem
 from frpm.model.switching_functions import SwitchingFunctions
 from frpm.model.traced_functions import Expression, Slots, TracedFunctions
+from frpm.model.units import component_name
 from frpm.model.user_function import UserFunction
 
 
@@ -192,6 +193,15 @@ class PhaseModel:
             *(q.label(k) for q in self.integrands.values() for k in range(len(q.expressions))),
             *(constraint.label for constraint in self.path_constraints),
         ]
+
+    def result_name(self, result: int) -> str:
+        """The user's name for the state, cost or constraint behind one of `results`."""
+        if result < len(self.rates):
+            variable, component = self.numeric.components[self.integrated[result]]
+            return component_name(variable.name, variable.shape, component)
+        integrands = [q.name for q in self.integrands.values() for _ in q.expressions]
+        constraints = [constraint.quantity.name for constraint in self.path_constraints]
+        return ["running_cost", *integrands, *constraints][result - len(self.rates)]
 
     @cached_property
     def function(self) -> PointFunction:

@@ -31,6 +31,8 @@ class Scaling:
     path_constraints: list[np.ndarray]
     end_constraints: np.ndarray  # of the boundary, link and integral constraints
     objective: float
+    # Above zero only where the optimum was found to be at rest, and to have no size of its own.
+    least_stake: float = 0.0
 
     def of_point(self, model: Model, phase: int) -> np.ndarray:
         """The scales of a phase function's inputs: the variables, t, then the parameters."""

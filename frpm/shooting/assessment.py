@@ -11,12 +11,12 @@ from frpm.collocation.warm_start import starting_point
 from frpm.integration.events import fixed_time_events
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
-from frpm.shooting.checks import objective_size
 from frpm.shooting.run import ShootingAttempt
 from frpm.shooting.shots import Shooter
 from frpm.solution.accuracy import WRONG_MOTION
-from frpm.solution.assessment import Finding
+from frpm.solution.assessment import Check, Finding
 from frpm.solution.record import Settings, sparsity_of
+from frpm.solution.sizes import MIN_OBJECTIVE
 from frpm.solution.trajectory import Trajectory
 from frpm.solution.verification import WRONG_LIMIT
 from frpm.solvers.nlp import ACCEPTABLE_ERROR, constraint_violation
@@ -32,21 +32,19 @@ MUCH_WORSE_ON_GIVEN_KNOTS = 0.5  # the user's own knots may rightly cost more
 
 def report(attempt: ShootingAttempt, budget: Budget) -> MethodReport:
     """The findings, the one that matters most first, and the figures for the solution's record."""
-    nlp, model, summary = attempt.solved.nlp, attempt.trial.model, ""
+    nlp, model, has_opening = attempt.solved.nlp, attempt.trial.model, True
     if not attempt.converged:
         findings = list(_why_it_failed(attempt, budget))
     elif faults := [*(found for found in attempt.findings if found.is_fault), *_faults(attempt)]:
         openings = ["Converged, but", *["Also,"] * (len(faults) - 1)]
         findings = [replace(f, message=f"{o} {f.message}.") for o, f in zip(openings, faults)]
     else:
-        holds = (
-            "trajectory holds between its knots" if _has_controls(model) else "propagation holds"
-        )
-        summary, findings = f"Converged, and the {holds}.", list(attempt.findings)
+        has_opening, findings = False, list(attempt.findings)
     shape = len(nlp.row_lower), len(nlp.lower)
     return MethodReport(
-        summary,
         findings,
+        has_opening,
+        _checks(attempt),
         _settings(nlp.shooter),
         float(np.fmax(attempt.solved.drift.error, attempt.objective_change)),
         nlp.stencil or model.scheme_in_use,
@@ -54,10 +52,19 @@ def report(attempt: ShootingAttempt, budget: Budget) -> MethodReport:
     )
 
 
+def _checks(attempt: ShootingAttempt) -> list[Check]:
+    allowed = min(attempt.trial.options.given.get("accuracy") or np.inf, WRONG_PROPAGATION)
+    return [
+        Check("dynamics", attempt.solved.drift.error, allowed),
+        Check("limits", attempt.errors.limits, WRONG_LIMIT),
+    ]
+
+
 def _faults(attempt: ShootingAttempt) -> Iterator[Finding]:
     """Those of a converged attempt, each as a clause."""
     trial, drift, errors = attempt.trial, attempt.solved.drift, attempt.errors
-    if not drift.error <= min(trial.options.given.get("accuracy") or np.inf, WRONG_PROPAGATION):
+    propagation, limits = _checks(attempt)
+    if not propagation.passed:
         advice = (
             "more steps"
             if trial.mesh.integration.steps
@@ -65,15 +72,19 @@ def _faults(attempt: ShootingAttempt) -> Iterator[Finding]:
         )
         error = f"a relative error of {drift.error:.1e} in {drift.place}"
         yield Finding("accuracy", f"the propagation has {error}: use {advice}")
-    for phase, its_errors in zip(trial.model.phases, errors.phases):
+    for phase, its_errors, features in zip(
+        trial.model.phases, errors.phases, attempt.solved.features
+    ):
         # Where the integrator stops on a jump, the node there may see its other side.
         stops = len(fixed_time_events(trial.model, phase.number).jumps)
-        if phase.may_read_time and not stops and its_errors.motion.max() > WRONG_MOTION:
-            clause = (
-                f"the integrator stepped over a brief event in {errors.worst}: put a break there"
-            )
+        if (
+            (phase.may_read_time or len(features.edges))
+            and not stops
+            and its_errors.motion.max() > WRONG_MOTION
+        ):
+            clause = f"the integrator stepped over a brief event in {errors.worst.words}: put a break there"
             yield Finding("missed_event", clause, phase=phase.name)
-    if errors.limits > WRONG_LIMIT:
+    if not limits.passed:
         worst = max(errors.excursions, key=lambda found: found.relative)
         advice = f"use more limit_points{_or_knots(trial.model)}"
         clause = f"between the points at which it is limited, {worst}: {advice}"
@@ -87,7 +98,8 @@ def compared_with_its_guess(attempt: ShootingAttempt, scaling: Scaling) -> Shoot
         return attempt
     known = _objective_if_feasible(model, scaling, trial.guess)
     allowed = MUCH_WORSE if trial.mesh.options.is_open("knots") else MUCH_WORSE_ON_GIVEN_KNOTS
-    if not model.sign * (attempt.objective - known) > allowed * objective_size(known, scaling):
+    size = max(abs(known), MIN_OBJECTIVE * scaling.objective)
+    if not model.sign * (attempt.objective - known) > allowed * size:
         return attempt
     clause = (
         f"the objective, {attempt.objective:.6g}, is much worse than the guess's, {known:.6g}: use "

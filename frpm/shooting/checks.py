@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from frpm.integration.ode import IntegrationFailure
-from frpm.scaling.scales import Scaling
 from frpm.shooting.nlp import ShootingNLP
 from frpm.shooting.options import IntegratorOptions
 from frpm.shooting.propagation import MAX_STEPS
 from frpm.shooting.shots import Shooter, Shot
-from frpm.solution.error_estimate import MIN_OBJECTIVE
-from frpm.solution.propagation import MIN_SIZE
+from frpm.solution.sizes import SolutionSizes, relative
 
 # The reference propagation, against which the error is measured.
 TIGHTER = 1e-2  # its tolerance over that of the solve
@@ -34,26 +32,21 @@ class Drift(NamedTuple):
     place: str  # the quantity and the time, for a message
 
 
-def objective_size(objective: float, scaling: Scaling) -> float:
-    """The size against which a change in the objective is measured. It is never zero."""
-    return max(abs(objective), MIN_OBJECTIVE * scaling.objective)
-
-
-def drift_of(shooter: Shooter, shot: Shot) -> Drift:
+def drift_of(shooter: Shooter, shot: Shot, sizes: SolutionSizes) -> Drift:
     """The error of a dense shot: its distance from a tighter one, plus its defects."""
     try:
         reference = shooter.shoot(shot.variables, _tighter(shooter), dense=True)
     except IntegrationFailure as failure:
         return Drift(np.inf, f"a tighter propagation, which fails: {failure}")
-    objective = shot.functions[0]
-    change = abs(reference.functions[0] - objective) / objective_size(objective, shooter.scaling)
+    change = sizes.of_objective(reference.functions[0] - shot.functions[0])
     drifts = [Drift(float(change), "the objective")]
     for k, propagator in enumerate(shooter.phases):
         n, tau = propagator.state_count, shot.phases[k].solution.steps
         states = shot.phases[k].solution.at(tau)[:, :n]
         errors = np.abs(reference.phases[k].solution.at(tau)[:, :n] - states)
         errors += np.abs(shot.functions[shooter.defects[k]]).reshape(-1, n).sum(axis=0)
-        errors /= np.maximum(np.ptp(states, axis=0), MIN_SIZE * propagator.sizes[:n])
+        own = propagator.phase.integrated
+        errors = relative(errors, sizes.size.variables[k][own], sizes.rounding.variables[k][own])
         step, state = np.unravel_index(errors.argmax(), errors.shape)
         label, time = (
             propagator.dynamics.labels[state],

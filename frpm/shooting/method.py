@@ -21,8 +21,8 @@ from frpm.shooting.run import (
 from frpm.solution.record import Settings
 from frpm.solution.trajectory import Trajectory
 from frpm.strategy.budget import Budget
-from frpm.strategy.guesses import as_guess
 from frpm.strategy.options import Options
+from frpm.strategy.rescaling import rescaled_for
 from frpm.strategy.trial import Trial
 
 INTERVALS_FOR_A_SOLUTION = 16  # a guess that is a solution has detail that fewer knots would lose
@@ -54,7 +54,7 @@ class Shooting:
         trial = Trial.first(self._model, self._options, scaling, guess, self._coarsest)
         if isinstance(guess, Guess):
             return replace(trial, start=best_start(trial, compiled(shooter_for(trial), budget)))
-        trial = trial.rescaled_for(as_guess(self._model.numeric, guess))
+        trial = rescaled_for(trial, guess)
         trial = replace(trial, mesh=self._resolution_of_the_guess())
         return held_close(trial, compiled(shooter_for(trial), budget))
 

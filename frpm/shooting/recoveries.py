@@ -17,6 +17,7 @@ from frpm.solution.assessment import Finding
 from frpm.solution.trajectory import Trajectory
 from frpm.strategy.guesses import as_guess
 from frpm.strategy.pipeline import Recovery
+from frpm.strategy.rescaling import rescaled_for
 
 FINER = ((16, 8), (32, 32))  # intervals between knots, and segments, for the retries
 SAMPLES = np.linspace(0.0, 1.0, 97)  # of each phase; a prime count, so that few fall on knots
@@ -82,7 +83,7 @@ def _has_outgrown_its_scales(failed: ShootingAttempt) -> bool:
 
 def _rescaled(failed: ShootingAttempt) -> Iterator[ShootingTrial]:
     last_iterate = failed.solved.guess
-    yield failed.trial.rescaled_for(last_iterate).next(start=last_iterate)
+    yield rescaled_for(failed.trial, last_iterate).next(start=last_iterate)
 
 
 def _may_be_finer(failed: ShootingAttempt) -> bool:

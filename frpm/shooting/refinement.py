@@ -3,13 +3,13 @@
 import math
 from dataclasses import replace
 
-from frpm.shooting.checks import objective_size
 from frpm.shooting.options import Resolution
 from frpm.shooting.run import ShootingAttempt, ShootingTrial, run
 from frpm.solution.accuracy import WRONG_OBJECTIVE
 from frpm.solution.assessment import Finding
 from frpm.solvers.nlp import ACCEPTABLE_ERROR
 from frpm.strategy.budget import Budget
+from frpm.strategy.rescaling import rescaled
 
 MAX_RESTARTS = 6  # from one solution; if the last still gains, the result is in doubt
 STALE_MULTIPLIERS = 1e-6  # after the objective's scale shrinks by this, the multipliers were noise
@@ -131,7 +131,7 @@ class KnotRefinement:
         """
         for _ in range(MAX_RESTARTS):
             former, guess = attempt.trial, attempt.solved.guess
-            trial = former.rescaled_for(guess)
+            trial = rescaled(former, attempt)
             is_rescaled = trial is not former
             if not is_rescaled and attempt.status != "acceptable":
                 return attempt
@@ -146,7 +146,7 @@ class KnotRefinement:
                 return replace(attempt, findings=(Finding("not_optimal", doubt),))
             if found is None:
                 return attempt
-            size = objective_size(found.objective, trial.scaling)
+            size = found.solved.sizes.size.objective
             gain = trial.model.sign * (attempt.objective - found.objective) / size
             if not found.converged:
                 slacks = found.solved.nlp.slacks(found.solved.result.z)
@@ -162,8 +162,7 @@ class KnotRefinement:
 
 
 def _change(coarse: ShootingAttempt, fine: ShootingAttempt) -> float:
-    size = objective_size(fine.objective, fine.trial.scaling)
-    return abs(fine.objective - coarse.objective) / size
+    return fine.solved.sizes.of_objective(fine.objective - coarse.objective)
 
 
 def _still_improving(attempt: ShootingAttempt, gain: float) -> ShootingAttempt:

@@ -7,6 +7,7 @@ import numpy as np
 from frpm.autodiff.schemes import FALLBACK_SCHEME
 from frpm.forks import cached_property
 from frpm.model.guesses import Guess
+from frpm.scaling.scales import Scaling
 from frpm.shooting.checks import Drift, drift_of, misses_a_jump
 from frpm.shooting.extraction import CollocationForm, collocation_form, guess_from
 from frpm.shooting.nlp import ShootingNLP
@@ -26,6 +27,7 @@ WARM_BARRIER = 1e-6
 NEAR_A_LIMIT = 0.1  # scaled: from a warm start, the solver sees only the limits that come this near
 MAX_PARTIAL_ITERATIONS = 60  # without the other limits; a run that takes more has met one of them
 MAX_NEWTON_ITERATIONS = 200  # then a run is given up for a recovery. Quasi-Newton needs more
+SPLINE_LOSS = 0.1  # of the objective: a spline on few knots may lose this much to the best control
 BY_DIFFERENCES = f"with {FALLBACK_SCHEME} differences, which alone see a rate that jumps"
 
 
@@ -54,9 +56,16 @@ class ShootingSolution(NLPSolution):
     def trajectory(self) -> Trajectory:
         return self.collocation_form.trajectory
 
+    @property
+    def restriction(self) -> float:
+        return SPLINE_LOSS
+
+    def by_constraint(self, amounts: Scaling) -> np.ndarray:
+        return self.nlp.shooter.by_function(amounts)[self.nlp.imposed]
+
     @cached_property
     def drift(self) -> Drift:
-        return drift_of(self.nlp.shooter, self.shot)
+        return drift_of(self.nlp.shooter, self.shot, self.sizes)
 
 
 ShootingTrial = Trial[Resolution]

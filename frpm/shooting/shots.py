@@ -114,28 +114,33 @@ class Shooter:
         self.end_results = np.append(0, 1 + np.setdiff1d(limited, continuity))
 
     def _number_functions(self) -> None:
-        """Set each function's scale and limits, from blocks of shape (3, functions)."""
-        scaling, conditions = self.scaling, self.model.ends.scalar_constraints
-        at_ends = [(self.model.sign * scaling.objective, 0.0, 0.0)] + [
-            (scaling.end_constraints[k], conditions[k].lower, conditions[k].upper)
-            for k in self.end_results[1:] - 1
-        ]
+        """Set each function's scale, and its limits from blocks of shape (2, functions)."""
+        conditions = self.model.ends.scalar_constraints
+        at_ends = [(0.0, 0.0)]
+        at_ends += [(conditions[k].lower, conditions[k].upper) for k in self.end_results[1:] - 1]
         defects, limits = [], []
-        for propagator, path_scale in zip(self.phases, scaling.path_constraints):
-            state_scale = propagator.sizes[: propagator.state_count]
-            scale = np.tile(state_scale, len(propagator.layout.breaks) - 1)
-            defects.append(np.vstack([scale, np.zeros((2, len(scale)))]))
+        for propagator in self.phases:
+            count = propagator.state_count * (len(propagator.layout.breaks) - 1)
+            defects.append(np.zeros((2, count)))
             points = propagator.layout.limits
-            scale = np.r_[state_scale, path_scale][np.nonzero(points.imposed)[1]]
-            lower, upper = points.lower[points.imposed], points.upper[points.imposed]
-            limits.append(np.vstack([scale, lower, upper]))
-        stand_in = np.array([[1.0], [-1.0], [1.0]])
+            limits.append(np.vstack([points.lower[points.imposed], points.upper[points.imposed]]))
         blocks = [np.array(at_ends).T, *defects, *limits]
-        self.function_scale, self.function_lower, self.function_upper = np.hstack(
-            [*blocks, stand_in]
-        )
+        self.function_lower, self.function_upper = np.hstack([*blocks, [[-1.0], [1.0]]])
+        self.function_scale = self.by_function(self.scaling)
         parts = [slice(a, b) for a, b in pairwise(np.cumsum([block.shape[1] for block in blocks]))]
         self.defects, self.limits = parts[: len(self.phases)], parts[len(self.phases) :]
+
+    def by_function(self, amounts: Scaling) -> np.ndarray:
+        """For each function, its entry in something that is laid out as the scales are."""
+        defects, limits = [], []
+        for k, propagator in enumerate(self.phases):
+            states, layout = amounts.variables[k][propagator.phase.integrated], propagator.layout
+            defects.append(np.tile(states, len(layout.breaks) - 1))
+            limited = np.append(states, amounts.path_constraints[k])
+            limits.append(limited[np.nonzero(layout.limits.imposed)[1]])
+        at_ends = amounts.end_constraints[self.end_results[1:] - 1]
+        objective = [self.model.sign * amounts.objective]
+        return np.concatenate([objective, at_ends, *defects, *limits, [1.0]])
 
     def _check_memory(self) -> None:
         rows = sum(len(p.layout.edges) * (len(p.point_scale) + len(p.moving)) for p in self.phases)

@@ -11,30 +11,45 @@ The first is how far the state is from where its own dynamics would take it. The
 dual-weighted residual: the first-order change in the optimum if the dynamics were f + r. It exposes
 a false optimum that the states' errors let through. A running cost or an integrand counts as one
 more state, with the costate 1 or 0. The integrals use three Gauss points in each gap between nodes,
-and bounds and path constraints are checked at the same points.
+and bounds and path constraints are checked at the same points. `scan` finds where a gap must be cut
+into parts for those points to miss nothing. All sizes are the solution's own (`sizes.py`).
 
 A switch can only fall between two nodes. With the jumps Δu in a control and Δη in its multiplier
 across a gap of length Δt, the objective loses about |Δu·Δη|·Δt / 4 by that.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from frpm.integration.events import find_time_events
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
-from frpm.scaling.scales import Scaling
 from frpm.solution.excursions import Excursion, LimitCheck
-from frpm.solution.propagation import MIN_SIZE, state_sizes
+from frpm.solution.features import NO_FEATURES, Features, hidden_peaks, narrow_features
+from frpm.solution.grid import Grid
 from frpm.solution.radau import quadrature
+from frpm.solution.sizes import FLOOR, SolutionSizes, relative
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
 
 # The three Gauss-Legendre points on [0, 1], and their weights.
 OFFSETS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
 WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
-PARTS_IN_TIME = 256  # more gaps in a phase whose model reads the time, which may hide a pulse
-MIN_OBJECTIVE = 1e-3  # an objective near zero counts as this share of its scale
+UNTRACED_PARTS = 256  # more gaps in a phase whose model is not traced, and can only be sampled
+NARROW = 0.25  # of a gap: a stretch this short that holds a segment's error needs a segment itself
+NEGLIGIBLE = 1e-3  # of the largest error in a segment: the edge of such a stretch
+
+
+class Place(NamedTuple):
+    """A quantity and a time: in words, and as a `Finding` holds them."""
+
+    words: str
+    name: str
+    phase: str
+    time: float
 
 
 @dataclass(frozen=True)
@@ -46,8 +61,10 @@ class PhaseErrors:
     control_limits: np.ndarray  # the same for the limits that a control enters
     cost: np.ndarray  # what each segment adds to the objective's error, with its sign
     timing: np.ndarray  # what the objective may lose as a switch can only fall on a node
-    worst: str  # which quantity has the largest error, and when
+    slack: float  # what it may have gained by exceeding limits between the nodes
+    worst: Place  # of the largest error
     excursions: list[Excursion]
+    narrow: dict[int, tuple[float, float]]  # by segment, the short stretch that holds its error
 
 
 @dataclass(frozen=True)
@@ -59,7 +76,11 @@ class ErrorEstimate:
     """
 
     phases: tuple[PhaseErrors, ...]
-    objective_size: float
+    sizes: SolutionSizes
+
+    @property
+    def objective_size(self) -> float:
+        return self.sizes.size.objective
 
     @property
     def motion(self) -> float:
@@ -71,14 +92,14 @@ class ErrorEstimate:
 
     @property
     def objective(self) -> float:
-        return abs(float(sum(phase.cost.sum() for phase in self.phases))) / self.objective_size
+        return self.sizes.of_objective(float(sum(phase.cost.sum() for phase in self.phases)))
 
     @property
     def largest(self) -> float:
         return max(self.motion, self.objective)
 
     @property
-    def worst(self) -> str:
+    def worst(self) -> Place:
         return max(self.phases, key=lambda phase: phase.motion.max()).worst
 
     @property
@@ -87,26 +108,66 @@ class ErrorEstimate:
 
 
 def estimate_errors(
-    model: Model, scaling: Scaling, trajectory: Trajectory, objective: float
+    model: Model, sizes: SolutionSizes, trajectory: Trajectory, features: Sequence[Features] = ()
 ) -> ErrorEstimate:
-    """The estimate for a trajectory whose objective has this value."""
-    numbers = range(len(model.phases))
+    """The estimate for a trajectory. `features` are those of `scan`, if it has been made."""
+    by_phase = enumerate(features or [NO_FEATURES] * len(model.phases))
     return ErrorEstimate(
-        tuple(phase_errors(model, scaling, trajectory, k) for k in numbers),
-        max(MIN_OBJECTIVE * scaling.objective, abs(objective)),
+        tuple(phase_errors(model, sizes, trajectory, k, found) for k, found in by_phase), sizes
     )
 
 
 @np.errstate(all="ignore")
+def scan(model: Model, sizes: SolutionSizes, trajectory: Trajectory, number: int) -> Features:
+    """Where a phase needs more samples than the usual ones: at narrow features and hidden peaks."""
+    phase, arc = model.phases[number], trajectory.phases[number]
+    free = trajectory.free_parameters(model)
+    gauge = LimitCheck(model, number, sizes, free)
+    inequalities = gauge.lower < gauge.upper
+
+    def points_at(places: np.ndarray) -> np.ndarray:
+        return trajectory.points(model, number, arc.at(places), places)
+
+    def distances_at(places: np.ndarray) -> np.ndarray:
+        points = points_at(places)
+        path = points[:, :0]
+        if phase.path_constraints:
+            inside = points.copy()
+            inside[:, : phase.width] = np.clip(points[:, : phase.width], phase.lower, phase.upper)
+            path = phase.function.values(inside)[:, phase.first_path_result :]
+        return gauge.distances(gauge.limited_values(points, path))[:, inequalities]
+
+    found = narrow_features(phase, points_at, arc.grid.fractions)
+    if not inequalities.any():
+        return found
+    places = _gauss_points(_edges(phase, arc, free, found))
+    distances = distances_at(places)
+    if not len(peaks := hidden_peaks(distances_at, places, distances, 0.0)):
+        return found
+    known = np.fmax.reduce(distances, axis=0, initial=0.0)
+    if not (distances_at(peaks) > 2 * known).any():
+        return found
+    return found._replace(edges=np.union1d(found.edges, peaks))
+
+
+def _gauss_points(edges: np.ndarray) -> np.ndarray:
+    return (edges[:-1, None] + np.diff(edges)[:, None] * OFFSETS).ravel()
+
+
+@np.errstate(all="ignore")
 def phase_errors(
-    model: Model, scaling: Scaling, trajectory: Trajectory, number: int
+    model: Model,
+    sizes: SolutionSizes,
+    trajectory: Trajectory,
+    number: int,
+    features: Features = NO_FEATURES,
 ) -> PhaseErrors:
     """The estimate for one phase."""
     phase, arc = model.phases[number], trajectory.phases[number]
     grid, count, free = arc.grid, phase.first_path_result, trajectory.free_parameters(model)
-    edges = _edges(phase, arc, free)
+    edges = _edges(phase, arc, free, features)
     on_breaks, widths = edges.searchsorted(grid.fractions[grid.firsts]), np.diff(edges)
-    firsts, fractions = on_breaks[:-1], (edges[:-1, None] + widths[:, None] * OFFSETS).ravel()
+    firsts, fractions = on_breaks[:-1], _gauss_points(edges)
     values = arc.at(fractions)
     # The model need not be defined beyond the bounds; the gauge reports a state that exceeds one.
     inside = np.vstack([arc.values, np.clip(values, phase.lower, phase.upper)])
@@ -124,18 +185,39 @@ def phase_errors(
         costates[:, : len(phase.rates)] = from_nodes @ np.column_stack(list(arc.costate.values()))
     cost = lengths * ((costates.reshape(residual.shape) * residual).sum(axis=2) @ WEIGHTS)
     gains = lengths[:, None] * (WEIGHTS @ residual)
-    gains /= _sizes(model, scaling, trajectory, number, at_points[grid.nodes, :count])
+    size, rounding = _sizes(model, sizes, trajectory, number, at_points[grid.nodes, :count])
     broken = ~np.isfinite(gains)
     running = np.cumsum(np.where(broken, 0.0, gains), axis=0)
     at_breaks = np.vstack([np.zeros(count), running])[firsts]
-    local = np.where(broken, np.inf, np.abs(running - at_breaks.repeat(np.diff(on_breaks), axis=0)))
+    local = running - at_breaks.repeat(np.diff(on_breaks), axis=0)
+    local = np.where(broken, np.inf, relative(local, size, rounding))
     gap, result = np.unravel_index(local.argmax(), local.shape)
     label = [*phase.integrated_labels, *phase.result_labels[len(phase.integrated) :]][result]
+    time = float(arc.times(edges)[gap + 1])
 
-    gauge = LimitCheck(phase, scaling, free)
+    gauge = LimitCheck(model, number, sizes, free)
     limited_values = gauge.limited_values(values, between[:, count:])
-    excess = gauge.excess(limited_values)
+    excess = gauge.excess(points[len(grid.fractions) :], limited_values)
+    if sizes.vanished[number]:  # its controls are arbitrary, and there is no time between its nodes
+        excess = np.minimum(excess, 0.0)
     excursions = gauge.worst(arc.times(fractions), limited_values, excess)
+    slack = 0.0
+    if arc.density and any(found.violation for found in excursions):
+        densities = np.abs(gauge.multipliers(arc.density))
+        violations = np.fmax(gauge.distances(limited_values), 0.0).reshape(
+            len(widths), len(OFFSETS), -1
+        )
+        gaps = grid.fractions.searchsorted(edges[1:])
+        nearby = np.maximum(densities[gaps - 1], densities[gaps])
+        slack = float(
+            np.abs(lengths) @ np.nan_to_num(nearby * (WEIGHTS @ violations), posinf=0).sum(axis=1)
+        )
+    narrow = {}
+    if len(edges) > len(grid.fractions):
+        in_limits = excess.reshape(len(widths), -1).max(axis=1, initial=0.0)
+        narrow = _narrow(
+            grid, edges, np.fmax(in_limits, relative(gains, size, rounding).max(axis=1))
+        )
     excess = np.maximum.reduceat(excess, firsts * len(OFFSETS))
     limited = [k for k, constraint in enumerate(phase.path_constraints) if constraint.is_limited]
     with_control = np.zeros(excess.shape[1], dtype=bool)
@@ -148,21 +230,40 @@ def phase_errors(
         excess[:, with_control].max(axis=1, initial=0.0),
         np.add.reduceat(np.where(np.isfinite(cost), cost, 0.0), firsts),
         _timing(phase, arc, at_points[:, count:]),
-        f"{label} near t = {arc.times(edges)[gap + 1]:.6g}",
+        slack,
+        Place(f"{label} near t = {time:.6g}", phase.result_name(result), phase.name, time),
         [found for found in excursions if found.violation],
+        narrow,
     )
 
 
-def _edges(phase: PhaseModel, arc: PhaseTrajectory, free: np.ndarray) -> np.ndarray:
-    """The edges of the gaps to integrate over: the points, and more if the model reads the time."""
-    points = arc.grid.fractions
-    if not phase.may_read_time:
+def _narrow(grid: Grid, edges: np.ndarray, errors: np.ndarray) -> dict[int, tuple[float, float]]:
+    """The stretches that hold all of a segment's error, and are far shorter than their gap."""
+    found = {}
+    for segment, (first, last) in enumerate(pairwise(edges.searchsorted(grid.breaks).tolist())):
+        own = errors[first:last]
+        if last - first > grid.degrees[segment] and own.max() > 0:
+            notable = first + np.flatnonzero(own > NEGLIGIBLE * own.max())
+            start, end = edges[notable[0]], edges[notable[-1] + 1]
+            after = grid.fractions.searchsorted(end)
+            if end - start < NARROW * (grid.fractions[after] - grid.fractions[after - 1]):
+                found[segment] = float(start), float(end)
+    return found
+
+
+def _edges(
+    phase: PhaseModel, arc: PhaseTrajectory, free: np.ndarray, features: Features
+) -> np.ndarray:
+    """The edges of the parts to integrate over: the points, the time events and the features."""
+    points, added = arc.grid.fractions, features.edges
+    events = find_time_events(phase, arc.span, free)
+    if not phase.traced.is_traced(phase.results):
+        added = np.append(added, (np.arange(UNTRACED_PARTS) + 0.382) / UNTRACED_PARTS)
+    if not len(added := np.union1d(added[(added > 0) & (added < 1)], events.switches)):
         return points
-    found = find_time_events(phase, arc.span, free)
-    added = np.union1d(found.switches, (np.arange(PARTS_IN_TIME) + 0.382) / PARTS_IN_TIME)
     after = points.searchsorted(added)
     room = np.minimum(points[after] - added, added - points[after - 1])
-    return np.sort(np.concatenate([points, added[room > 2 * found.margin]]))
+    return np.sort(np.concatenate([points, added[room > 2 * events.margin]]))
 
 
 def _timing(phase: PhaseModel, arc: PhaseTrajectory, rows: np.ndarray) -> np.ndarray:
@@ -189,15 +290,19 @@ def _timing(phase: PhaseModel, arc: PhaseTrajectory, rows: np.ndarray) -> np.nda
 
 
 def _sizes(
-    model: Model, scaling: Scaling, trajectory: Trajectory, number: int, at_nodes: np.ndarray
-) -> np.ndarray:
-    """What the error of each state, the running cost and each integrand is relative to."""
-    phase, arc = model.phases[number], trajectory.phases[number]
-    states = state_sizes(arc, scaling.variables[number])[phase.integrated]
+    model: Model, sizes: SolutionSizes, trajectory: Trajectory, number: int, at_nodes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The size and the rounding level of each state, the running cost and each integral."""
+    states, arc = model.phases[number].integrated, trajectory.phases[number]
     totals = abs(arc.duration) * (quadrature(arc.grid) @ np.abs(at_nodes[:, len(states) :]))
-    scales = np.full(len(totals), np.inf)  # an integral with no limit does not count
-    scales[0] = scaling.objective
+    least, rounding = np.full(len(totals), np.inf), np.zeros(len(totals))
+    least[0] = FLOOR * max(sizes.stake, sizes.size.objective)
+    rounding[0] = sizes.rounding.objective
     for component, row in model.ends.integral_terms[number]:
-        if model.ends.scalar_constraints[row].is_limited:
-            scales[1 + component] = scaling.end_constraints[row]
-    return np.concatenate([states, np.maximum(totals, MIN_SIZE * scales)])
+        if model.ends.scalar_constraints[row].is_limited:  # one with no limit does not count
+            least[1 + component] = FLOOR * sizes.size.end_constraints[row]
+            rounding[1 + component] = sizes.rounding.end_constraints[row]
+    return (
+        np.append(sizes.size.variables[number][states], np.maximum(totals, least)),
+        np.append(sizes.rounding.variables[number][states], rounding),
+    )

@@ -6,18 +6,21 @@ For a quantity q with limits l ≤ q ≤ u, the signed distance outside them is
 
 which is negative within the limits. It is judged relative to a size of q.
 
-- `LimitCheck` serves the error estimate and the verification, which have a `Scaling`. The size
-  is the range of q along the phase, but at least the smaller of its scale and its limit.
+- `LimitCheck` serves the error estimate and the verification, which have `SolutionSizes`. The size
+  is the range of q along the phase, but at least the smaller of its own size and its limit. That
+  range says little of a small obstacle that is mostly far away. So the size is at most
+  Σ |∂q/∂v| size_v at the worst point, which makes d a distance in the variables.
 - `violations` serves a simulation or a correction, which have none. The size is the largest |q|.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from frpm.model.phase_model import PhaseModel
+from frpm.model.model import Model
 from frpm.model.units import component_name, with_unit
-from frpm.scaling.scales import Scaling
+from frpm.solution.sizes import TINY, SolutionSizes
 
 ColumnLimits = np.ndarray | float  # one for each column of values, or one for all
 
@@ -114,9 +117,11 @@ class LimitCheck:
     constraint that has a limit. Other controls are clipped to their bounds, and need no check.
     """
 
-    def __init__(self, phase: PhaseModel, scaling: Scaling, free: np.ndarray) -> None:
+    def __init__(self, model: Model, number: int, sizes: SolutionSizes, free: np.ndarray) -> None:
         """`free` holds the values of the free parameters, one of which may be a limit."""
-        self.phase = phase
+        self.phase = phase = model.phases[number]
+        self._point_sizes = sizes.size.of_point(model, number)
+        self._scale = sizes.solver.of_point(model, number)  # for the steps of a difference
         bounded = (np.isfinite(phase.lower) | np.isfinite(phase.upper)) & ~phase.constant_states
         self._variables = phase.integrated[bounded[phase.integrated]]
         self._constraints = [k for k, path in enumerate(phase.path_constraints) if path.is_limited]
@@ -136,13 +141,16 @@ class LimitCheck:
         path_upper = [path.upper for path in constraints] + self._offsets
         self.lower = np.append(phase.lower[self._variables], path_lower)
         self.upper = np.append(phase.upper[self._variables], path_upper)
-        scale = np.append(
-            scaling.variables[phase.number][self._variables],
-            scaling.path_constraints[phase.number][self._constraints],
+        size, self._rounding = (
+            np.append(
+                s.variables[number][self._variables], s.path_constraints[number][self._constraints]
+            )
+            for s in (sizes.size, sizes.rounding)
         )
         limits = np.abs([self.lower, self.upper])
         limit = np.where(np.isfinite(limits), limits, 0.0).max(axis=0)
-        self._min_size = np.where(limit > 0, np.minimum(scale, limit), scale)
+        self._min_size = np.where(limit > 0, np.minimum(size, limit), size)
+        self._min_size[: len(self._variables)] = size[: len(self._variables)]
 
     def limited_values(self, points: np.ndarray, path_values: np.ndarray) -> np.ndarray:
         """q, (points, columns), from the variables and all path constraints at each point."""
@@ -150,13 +158,52 @@ class LimitCheck:
         # NumPy reduces a few long columns much faster if each is contiguous.
         return np.vstack([points.T[self._variables], constraints.T]).T
 
-    def excess(self, values: np.ndarray) -> np.ndarray:
-        """d over each column's size: negative within the limits, infinite where q is not finite."""
-        finite = np.isfinite(values)
+    def multipliers(self, density: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Each column's multiplier, (points, columns), from a phase's densities by name."""
+        found = [(density[quantity.name], k) for quantity, k in self._quantities]
+        return np.column_stack([own.reshape(len(own), -1)[:, k] for own, k in found])
+
+    def distances(self, values: np.ndarray) -> np.ndarray:
+        """d for each value of q, less the rounding level of q."""
+        return distance_outside(values, self.lower, self.upper) - self._rounding
+
+    def excess(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """d over each column's size: negative within the limits, infinite where q is not finite.
+
+        `points` are the model's points, in order of time, at which q has these values.
+        """
+        finite, distances = np.isfinite(values), self.distances(values)
         spread = values.max(0, where=finite, initial=-np.inf)
         spread -= values.min(0, where=finite, initial=np.inf)
-        distance = distance_outside(values, self.lower, self.upper)
-        return np.where(finite, distance / np.maximum(spread, self._min_size), np.inf)
+        sizes, first = np.maximum(spread, self._min_size), len(self._variables)
+        for column in first + np.flatnonzero((distances[:, first:] > 0).any(axis=0)):
+            local = self._local_size(column - first, points, distances[:, column])
+            sizes[column] = np.fmin(sizes[column], local)
+        return np.where(finite, distances / np.maximum(sizes, TINY), np.inf)
+
+    def _local_size(self, number: int, points: np.ndarray, distances: np.ndarray) -> float:
+        """Σ |∂q/∂v| size_v of a path constraint, at its worst violation.
+
+        If the gradient has reversed between the two ends of that violation, the path goes through
+        an obstacle and does not graze it. The size is then the violation itself.
+        """
+        phase, worst = self.phase, int(np.nanargmax(distances))
+        held = np.concatenate([[0], np.flatnonzero(distances <= 0), [len(distances) - 1]])
+        after = 1 + held[1:-1].searchsorted(worst)
+        entries = phase.function.jacobian(
+            points[[held[after - 1], worst, held[after]]], self._scale
+        )
+        results, inputs = phase.function.jacobian_pattern
+        own = results == phase.first_path_result + self._constraints[number]
+        (entering, gradient, leaving), sizes = entries[:, own], self._point_sizes[inputs[own]]
+        size = float(np.abs(gradient) @ sizes)
+        # Both measures of the angle must agree, since the variables' units and sizes may differ.
+        is_reversed = max(entering @ leaving, (entering * sizes) @ (leaving * sizes)) < 0
+        is_through = is_reversed and self._constraints[number] in phase.state_constraints
+        is_through &= (
+            self.lower[len(self._variables) + number] < self.upper[len(self._variables) + number]
+        )
+        return min(size, distances[worst]) if is_through else size or np.nan
 
     def worst(self, times: np.ndarray, values: np.ndarray, excess: np.ndarray) -> list[Excursion]:
         """For each column, the point of the largest `excess`."""

@@ -24,12 +24,13 @@ from frpm.model.ends_model import EndsLayout
 from frpm.model.fields import Fields, Layout
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
-from frpm.scaling.scales import Scaling
+from frpm.solution.error_estimate import scan
 from frpm.solution.excursions import Excursion, LimitCheck
+from frpm.solution.sizes import SolutionSizes, relative
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
 
 TOLERANCE = 1e-11  # of the integrator, relative to each state's size
-MIN_SIZE = 1e-2  # a state's size is its range, and at least this fraction of its scale
+NOISE = 0.1  # of a state's rounding level: the least error that a step is held to
 SAMPLES_BETWEEN_NODES = 8  # at which the limits are checked, as far as the next two allow
 MIN_SAMPLES = 400  # in a phase
 MAX_SAMPLES = 40_000  # in a phase
@@ -39,11 +40,6 @@ RUNAWAY = 1e3  # in its sizes: a state this far from its initial value ends the 
 SINGULAR_START = 1e-3  # the fraction of the way to the first node that is then skipped
 SINGULAR_END = 1 - 1e-4  # the τ at which the propagation then stops
 _FLOATS = frozenset({float, np.float64})
-
-
-def state_sizes(solved: PhaseTrajectory, scale: np.ndarray) -> np.ndarray:
-    """The size against which each variable's error is measured."""
-    return np.maximum(np.ptp(solved.values, axis=0), MIN_SIZE * scale)
 
 
 def carried_over(
@@ -83,9 +79,9 @@ class IndependentPropagation:
     """
 
     def __init__(
-        self, model: Model, scaling: Scaling, trajectory: Trajectory, restart: int | None = None
+        self, model: Model, sizes: SolutionSizes, trajectory: Trajectory, restart: int | None = None
     ) -> None:
-        self._model, self._scaling, self._trajectory = model, scaling, trajectory
+        self._model, self._sizes, self._trajectory = model, sizes, trajectory
         self._restart, self._free = restart, trajectory.free_parameters(model)
         self._ends = [solved.values[[0, -1]] for solved in trajectory.phases]
         self.errors: dict[str, list[np.ndarray]] = {}
@@ -114,10 +110,15 @@ class IndependentPropagation:
         density = max(SAMPLES_BETWEEN_NODES, math.ceil(MIN_SAMPLES / intervals))
         density = min(density, max(2, MAX_SAMPLES // intervals))
         tau = np.append(solved.grid.between(np.arange(density) / density), 1.0)
+        features = scan(self._model, self._sizes, self._trajectory, number).edges
+        tau, points = np.union1d(tau, features), tau[::density]
+        on_points = tau.searchsorted(points)
         # The integrated columns of `sampled` are replaced by the propagation, leg by leg.
         sampled, expected = solved.at(tau), solved.values[:, columns]
-        sizes = state_sizes(solved, self._scaling.variables[number])
-        integrator = _PhaseIntegrator(phase, solved, sizes[columns], self._model, self._free)
+        sizes, rounding = (s.variables[number] for s in (self._sizes.size, self._sizes.rounding))
+        # The model's rounding is noise in the rates, which the integrator must not try to follow.
+        tolerated = np.maximum(sizes, NOISE * rounding / TOLERANCE)[columns]
+        integrator = _PhaseIntegrator(phase, solved, tolerated, self._model, self._free, features)
 
         instants = self._trajectory.instants
         state = carried_over(self._model, number, self._ends, instants, self._free)[columns]
@@ -126,24 +127,24 @@ class IndependentPropagation:
             state, earlier_error = expected[0], np.abs(state - expected[0])
         sampled[0, columns] = state
         for segment, first, last in self._legs(solved):
-            samples = slice(first * density, last * density + 1)
+            samples = slice(on_points[first], on_points[last] + 1)
             states = integrator.over_leg(segment, tau[samples], state)
             sampled[samples][1:, columns] = states
-            at_points = states[density - 1 :: density]
+            at_points = states[on_points[first + 1 : last + 1] - on_points[first] - 1]
             error = earlier_error + np.abs(at_points - expected[first + 1 : last + 1])
             errors[first:last, columns], state = error, states[-1]
             if self._restart:
                 state, earlier_error = expected[last], error[-1]
         self._ends[number][1, columns] = state
-        self._record_errors(phase, errors, sizes)
+        self._record_errors(phase, errors, relative(errors, sizes, rounding))
         self._record_limits(phase, solved, sampled, tau)
 
-    def _record_errors(self, phase: PhaseModel, errors: np.ndarray, sizes: np.ndarray) -> None:
+    def _record_errors(self, phase: PhaseModel, errors: np.ndarray, shares: np.ndarray) -> None:
         for name, part in phase.numeric.layout.slices.items():
             if phase.numeric.variables[name].integrated:
                 self.errors.setdefault(name, []).append(errors[:, part].max(axis=1))
-                relative = np.nan_to_num((errors[:, part] / sizes[part]).max(), nan=np.inf)
-                self.relative[name] = max(self.relative.get(name, 0.0), float(relative))
+                largest = np.nan_to_num(shares[:, part].max(), nan=np.inf)
+                self.relative[name] = max(self.relative.get(name, 0.0), float(largest))
 
     def _record_limits(
         self, phase: PhaseModel, solved: PhaseTrajectory, values: np.ndarray, tau: np.ndarray
@@ -159,18 +160,18 @@ class IndependentPropagation:
         # The noncollocated end counts only if the model has a value there.
         with suppress(ArithmeticError, ValueError):
             constraints[~kept] = evaluate(points[~kept])
-        check = LimitCheck(phase, self._scaling, self._free)
+        check = LimitCheck(self._model, phase.number, self._sizes, self._free)
         limited = check.limited_values(points, constraints)
         kept[end] = np.isfinite(limited[end]).all()
         times, limited = solved.times(tau)[kept], limited[kept]
-        for excursion in check.worst(times, limited, check.excess(limited)):
+        for excursion in check.worst(times, limited, check.excess(points[kept], limited)):
             known = self.limits.get(excursion.name)
             if known is None or _severity(excursion) > _severity(known):
                 self.limits[excursion.name] = excursion
 
 
 class _PhaseIntegrator:
-    """Integrates the legs of one phase, in order. No step crosses a time event."""
+    """Integrates the legs of one phase, in order. No step crosses a time event or a feature."""
 
     def __init__(
         self,
@@ -179,10 +180,11 @@ class _PhaseIntegrator:
         sizes: np.ndarray,
         model: Model,
         free: np.ndarray,
+        features: np.ndarray,
     ) -> None:
         self._phase, self._solved, self._sizes = phase, solved, sizes
         self._p, self._initial = model.parameters.fields(free), solved.values[0, phase.integrated]
-        self._events = find_time_events(phase, solved.span, free).switches
+        self._events = np.union1d(find_time_events(phase, solved.span, free).switches, features)
         self._labels = phase.integrated_labels
         max_step = MAX_STEP_IF_TIME_DEPENDENT if phase.may_read_time else math.inf
         self._integrator = ScipyIntegrator(self._labels, sizes, TOLERANCE, 1.0, lambda _: max_step)
@@ -211,13 +213,19 @@ class _PhaseIntegrator:
             return np.tile(state, (len(tau) - 1, 1))
         events = self._events[(first < self._events) & (self._events < last)]
         states, done = np.empty((len(tau), len(state))), 1
-        for solver in self._integrator.steps(rates, [first, *events.tolist(), last], state):
-            distance = np.abs(solver.y - self._initial) / self._sizes
+        origin = self._initial  # so that the tolerance is relative to the motion, not to an offset
+
+        def of_the_move(tau: float, move: np.ndarray) -> np.ndarray:
+            return rates(tau, origin + move)
+
+        edges = [first, *events.tolist(), last]
+        for solver in self._integrator.steps(of_the_move, edges, state - origin):
+            distance = np.abs(solver.y) / self._sizes
             if distance.max() > RUNAWAY:
                 label = self._labels[distance.argmax()]
                 raise IntegrationFailure(solver.t, f"{label} has run away from the solution")
             if (reached := tau.searchsorted(solver.t, "right")) > done:
-                states[done:reached] = solver.dense_output()(tau[done:reached]).T
+                states[done:reached] = origin + solver.dense_output()(tau[done:reached]).T
                 done = reached
         return states[1:]
 

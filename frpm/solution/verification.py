@@ -24,11 +24,12 @@ from frpm.model.units import with_unit
 from frpm.scaling.scales import Scaling
 from frpm.solution.excursions import Excursion
 from frpm.solution.propagation import IndependentPropagation
+from frpm.solution.sizes import SolutionSizes, relative, solution_sizes
 from frpm.solution.trajectory import Trajectory
 
 WRONG_STATE = 1e-2  # the largest error of a state that passes, relative to the state's size
 WRONG_LIMIT = 5e-2  # the largest violation of a limit, relative to the quantity's size
-WRONG_END = 1e-2  # the largest violation of an end condition, relative to its scale or its value
+WRONG_END = 1e-2  # the largest violation of an end condition, relative to its size
 WRONG_RESTARTED = 1e-3  # `WRONG_STATE` for the sum over legs: it is tighter, as restarts hide drift
 UNSTABLE_GROWTH = 30.0  # legs count only if the unbroken propagation's error is so many times more
 NODES_IN_A_LEG = (10, 1)  # the longest leg, at the first and the second try
@@ -44,8 +45,8 @@ class StateError:
     Attributes:
         mean: The mean absolute error, in the state's unit.
         max: The largest absolute error.
-        relative: The largest error over the state's size, which is its range in the phase and at
-            least 1% of its scale.
+        relative: The largest error over the state's size, which is its range in the phase, or
+            for a state at rest 1% of the move that it could have made.
 
     Example:
         >>> import frpm
@@ -104,9 +105,13 @@ def verify(
     """Propagate and judge. `check_ends` says whether the end conditions must be met too."""
     if not all(np.isfinite(phase.values).all() for phase in trajectory.phases):
         return _failed("the solution is not finite")
-    unmet = _unmet_end_conditions(model, scaling, trajectory) if check_ends else []
     try:
-        propagation = IndependentPropagation(model, scaling, trajectory)
+        sizes = solution_sizes(model, scaling, trajectory)
+    except Exception as error:  # the user's functions may raise anything
+        return _failed(f"the model raised {error!r}")
+    unmet = _unmet_end_conditions(model, sizes, trajectory) if check_ends else []
+    try:
+        propagation = IndependentPropagation(model, sizes, trajectory)
         unbroken = _judged(model, propagation, unmet, restarted=False)
         error = max(propagation.relative.values())
     except IntegrationFailure as failure:
@@ -115,7 +120,7 @@ def verify(
         return unbroken
     for nodes in NODES_IN_A_LEG:
         with suppress(IntegrationFailure):
-            in_legs = IndependentPropagation(model, scaling, trajectory, nodes)
+            in_legs = IndependentPropagation(model, sizes, trajectory, nodes)
             if max(in_legs.relative.values()) <= min(WRONG_RESTARTED, error / UNSTABLE_GROWTH):
                 return _judged(model, in_legs, unmet, restarted=True)
         if error <= WRONG_STATE:
@@ -159,7 +164,7 @@ def _judged(
     return Verification(not faults, message, Named(errors, "state"), limits, restarted, history)
 
 
-def _unmet_end_conditions(model: Model, scaling: Scaling, trajectory: Trajectory) -> list[str]:
+def _unmet_end_conditions(model: Model, sizes: SolutionSizes, trajectory: Trajectory) -> list[str]:
     """A phrase for each final value, or boundary, link or integral constraint, that is violated.
 
     A propagation that follows the solution proves little if the solution misses its target.
@@ -177,11 +182,12 @@ def _unmet_end_conditions(model: Model, scaling: Scaling, trajectory: Trajectory
     except Exception as error:  # the user's functions may raise anything
         return [f"a constraint raised {error!r}"]
     unmet = []
-    for constraint, value, scale in zip(ends.scalar_constraints, values, scaling.end_constraints):
+    measures = sizes.size.end_constraints, sizes.rounding.end_constraints
+    for constraint, value, size, rounding in zip(ends.scalar_constraints, values, *measures):
         violation = np.inf
         if np.isfinite(value):
-            violation = max(constraint.lower - value, value - constraint.upper)
-        if constraint.is_limited and violation > WRONG_END * max(scale, abs(np.nan_to_num(value))):
+            violation = max(constraint.lower - value, value - constraint.upper, 0.0)
+        if constraint.is_limited and relative(violation, size, rounding) > WRONG_END:
             amount = with_unit(violation, constraint.quantity.unit, 3)
             unmet.append(f"{constraint.label} is missed by {amount}")
     return unmet

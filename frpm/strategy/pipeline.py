@@ -12,20 +12,26 @@ A `Method` supplies each step. This file only puts them in order.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Generic, NamedTuple, Protocol
 
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
-from frpm.solution.assessment import Finding, assess
+from frpm.solution.assessment import Check, Finding, assess
 from frpm.solution.data import SolutionData
 from frpm.solution.derived_outputs import derived_outputs
+from frpm.solution.error_estimate import UNTRACED_PARTS
 from frpm.solution.record import Record, Settings, Sparsity
+from frpm.solution.sizes import ROUNDING
 from frpm.solution.trajectory import Trajectory
 from frpm.solution.trajectory_checks import missed_events, runaway_times, table_overruns
 from frpm.strategy.budget import Budget
+from frpm.strategy.optimality import Optimality, improved, optimality_of
+from frpm.strategy.rescaling import WRONG, settled
 from frpm.strategy.trial import Attempt, MeshT, SolvedT, Trial
+
+NOTABLE_EXCURSION = 1e-4  # relative: the opening of a message names a limit exceeded by more
+MAX_SETTLINGS = 3  # rounds of rescaling and then refining again; one is nearly always enough
 
 Solve = Callable[[Trial[MeshT]], Attempt[MeshT, SolvedT]]
 # Given a way to solve and refine, the first trial and the best attempt so far, it returns a better
@@ -47,12 +53,14 @@ class Recovery(Generic[MeshT, SolvedT]):
 class MethodReport(NamedTuple):
     """What a method has to say of its final attempt."""
 
-    summary: str
     findings: Sequence[Finding]
+    has_opening: bool  # whether the first finding is worded to open the message
+    checks: Sequence[Check]
     settings: Settings
     mesh_error: float
     deriv: str
     sparsity: Sparsity
+    hidden_error: float = 0.0  # what the objective may lose in ways that this method alone has
 
 
 class Method(Protocol[MeshT, SolvedT]):
@@ -90,16 +98,24 @@ def solve(
     method: Method[MeshT, SolvedT], scaling: Scaling, guess: Guess | Trajectory, budget: Budget
 ) -> SolutionData:
     """The whole pipeline, from the guess to the assessed solution."""
-    run = partial(run_with_recoveries, method, budget)
+
+    def run(trial: Trial[MeshT]) -> Attempt[MeshT, SolvedT]:
+        return settled(run_with_recoveries(method, budget, trial), method.run, budget, WRONG)
 
     def run_and_refine(trial: Trial[MeshT]) -> Attempt[MeshT, SolvedT]:
-        return method.refine(run(trial), run, budget)
+        attempt = method.refine(run(trial), run, budget)
+        for _ in range(MAX_SETTLINGS):
+            if attempt.falls_short or (again := settled(attempt, method.run, budget)) is attempt:
+                break
+            attempt = method.refine(again, run, budget)
+        return attempt.scanned
 
     first = method.first_trial(scaling, guess, budget)
     attempt, again = run_and_refine(first), replace(first, reformulated=True)
     for reformulation in method.reformulations:
         if attempt.falls_short and not budget.interrupted:
             attempt = reformulation(run_and_refine, again, attempt, budget)
+    attempt = improved(attempt, run_and_refine, budget)
     return solution_of(first.model, attempt, method.report(attempt, budget), budget)
 
 
@@ -129,10 +145,17 @@ def solution_of(
 ) -> SolutionData:
     """Add the findings that do not depend on the method, and give the verdict."""
     trajectory, options = attempt.trajectory, attempt.trial.options
-    summary, findings = report.summary, list(report.findings)
-    is_sound = assess("optimum", attempt.converged, summary, findings).verified
-    if is_sound and (missed := list(missed_events(model, trajectory))):
-        summary, findings = "Converged.", [*missed, *findings]
+    findings, summary, optimality = list(report.findings), "", Optimality()
+    if attempt.converged:
+        optimality = optimality_of(attempt, report.hidden_error)
+        findings += optimality.findings
+        if not any(found.is_fault for found in findings):
+            findings += missed_events(model, trajectory)
+        findings += _only_sampled(attempt)
+        if not any(found.is_fault for found in findings):
+            summary = _accuracy_reached(attempt, report, optimality.objective_error)
+        elif not report.has_opening:
+            summary = "Converged."
     if attempt.status == "acceptable":
         text = f"The solver could not reach tol = {options.tol:g}, and stopped near it."
         findings.append(Finding("loose_tolerance", text))
@@ -147,6 +170,8 @@ def solution_of(
         status=attempt.status,
         assessment=assess("optimum", attempt.converged, summary, findings),
         objective=attempt.objective + 0.0,
+        objective_error=optimality.objective_error,
+        checks=(*report.checks, *optimality.checks) if attempt.converged else (),
         maximize=bool(model.problem.maximize),
         mesh_error=report.mesh_error,
         solver=attempt.trial.solver,
@@ -162,3 +187,37 @@ def solution_of(
         sparsity=report.sparsity,
     )
     return SolutionData(trajectory, derived, record, model, attempt.solved.scaling)
+
+
+def _accuracy_reached(
+    attempt: Attempt[MeshT, SolvedT], report: MethodReport, objective_error: float
+) -> str:
+    """The opening of the message of a verified solution."""
+    errors = {"states": report.checks[0].value}
+    if attempt.solved.model.has_cost:
+        errors["objective"] = attempt.solved.sizes.of_objective(objective_error)
+    parts = (f"{max(error, ROUNDING):.0e} in the {name}" for name, error in errors.items())
+    opening = f"Converged, with a relative error of about {' and '.join(parts)}."
+    worst = max(attempt.errors.excursions, key=lambda found: found.relative, default=None)
+    if worst is None or worst.relative < NOTABLE_EXCURSION:
+        return opening
+    return f"{opening} Between the points at which it is imposed, {worst}."
+
+
+def _only_sampled(attempt: Attempt[MeshT, SolvedT]) -> Iterator[Finding]:
+    """What the check between the nodes can miss, in the first phase that it could not bound."""
+    for phase, features in zip(attempt.solved.model.phases, attempt.solved.features):
+        if not (phase.traced.is_traced(phase.results) and features.is_complete):
+            why = "is not traced" if features.is_complete else "has too many branches to follow"
+            width = abs(attempt.trajectory.phases[phase.number].duration) / UNTRACED_PARTS / 2
+            what = (
+                f"a pulse or an obstacle that lasts under {width:.1g}"
+                if features.is_complete
+                else "a pulse"
+            )
+            message = (
+                f"The model{phase.numeric.place} {why}, so it was only sampled between the nodes, "
+                f"and {what} may have been missed."
+            )
+            yield Finding("sampled", message, phase=phase.name)
+            return

@@ -14,16 +14,23 @@ import numpy as np
 from frpm.forks import cached_property
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
-from frpm.scaling.rescaling import adapt_scaling
 from frpm.scaling.scales import Scaling
 from frpm.solution.assessment import Finding
-from frpm.solution.error_estimate import ErrorEstimate, estimate_errors
+from frpm.solution.error_estimate import ErrorEstimate, estimate_errors, scan
+from frpm.solution.features import Features
+from frpm.solution.minimum_principle import BetterControls, better_controls
+from frpm.solution.sizes import SolutionSizes, relative, solution_sizes
 from frpm.solution.trajectory import Trajectory
 from frpm.solvers import SOLVER_TABLE
-from frpm.solvers.nlp import CONVERGED, SolverResult
+from frpm.solvers.nlp import (
+    CONVERGED,
+    NonlinearProgram,
+    SolverResult,
+    Status,
+    constraint_violation,
+    optimality_gap,
+)
 from frpm.strategy.options import Options
-
-NOTABLE_RESCALING = 3.0  # scales that change by less than this factor are not worth a new run
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +40,7 @@ class NLPSolution(ABC):
     model: Model
     scaling: Scaling
     result: SolverResult
+    nlp: NonlinearProgram
 
     @property
     @abstractmethod
@@ -44,9 +52,64 @@ class NLPSolution(ABC):
     def objective(self) -> float:
         """In the user's units and sign."""
 
+    @abstractmethod
+    def by_constraint(self, amounts: Scaling) -> np.ndarray:
+        """The entry of `amounts` that belongs to each of the NLP's constraints."""
+
+    @cached_property
+    def sizes(self) -> SolutionSizes:
+        return solution_sizes(self.model, self.scaling, self.trajectory, self.objective, self.gap)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def violation(self) -> float:
+        """The largest violation of the NLP's constraints, relative to the solution's sizes."""
+        scaled = constraint_violation(self.nlp, self.nlp.values(self.result.z)[1])
+        scale, size, rounding = map(
+            self.by_constraint, (self.scaling, self.sizes.size, self.sizes.rounding)
+        )
+        return float(relative(scaled * scale, size, rounding).max(initial=0.0))
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def gap(self) -> float:
+        """What the objective could still gain in this NLP, in its own unit."""
+        if not self.model.has_cost:
+            return 0.0
+        return self.scaling.objective * optimality_gap(self.nlp, self.result)
+
     @cached_property
     def errors(self) -> ErrorEstimate:
-        return estimate_errors(self.model, self.scaling, self.trajectory, self.objective)
+        """The estimate from the usual samples, which is enough to see that a mesh falls short."""
+        return estimate_errors(self.model, self.sizes, self.trajectory)
+
+    @cached_property
+    def better_controls(self) -> list[BetterControls]:
+        """By phase, what the minimum principle finds."""
+        return [
+            better_controls(self.model, self.sizes, self.trajectory, k, self.penalized(k))
+            for k in range(len(self.model.phases))
+        ]
+
+    @property
+    def restriction(self) -> float:
+        """The relative gain by the minimum principle that the controls' own shape may explain."""
+        return 0.0
+
+    def penalized(self, phase: int) -> frozenset[int]:
+        """The variables of a phase on which the NLP has a cost that the problem does not."""
+        return frozenset()
+
+    @cached_property
+    def features(self) -> list[Features]:
+        return [scan(self.model, self.sizes, self.trajectory, p.number) for p in self.model.phases]
+
+    @cached_property
+    def scanned_errors(self) -> ErrorEstimate:
+        """The estimate with samples at every narrow feature too. A verdict rests on this one."""
+        if not any(len(found.edges) for found in self.features):
+            return self.errors
+        return estimate_errors(self.model, self.sizes, self.trajectory, self.features)
 
 
 MeshT = TypeVar("MeshT")  # Radau grids in collocation; knots and segments in shooting
@@ -63,9 +126,7 @@ class Trial(Generic[MeshT]):
     guess: Guess | Trajectory  # what the user gave
     mesh: MeshT
     scaling: Scaling
-    base_scaling: Scaling  # from the declarations; rescaling corrects this one, never a correction
     final_tol: float  # what the answer must meet
-    scaled_for: float = math.nan  # the size of the objective when the scales were last looked at
     damped: frozenset[tuple[int, int]] = frozenset()  # chattering controls, by phase and variable
     reformulated: bool = False  # whether a reformulation began this solve
     start: Guess | Trajectory | NLPSolution  # all but a guess warm-start the multipliers too
@@ -92,7 +153,7 @@ class Trial(Generic[MeshT]):
     ) -> "Trial[MeshT]":
         return cls(
             model=model, options=options, guess=guess, mesh=mesh, scaling=scaling,
-            base_scaling=scaling, final_tol=options.tol, start=guess, solver=options.first_solver,
+            final_tol=options.tol, start=guess, solver=options.first_solver,
         )  # fmt: skip
 
     @property
@@ -116,16 +177,6 @@ class Trial(Generic[MeshT]):
         }  # fmt: skip
         return replace(self, **(usual | changes))
 
-    def scaled_by(self, scaling: Scaling) -> Self:
-        return replace(self, scaling=scaling, base_scaling=scaling)
-
-    def rescaled_for(self, solved: Guess) -> Self:
-        """With the scales corrected that a solution shows to be far off; itself if none is."""
-        adapted = adapt_scaling(self.model, self.base_scaling, solved)
-        new, old = (np.append(s.joined(), s.objective) for s in (adapted, self.scaling))
-        is_notable = np.abs(np.log(new / old)).max() > np.log(NOTABLE_RESCALING)
-        return replace(self, scaling=adapted) if is_notable else self
-
 
 @dataclass(frozen=True, eq=False)
 class Attempt(Generic[MeshT, SolvedT]):
@@ -136,6 +187,7 @@ class Attempt(Generic[MeshT, SolvedT]):
     findings: tuple[Finding, ...] = ()  # what was learned on the way that bears on trusting it
     # Relative: how far the objective would still move with sharper kinks, or with more knots.
     objective_change: float = math.nan
+    is_scanned: bool = False  # whether `errors` has looked for narrow features, which takes longer
 
     @property
     def status(self) -> str:
@@ -159,11 +211,19 @@ class Attempt(Generic[MeshT, SolvedT]):
 
     @property
     def errors(self) -> ErrorEstimate:
-        return self.solved.errors
+        return self.solved.scanned_errors if self.is_scanned else self.solved.errors
+
+    @property
+    def scanned(self) -> Self:
+        return replace(self, is_scanned=self.converged)
 
     def next_trial(self, **changes: Any) -> Trial[MeshT]:
         """A trial that is warm-started from this attempt."""
         return self.trial.next(**{"start": self.solved, **changes})
+
+    def with_status(self, status: Status) -> Self:
+        result = replace(self.solved.result, status=status)
+        return replace(self, solved=replace(self.solved, result=result))
 
     def with_finding(self, finding: Finding) -> Self:
         return replace(self, findings=(*self.findings, finding))

@@ -1,0 +1,266 @@
+"""Two tests of optimality that the KKT conditions do not make: Pontryagin's, on H = L + λ·f.
+
+**The minimum principle.** The optimal control minimizes H over all admissible controls, where a
+solver only makes it stationary. So other controls are sampled at the nodes, and
+
+    gain = ∫ (H(u*) − min over the samples of H(u)) dt
+
+is what the objective would gain by them, to first order. A sample is first moved onto the path
+constraints that controls enter, such as a unit norm. The principle also holds in a phase that has
+shrunk to nothing, whose controls the NLP leaves arbitrary: its guessed duration is used there.
+
+If H does not depend on a control at all, as where all the costates vanish, the principle says
+nothing of it. Only a finite step can then show whether the point is a minimum.
+
+**The Hamiltonian.** H is constant in a phase whose model does not read the time. The KKT conditions
+fix only its mean, which is the transversality condition of a free end.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from frpm.autodiff.functions import DualFunction, PointFunction
+from frpm.autodiff.kernels import interpreted
+from frpm.model.model import Model
+from frpm.model.phase_model import PhaseModel
+from frpm.model.sizes import IDLE_BOUNDS_RATIO
+from frpm.solution.radau import quadrature
+from frpm.solution.sizes import ROUNDING, SolutionSizes, hamiltonian_weights
+from frpm.solution.trajectory import PhaseTrajectory, Trajectory
+
+SAMPLES = 24  # of the controls at each node. Each node has others, so together they are dense
+SCREENED_NODES = 32  # of a phase are tried first; a gain among them has all the nodes tried
+UNTRACED_NODES = 8  # in place of that, where each sample is a call of the user's function
+REACH = 4.0  # times its magnitude or scale: how far a control with no bounds is sampled
+PROJECTIONS = 6  # Gauss-Newton steps that move a sample onto the path constraints
+ADMISSIBLE = 1e-7  # of a constraint's size: a sample that violates it by more is not used
+NEGLIGIBLE = 1e-7  # of the objective: a gain or a loss below this is the solver's noise
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+class BetterControls(NamedTuple):
+    """What the minimum principle finds in one phase. The gains are in the objective's unit."""
+
+    values: np.ndarray  # the phase's variables at its points, with the best controls
+    gain: float = 0.0
+    prospect: float = 0.0  # what a restart from them may gain: infinite if H cannot tell
+    control: int = 0  # the variable that changes most
+    time: float = 0.0  # where the gain is largest
+
+
+@np.errstate(all="ignore")
+def better_controls(
+    model: Model,
+    sizes: SolutionSizes,
+    trajectory: Trajectory,
+    number: int,
+    held: frozenset[int] = frozenset(),
+) -> BetterControls:
+    """Apply the minimum principle to one phase. The variables in `held` are not varied."""
+    phase, arc = model.phases[number], trajectory.phases[number]
+    last_control = phase.states.size + phase.controls.size  # H is linear in the rates after it
+    varied = [j for j in phase.algebraic if j < last_control and phase.lower[j] < phase.upper[j]]
+    controls = np.array([j for j in varied if j not in held], dtype=int)
+    if not (len(controls) and arc.costate and model.has_cost):
+        return BetterControls(arc.values)
+    sampler = _Sampler(model, sizes, trajectory, number, controls)
+    duration, vanished = sizes.durations[number], sizes.vanished[number]
+    shares, noise = quadrature(arc.grid), NEGLIGIBLE * sizes.size.objective
+    count = SCREENED_NODES if phase.traced.is_traced(phase.results) else UNTRACED_NODES
+    nodes = np.unique(np.cumsum(shares).searchsorted((np.arange(count) + 0.5) / count))
+    _, gains, spreads = sampler.best(nodes)
+    flat = duration * spreads <= noise
+    if duration * gains.mean() <= noise and not flat.any():
+        return BetterControls(arc.values)
+
+    best, gains, _ = sampler.best(np.arange(arc.grid.node_count))
+    values, prospect = arc.values.copy(), duration * float(shares @ gains)
+    changes = np.abs(best - values[arc.grid.nodes][:, controls]) / sampler.widths
+    control, time = controls[(gains @ changes).argmax()], arc.point_times()[arc.grid.nodes]
+    best[:, flat] = (sampler.lower + _GOLDEN**0.5 * sampler.widths)[flat]
+    values[arc.grid.nodes, controls] = best
+    gain = 0.0 if vanished else prospect
+    return BetterControls(
+        values, gain, np.inf if flat.any() else prospect, control, float(time[gains.argmax()])
+    )
+
+
+def _direction(model: Model, number: int) -> float:
+    """1 if the phase is guessed to run forward in time, else -1."""
+    start, end = model.timeline.span(number)
+    return 1.0 if end >= start else -1.0
+
+
+class _Sampler:
+    """Evaluates H at samples of one phase's controls. Its arrays have a row for each node."""
+
+    def __init__(
+        self,
+        model: Model,
+        sizes: SolutionSizes,
+        trajectory: Trajectory,
+        number: int,
+        controls: np.ndarray,
+    ) -> None:
+        self._phase, arc = model.phases[number], trajectory.phases[number]
+        phase, nodes, self._controls = self._phase, arc.grid.nodes, controls
+        self._points = trajectory.points(
+            model, number, arc.values[nodes], arc.grid.fractions[nodes]
+        )
+        direction = _direction(model, number) if sizes.vanished[number] else np.sign(arc.duration)
+        self._weights = direction * hamiltonian_weights(model, trajectory, number)[nodes]
+        self._scale = sizes.solver.of_point(model, number)
+
+        solved = self._points[:, controls]
+        reach = REACH * np.maximum(np.abs(solved).max(axis=0), self._scale[controls])
+        self._bounds = lower, upper = tuple(bound[controls] for bound in arc.bounds)
+        reach[upper - lower < IDLE_BOUNDS_RATIO * reach] = np.inf
+        self.lower = np.maximum(lower, solved.min(axis=0) - reach)
+        self.widths = np.minimum(upper, solved.max(axis=0) + reach) - self.lower
+
+        self._mixed = [
+            k
+            for k, constraint in enumerate(phase.path_constraints)
+            if constraint.is_limited and k not in phase.state_constraints
+        ]
+        constraints = [phase.path_constraints[k] for k in self._mixed]
+        self._limits = np.array([[c.lower, c.upper] for c in constraints]).reshape(-1, 2).T
+        self._allowed = ADMISSIBLE * sizes.solver.path_constraints[number][self._mixed]
+
+    def best(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The best controls at these nodes, and how much lower H is for them.
+
+        The third result is the mean change in H when each control alone is varied.
+        """
+        count, controls = len(self._controls), self._controls
+        solved, weights = self._points[nodes], self._weights[nodes]
+        samples = np.concatenate(
+            [self._spread(nodes), self._newton_step(solved, weights)[:, None]], axis=1
+        )
+        points = np.repeat(solved[:, None], samples.shape[1], axis=1)
+        points[:, :, controls] = samples
+        flat = points.reshape(-1, points.shape[2])
+        if self._mixed:
+            self._project(flat)
+        results = self._values(flat).reshape(*points.shape[:2], -1)
+        here, first_path = self._values(solved)[:, None], self._phase.first_path_result
+        terms = ((results - here) * weights[:, None])[:, :, :first_path]
+        changes = terms.sum(axis=2)
+        if self._mixed:
+            violations = self._violations(results[:, :, first_path:][:, :, self._mixed])
+            changes[~(np.abs(violations) <= self._allowed).all(axis=2)] = np.nan
+        rounding = ROUNDING * np.abs(here * weights[:, None])[:, :, :first_path].sum(axis=2)
+        gains = np.nan_to_num(-changes - rounding, nan=0.0, posinf=0.0, neginf=0.0)
+        chosen, rows = gains.argmax(axis=1), np.arange(len(nodes))
+        gain = np.maximum(gains[rows, chosen], 0.0)
+        best = np.where(gain[:, None] > 0, points[rows, chosen], solved)[:, controls]
+        alone = np.nan_to_num(np.abs(changes[:, :count]), nan=np.inf).mean(axis=0)
+        return best, gain, alone
+
+    def _spread(self, nodes: np.ndarray) -> np.ndarray:
+        """Samples by node, sample and control: each control alone, and then all together.
+
+        They are uniform over a little more than the controls' box, so that some lie on its faces.
+        """
+        count, solved = len(self._controls), self._points[nodes][:, self._controls]
+        places = np.random.default_rng(0).uniform(-0.1, 1.1, (len(nodes), count + SAMPLES, count))
+        samples = self.lower + np.clip(places, 0.0, 1.0) * self.widths
+        samples[:, :count] = np.where(np.eye(count), samples[:, :count], solved[:, None])
+        return samples
+
+    def _newton_step(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """u − H_u / H_uu for each control in which H is convex. It does not depend on a scale."""
+        function, controls = self._phase.function, self._controls
+        (results, inputs), (first, second) = function.jacobian_pattern, function.hessian_pattern
+        entries = function.jacobian(points, self._scale) * weights[:, results]
+        gradient = np.nan_to_num(entries) @ (inputs[:, None] == controls)
+        hessian = np.nan_to_num(function.hessian(points, self._scale, weights))
+        curvature = hessian @ ((first[:, None] == controls) & (second[:, None] == controls))
+        step = np.where(curvature > 0, gradient / curvature, 0.0)
+        return np.clip(points[:, controls] - step, *self._bounds)
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        """The phase's results. A model may refuse a control, which is then not admissible."""
+        try:
+            return self._phase.function.values(points)
+        except Exception:
+            return self._phase.traced.evaluator(self._phase.results, nearby=True)(points)
+
+    def _violations(self, values: np.ndarray) -> np.ndarray:
+        return values - np.clip(values, *self._limits)
+
+    def _project(self, points: np.ndarray) -> None:
+        """Move each point's controls toward the constraints that it violates, in place.
+
+        Each constraint in turn takes its least step, as in Kaczmarz's method.
+        """
+        function, controls = _constraint_function(self._phase, self._mixed), self._controls
+        results, inputs = function.jacobian_pattern
+        to_controls, rows = (inputs[:, None] == controls) * self.widths, np.arange(len(points))
+        for _ in range(PROJECTIONS):
+            violations = self._violations(function.values(points[rows]))
+            still = (np.abs(violations) > self._allowed).any(axis=1)
+            if not len(rows := rows[still]):
+                return
+            entries = np.nan_to_num(function.jacobian(points[rows], self._scale))
+            step = np.zeros((len(rows), len(controls)))
+            for k, violation in enumerate(violations[still].T):
+                normal = entries[:, results == k] @ to_controls[results == k]
+                left = np.where(violation != 0, violation + (normal * step).sum(axis=1), 0.0)
+                step -= (
+                    np.nan_to_num(left / (normal**2).sum(axis=1), posinf=0, neginf=0)[:, None]
+                    * normal
+                )
+            moved = points[rows][:, controls] + step * self.widths
+            points[rows[:, None], controls] = np.clip(moved, *self._bounds)
+
+
+def _constraint_function(phase: PhaseModel, chosen: list[int]) -> PointFunction:
+    """These path constraints alone. They are evaluated too few times to repay compiling them."""
+    expressions = [phase.path_constraints[k].expression for k in chosen]
+    if (program := phase.traced.program(expressions)) is None:
+        return phase.traced.function(expressions, "forward")
+    return DualFunction(program, phase.traced.parameters.constant_values, interpreted, second=False)
+
+
+def with_controls(
+    model: Model, sizes: SolutionSizes, trajectory: Trajectory, found: list[BetterControls]
+) -> Trajectory:
+    """A start for another solve: with these controls, and with time for each vanished phase."""
+    arcs: list[PhaseTrajectory] = []
+    for number, (arc, better) in enumerate(zip(trajectory.phases, found)):
+        by_name, duration = arc.layout.split(better.values), arc.duration
+        if better.prospect and sizes.vanished[number]:
+            duration = _direction(model, number) * sizes.durations[number]
+        span = arc.span[0], arc.span[0] + duration  # `as_guess` moves the later phases along
+        arcs.append(replace(arc, span=span, control={n: by_name[n] for n in arc.control}))
+    return replace(trajectory, phases=tuple(arcs), barrier=None)
+
+
+@np.errstate(all="ignore")
+def hamiltonian_variation(
+    model: Model, sizes: SolutionSizes, trajectory: Trajectory, numbers: list[int]
+) -> float:
+    """∫ |H − its median| dt over those of these phases that do not read the time.
+
+    It is relative to the stake, and NaN if there is no such phase.
+    """
+    variations = []
+    for phase, arc in zip(model.phases, trajectory.phases):
+        if phase.number in numbers and arc.costate and model.has_cost and not phase.may_read_time:
+            nodes = arc.grid.nodes
+            points = trajectory.points(
+                model, phase.number, arc.values[nodes], arc.grid.fractions[nodes]
+            )
+            weights = hamiltonian_weights(model, trajectory, phase.number)[nodes]
+            hamiltonian = (phase.function.values(points) * weights).sum(axis=1)
+            deviations = np.abs(hamiltonian - np.median(hamiltonian))
+            variations.append(abs(arc.duration) * float(quadrature(arc.grid) @ deviations))
+    return (
+        max(sum(variations) - sizes.rounding.objective, 0.0)
+        / max(sizes.stake, sizes.size.objective)
+        if variations
+        else np.nan
+    )

@@ -1,0 +1,161 @@
+"""Judge whether a converged attempt is optimal, whichever method found it, and improve it if not.
+
+The objective's error is estimated as the sum of
+
+    the gap            what the NLP's objective could still gain (`solvers/nlp.py`)
+    the mesh's share   the dual-weighted residual, and the timing of switches (`error_estimate.py`)
+    the gain           that of the controls which minimize H (`minimum_principle.py`)
+    the last change    how far sharper kinks or more knots would still move it
+    its rounding
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from frpm.model.model import Model
+from frpm.model.units import component_name
+from frpm.solution.assessment import Check, Finding
+from frpm.solution.minimum_principle import hamiltonian_variation, with_controls
+from frpm.solution.staircases import staircases
+from frpm.strategy.budget import Budget
+from frpm.strategy.rescaling import NOISE
+from frpm.strategy.trial import Attempt, MeshT, SolvedT, Trial
+
+# The violation and the gap may be this many times what rescaling aims at. That leaves room for a
+# solver that rounding stops just short of its tolerance.
+ALLOWANCE = 10.0
+# Relative: a gain above this is tried. Less can come from a node on the wrong side of a switch.
+WORTH_TRYING = 1e-5
+WRONG_GAIN = 1e-3  # relative: a gain above this, which no restart could collect, is a fault
+WRONG_HAMILTONIAN = 0.2  # relative; a switch or a junction on a coarse mesh leaves a tenth of it
+MAX_RESTARTS = 3
+RESTART_BARRIER = (
+    1e-4  # a larger one would push the new controls back to the middle of their bounds
+)
+BETTER_CONTROLS = "from the controls that minimize the Hamiltonian"
+
+
+class Optimality(NamedTuple):
+    objective_error: float = math.nan  # in its own unit
+    checks: tuple[Check, ...] = ()
+    findings: tuple[Finding, ...] = ()
+
+
+def is_worth_a_restart(attempt: Attempt[MeshT, SolvedT]) -> bool:
+    prospect = sum(found.prospect for found in attempt.solved.better_controls)
+    return attempt.solved.sizes.of_objective(prospect) > max(
+        WORTH_TRYING, attempt.solved.restriction
+    )
+
+
+def improved(
+    attempt: Attempt[MeshT, SolvedT],
+    solve: Callable[[Trial[MeshT]], Attempt[MeshT, SolvedT]],
+    budget: Budget,
+) -> Attempt[MeshT, SolvedT]:
+    """Restart from the controls that the minimum principle prefers, for as long as that gains."""
+    for _ in range(MAX_RESTARTS):
+        if attempt.falls_short or budget.interrupted or not is_worth_a_restart(attempt):
+            break
+        solved, first_run = attempt.solved, len(budget.history)
+        start = with_controls(solved.model, solved.sizes, solved.trajectory, solved.better_controls)
+        pairs = zip(solved.trajectory.phases, solved.better_controls)
+        moves = [np.abs(better.values - arc.values).max(axis=0) for arc, better in pairs]
+        scales = list(map(np.maximum, solved.scaling.variables, moves))
+        trial = replace(attempt.trial, scaling=replace(solved.scaling, variables=scales))
+        found = solve(trial.next(start=start, barrier=RESTART_BARRIER, note=BETTER_CONTROLS))
+        gain = solved.model.sign * (attempt.objective - found.objective)
+        if found.status == "unbounded":
+            return found
+        if not (
+            found.converged and gain > _objective_error(attempt, 0.0) + _objective_error(found, 0.0)
+        ):
+            break
+        budget.mark_as_retry(first_run, BETTER_CONTROLS)
+        attempt = found
+    return attempt
+
+
+def _objective_error(attempt: Attempt[MeshT, SolvedT], gain: float) -> float:
+    errors, sizes = attempt.errors, attempt.solved.sizes
+    of_the_mesh = abs(sum(phase.cost.sum() for phase in errors.phases))
+    of_the_mesh += sum(phase.timing.sum() for phase in errors.phases)
+    of_the_mesh += sum(phase.slack for phase in errors.phases)
+    change = np.nan_to_num(attempt.objective_change) * sizes.size.objective
+    return float(attempt.solved.gap + of_the_mesh + gain + change + sizes.rounding.objective)
+
+
+def optimality_of(attempt: Attempt[MeshT, SolvedT], hidden_error: float) -> Optimality:
+    """The objective's error, the checks of the NLP and of Pontryagin, and the faults they show."""
+    solved, options = attempt.solved, attempt.trial.options
+    model, sizes = solved.model, solved.sizes
+    limit = max(ALLOWANCE * NOISE * options.tol, options.accuracy or 0.0)
+    gain = sum(found.gain for found in solved.better_controls)
+    nodes = Check("nodes", solved.violation, limit)
+    gap = Check("gap", sizes.of_objective(solved.gap), limit)
+    # A spline need not minimize H at each time, nor keep it constant, so those are only reported.
+    most_gain, most_variation = (
+        (math.inf,) * 2 if solved.restriction else (WRONG_GAIN, WRONG_HAMILTONIAN)
+    )
+    principle = Check("minimum_principle", sizes.of_objective(gain), most_gain)
+    smooth = [k for k, found in enumerate(solved.features) if not len(found.switches)]
+    hamiltonian = Check(
+        "hamiltonian",
+        hamiltonian_variation(model, sizes, solved.trajectory, smooth),
+        most_variation,
+    )
+    checks, findings = [nodes], list(_vanished_phases(attempt))
+    if model.has_cost:
+        checks += [gap, principle]
+    if not math.isnan(hamiltonian.value):
+        checks.append(hamiltonian)
+    advice = "The scales may be far off: give the variables a guess or a scale of their true size"
+    if steps := list(staircases(model, sizes, solved.trajectory)):
+        findings += steps
+    elif not nodes.passed:
+        message = (
+            f"The solver met its tolerance, but the constraints are still violated by "
+            f"{nodes.value:.1e} of the solution's own size. {advice}."
+        )
+        findings.append(Finding("accuracy", message))
+    elif not gap.passed:
+        message = (
+            f"The solver met its tolerance, but the objective may still be {solved.gap:.1e} from "
+            f"its optimum. {advice}."
+        )
+        findings.append(Finding("not_optimal", message))
+    elif not principle.passed:
+        findings.append(_not_minimal(model, attempt, gain))
+    elif hamiltonian.value > hamiltonian.limit:
+        message = (
+            f"It may not be optimal, for the Hamiltonian should be constant, and varies by "
+            f"{hamiltonian.value:.0%} of the objective's size. Use a finer mesh."
+        )
+        findings.append(Finding("not_optimal", message))
+    return Optimality(
+        _objective_error(attempt, gain + hidden_error), tuple(checks), tuple(findings)
+    )
+
+
+def _not_minimal(model: Model, attempt: Attempt[MeshT, SolvedT], gain: float) -> Finding:
+    phase, found = max(zip(model.phases, attempt.solved.better_controls), key=lambda p: p[1].gain)
+    variable, component = phase.numeric.components[found.control]
+    name = component_name(variable.name, variable.shape, component)
+    message = (
+        f"It is not optimal, for other values of {name!r} near t = {found.time:.6g}"
+        f"{phase.numeric.place} lower the Hamiltonian, and would gain about {gain:.1e} in the "
+        "objective. Try another guess of that control, or bound it to where the model is valid."
+    )
+    return Finding("not_optimal", message, name, phase.name, found.time)
+
+
+def _vanished_phases(attempt: Attempt[MeshT, SolvedT]) -> Iterator[Finding]:
+    model, trajectory = attempt.solved.model, attempt.trajectory
+    for phase, arc in zip(model.phases, trajectory.phases):
+        if attempt.solved.sizes.vanished[phase.number]:
+            message = f"Phase {phase.name!r} has shrunk to nothing, so its controls mean nothing."
+            yield Finding("vanished_phase", message, "duration", phase.name, arc.span[0])

@@ -1,0 +1,234 @@
+"""Correct the solver's scales by the sizes of a solution (`solution/sizes.py`), and solve again.
+
+The solver's tolerance applies to scaled quantities, so on scales that are far off it can stop
+anywhere. Two figures in the solution's own sizes show whether it has: the violation of the NLP's
+constraints, and the optimality gap. While either is too large, the NLP is centred on the solution,
+rescaled and solved again. A scale that the user declared stays.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from frpm.model.guesses import Guess
+from frpm.model.model import Model
+from frpm.scaling.scales import TOLERATED_MISFIT, Scaling, has_automatic_scale
+from frpm.solution.radau import uniform_grid
+from frpm.solution.sizes import SolutionSizes, solution_sizes, with_constraints
+from frpm.solution.trajectory import Trajectory, phase_trajectory
+from frpm.strategy.budget import Budget
+from frpm.strategy.guesses import as_guess, matching_phases
+from frpm.strategy.trial import Attempt, MeshT, SolvedT, Trial
+
+# A solution that passes its checks is rescaled only for a size that is this far below its scale, or
+# TOLERATED_MISFIT times above it. One that fails them is rescaled for the second factor.
+FAR_TOO_SMALL = 1e3
+NOTABLE_MISFIT = 3.0
+NOISE = 1e2  # times tol: the scaled violation and gap that a solver leaves, with a margin
+# A motion below the solver's noise is unknown, so a scale shrinks by at most that in one step. The
+# step is kept between these two.
+SHRINKAGE = 1e-6, 1e-2
+ABOVE_ROUNDING = 5e6  # times its rounding level: on a smaller scale, that noise would exceed tol
+MAX_PASSES = 9  # of rescaling on one mesh; each can gain six digits
+WRONG = 0.1  # with a violation or a gap this large, the multipliers are no help to the next run
+MISSED = 1e-3  # of its size: a state that misses by this much shows a trajectory to be infeasible
+RESTART_BARRIER = 1e-4  # for that run
+NOTHING = 1e-30  # if the stake is still noise when the gap has shrunk by this, there is none
+SAMPLE_GRID = 4, 6  # the degree and the segments on which a guess of another problem is measured
+
+
+def unsettled_by(attempt: Attempt[MeshT, SolvedT]) -> float:
+    """The larger of the relative violation and the relative gap."""
+    solved = attempt.solved
+    return max(solved.violation, solved.sizes.of_objective(solved.gap))
+
+
+def is_settled(attempt: Attempt[MeshT, SolvedT], within: float = 0.0) -> bool:
+    """Whether the solver met its tolerance in the solution's own sizes too."""
+    return unsettled_by(attempt) <= max(NOISE * attempt.trial.tol, within)
+
+
+def corrected_scaling(
+    model: Model, trajectory: Trajectory, sizes: SolutionSizes, tol: float, has_failed: bool = False
+) -> Scaling:
+    """The scales `sizes.solver`, with those that are far off replaced; the same object if none."""
+    old, natural, rounding = sizes.solver, sizes.natural, sizes.rounding
+    if has_failed and (shrunk := _shrunk_where_missed(model, sizes)) is not None:
+        return _with_constraint_scales(model, sizes, shrunk)
+    shrinkage = float(np.clip(NOISE * tol, *SHRINKAGE))
+    least, most = 1 / FAR_TOO_SMALL, TOLERATED_MISFIT
+    if has_failed:
+        least, most = 1 / NOTABLE_MISFIT, NOTABLE_MISFIT
+
+    def corrected(
+        scale: np.ndarray, found: np.ndarray, noise: np.ndarray, is_automatic: np.ndarray
+    ) -> np.ndarray:
+        # A solution that has passed its checks gives no reason to look below the solver's noise.
+        is_visible = has_failed | (found > shrinkage * scale)
+        found = np.maximum(np.maximum(found, shrinkage * scale), ABOVE_ROUNDING * noise)
+        is_off = (found < least * scale) | (found > most * scale)
+        return np.where(is_automatic & is_visible & is_off, found, scale)
+
+    automatic = (has_automatic_scale(model, phase.number) for phase in model.phases)
+    times, free = (
+        np.isnan(owner.declared_scale) & (owner.lower < owner.upper)
+        for owner in (model.timeline, model.parameters)
+    )
+    variables = list(
+        map(corrected, old.variables, natural.variables, rounding.variables, automatic)
+    )
+    new = replace(
+        natural,
+        variables=variables,
+        instants=corrected(old.instants, natural.instants, rounding.instants, times),
+        parameters=corrected(old.parameters, natural.parameters, rounding.parameters, free),
+    )
+    new = _with_constraint_scales(model, sizes, new)
+    if np.array_equal(new.of_ends(), old.of_ends()):
+        # A link that is violated may have the scale of its larger side, which was a fair guess.
+        is_loose = has_failed and (NOTABLE_MISFIT * new.end_constraints < old.end_constraints).any()
+        new = new if is_loose else old
+    if not (model.has_cost and trajectory.phases[0].costate):
+        return new
+
+    size = min(sizes.stake, sizes.size.objective)
+    largest = NOTABLE_MISFIT * size if has_failed else TOLERATED_MISFIT * sizes.stake
+    is_visible = has_failed or size > shrinkage * old.objective
+    if is_visible and not size / TOLERATED_MISFIT <= old.objective <= largest:
+        return replace(new, objective=max(size, shrinkage * old.objective))
+    return new
+
+
+def _shrunk_where_missed(model: Model, sizes: SolutionSizes) -> Scaling | None:
+    """The scales after an infeasible run, which shows the size of the states that miss, and no more.
+
+    An error carries over a link, so the phases before take the smaller scale too.
+    """
+    old, wanted = sizes.solver, []
+    for missed, size in zip(sizes.missed, sizes.size.variables):
+        wanted.append(np.where(missed > MISSED, size, np.inf))
+    for row in reversed(model.ends.continuity_constraints):
+        (after, _), (before, _), *_ = model.ends.scalar_constraints[row].expression
+        (k, j), (earlier, i) = map(model.ends.layout.variable_at, (after, before))
+        wanted[earlier][i] = min(wanted[earlier][i], wanted[k][j])
+    variables = []
+    for k, (scale, noise) in enumerate(zip(old.variables, sizes.rounding.variables)):
+        found = np.maximum(wanted[k], ABOVE_ROUNDING * noise)
+        is_off = has_automatic_scale(model, k) & (NOTABLE_MISFIT * found < scale)
+        variables.append(np.where(is_off, found, scale))
+    if all(map(np.array_equal, variables, old.variables)):
+        return None
+    return replace(old, offsets=sizes.size.offsets, variables=variables)
+
+
+def _with_constraint_scales(model: Model, sizes: SolutionSizes, new: Scaling) -> Scaling:
+    """Scale each constraint by its Jacobian at the solution, unless it has a declared scale."""
+    new = with_constraints(model, sizes.durations, sizes.effects, new, if_flat=sizes.solver)
+    groups = [*(phase.path_constraints for phase in model.phases), model.ends.scalar_constraints]
+    noises = [*sizes.rounding.path_constraints, sizes.rounding.end_constraints]
+    for scales, noise, constraints in zip(
+        [*new.path_constraints, new.end_constraints], noises, groups
+    ):
+        declared = np.array([constraint.declared_scale for constraint in constraints])
+        scales[:] = np.where(
+            np.isnan(declared), np.maximum(scales, ABOVE_ROUNDING * noise), declared
+        )
+    return new
+
+
+def rescaled(last: Trial[MeshT], attempt: Attempt[MeshT, SolvedT]) -> Trial[MeshT]:
+    """`last` with the scales corrected that a converged attempt shows to be far off; else itself."""
+    solved = attempt.solved
+    scaling = corrected_scaling(solved.model, solved.trajectory, solved.sizes, attempt.trial.tol)
+    return last if scaling is solved.scaling else replace(last, scaling=scaling)
+
+
+def rescaled_for(trial: Trial[MeshT], earlier: Guess | Trajectory) -> Trial[MeshT]:
+    """The trial with its scales corrected for the solution of a like problem, which is its guess."""
+    model, guess = trial.model, as_guess(trial.model.numeric, earlier)
+    arcs = matching_phases(model.numeric, earlier) if isinstance(earlier, Trajectory) else None
+    layouts = [phase.numeric.layout.slices for phase in model.phases]
+    if arcs is None or [arc.layout.slices for arc in arcs] != layouts:
+        grid, spans = uniform_grid(*SAMPLE_GRID, True), guess.instants
+        arcs = [
+            phase_trajectory(
+                model,
+                k,
+                grid,
+                model.timeline.span(k, spans),
+                curve(grid.fractions),
+                guess.parameters,
+            )
+            for k, curve in enumerate(guess.curves)
+        ]
+    trajectory = Trajectory(tuple(arcs), model.parameters.by_name(guess.parameters))
+    for _ in range(MAX_PASSES):
+        sizes = solution_sizes(model, trial.scaling, trajectory)
+        scaling = corrected_scaling(model, trajectory, sizes, trial.final_tol)
+        if scaling is trial.scaling:
+            break
+        trial = replace(trial, scaling=scaling)
+    return trial
+
+
+def settled(
+    attempt: Attempt[MeshT, SolvedT],
+    run: Callable[[Trial[MeshT], Budget], Attempt[MeshT, SolvedT]],
+    budget: Budget,
+    within: float = 0.0,
+) -> Attempt[MeshT, SolvedT]:
+    """The attempt, solved again on better scales until it is settled or none can be found.
+
+    For a run that only leads to another, it is enough to be settled `within` some larger figure.
+    """
+    passes = [attempt]
+    while attempt.converged and not (is_settled(attempt, within) or budget.interrupted):
+        if attempt.errors.motion > max(WRONG, unsettled_by(attempt)):
+            break  # the mesh is the worse fault, and its optimum may be a false one
+        if len(passes) > MAX_PASSES:
+            return _without_a_size(passes)
+        if (trial := _next_pass(attempt)) is None:
+            break
+        if not (found := run(trial, budget)).converged:
+            return found if found.status == "unbounded" else attempt
+        attempt = replace(found, objective_change=attempt.objective_change)
+        passes.append(attempt)
+    return attempt
+
+
+def _next_pass(attempt: Attempt[MeshT, SolvedT]) -> Trial[MeshT] | None:
+    trial, solved = attempt.trial, attempt.solved
+    warm = attempt.next_trial(solver=trial.solver, max_iterations=trial.max_iterations)
+    warm = replace(warm, model=solved.model)
+    if trial.tol > trial.final_tol:  # a rough solution's noise would pass for sizes
+        return warm
+    scaling = corrected_scaling(solved.model, solved.trajectory, solved.sizes, trial.tol, True)
+    if scaling is solved.scaling:
+        return None
+    warm = replace(warm, scaling=scaling, note="rescaled")
+    if solved.violation > WRONG:
+        return replace(warm, start=trial.guess)
+    if unsettled_by(attempt) > WRONG:
+        start = replace(solved.trajectory, barrier=None)
+        return replace(warm, start=start, barrier=RESTART_BARRIER)
+    return warm
+
+
+def _without_a_size(passes: list[Attempt[MeshT, SolvedT]]) -> Attempt[MeshT, SolvedT]:
+    """Where rescaling never ends, the solution either grows without limit or shrinks to nothing."""
+    first, before, last = passes[0], passes[-2], passes[-1]
+    model = last.trial.model
+    with np.errstate(all="ignore"):
+        growth = last.solved.sizes.size.of_ends() / before.solved.sizes.size.of_ends()
+    if (
+        np.nanmax(growth) > TOLERATED_MISFIT
+        and model.sign * (before.objective - last.objective) > 0
+    ):
+        return last.with_status("unbounded")
+    is_noise = last.solved.sizes.stake <= TOLERATED_MISFIT * last.solved.gap
+    if is_noise and last.solved.violation < MISSED and last.solved.gap < NOTHING * first.solved.gap:
+        scaling = replace(first.trial.scaling, least_stake=first.trial.scaling.objective)
+        solved = replace(first.solved, scaling=scaling)
+        return replace(first, trial=replace(first.trial, scaling=scaling), solved=solved)
+    return last
