@@ -40,7 +40,30 @@ Remark = Literal[
 
 @dataclass(frozen=True)
 class Finding:
-    """One doubt or remark, with the quantity, the phase and the time that it concerns, if any."""
+    """One doubt or remark about a result: an entry of `Solution.findings`.
+
+    A fault keeps the result from being verified. A caution leaves it verified, with a warning, and
+    a remark only explains. The manual's page on solutions lists every kind.
+
+    Attributes:
+        kind: What was found, such as "accuracy", "limit_exceeded" or "table_range".
+        message: The same in words.
+        name: The variable, constraint or table that it concerns, or "".
+        phase: The name of the phase that it concerns, or "".
+        time: The time that it concerns, or None.
+
+    Example:
+        >>> import frpm
+        >>> cart = frpm.Problem(
+        ...     states={"v": frpm.State(initial=0)},
+        ...     controls={"a": frpm.Control(upper=2)},
+        ...     final_time=1,
+        ...     dynamics=lambda t, x, u, p: {"v": u.a},
+        ... )
+        >>> finding = frpm.simulate(cart, controls={"a": 3}).findings[0]
+        >>> finding.kind, finding.name, finding.is_fault
+        ('saturated', 'a', False)
+    """
 
     kind: Fault | Caution | Remark
     message: str
@@ -50,6 +73,7 @@ class Finding:
 
     @property
     def is_fault(self) -> bool:
+        """Whether it keeps the result from being verified."""
         return self.kind in get_args(Fault)
 
 
@@ -81,7 +105,7 @@ class Check:
 class Assessment:
     """The verdict on a result. Its message is made from it, and is never read back.
 
-    A file keeps the message but not the findings, so a loaded result has all of it as `summary`.
+    A result from a file that has no findings holds its whole message as `summary`.
     """
 
     kind: ResultKind
@@ -91,8 +115,22 @@ class Assessment:
     findings: tuple[Finding, ...] = ()
 
     @property
+    def statements(self) -> list[str]:
+        """The findings' messages, except that the tables after the first are only named."""
+        tables = [found for found in self.findings if found.kind == "table_range"]
+        statements = []
+        for found in self.findings:
+            if found.kind != "table_range":
+                statements.append(found.message)
+            elif found is tables[0]:
+                statements.append(found.message)
+                if names := dict.fromkeys(repr(other.name) for other in tables[1:]):
+                    statements.append(f"It also leaves the range of {', '.join(names)}.")
+        return statements
+
+    @property
     def message(self) -> str:
-        return " ".join(filter(None, [self.summary, *(found.message for found in self.findings)]))
+        return " ".join(filter(None, [self.summary, *self.statements]))
 
     @property
     def needs_warning(self) -> bool:
@@ -102,7 +140,14 @@ class Assessment:
 def assess(
     kind: ResultKind, converged: bool, summary: str, findings: Iterable[Finding] = ()
 ) -> Assessment:
-    """The one rule for all methods: a result is verified if it converged and has no fault."""
-    findings = tuple(findings)
+    """The one rule for all methods: a result is verified if it converged and has no fault.
+
+    Faults come first, then cautions, then remarks. Each group keeps the order that it was given in.
+    """
+    findings = tuple(sorted(findings, key=_rank))
     verified = converged and not any(found.is_fault for found in findings)
     return Assessment(kind, converged, verified, summary, findings)
+
+
+def _rank(finding: Finding) -> int:
+    return 0 if finding.is_fault else 1 if finding.kind in get_args(Caution) else 2

@@ -1,5 +1,6 @@
 """Problems with closed forms that the tests of solutions share, each solved once."""
 
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from numpy.testing import assert_array_equal
 
 import frpm
 from frpm import Control, Free, Output, Phase, State
+from frpm.solution.assessment import Check, Finding, assess
 
 # Written by earlier releases. Never write one again: they stand for the files that users keep.
 FILES = Path(__file__).parents[1] / "files" / "stored"
@@ -87,6 +89,30 @@ def solved(problem, nodes=6):
     return frpm.solve(problem, nodes=list(nodes) if isinstance(nodes, tuple) else nodes)
 
 
+FINDINGS = (
+    Finding("not_optimal", "A restart gains 0.25 <b>θ</b> [red].", "u", "main", 0.0),
+    Finding("table_range", "It leaves the table of drag at Mach 7.", "drag", "main", 0.5),
+    Finding("table_range", "It leaves the table of lift at Mach 6.", "<i>lift", "main", 0.75),
+    Finding("retried", "It was retried twice."),
+)
+CHECKS_MADE = (
+    Check("dynamics", 2e-9, 1e-6),
+    Check("gap", 0.04, 1e-6),
+    Check("hamiltonian", 3e-4, np.inf),
+)
+
+
+def judged(solution, findings=FINDINGS, objective_error=1.2e-4, checks=CHECKS_MADE):
+    """A copy without its model or its propagation, and with this verdict in place of its own."""
+    record = replace(
+        solution.record,
+        assessment=assess("optimum", True, "Converged.", findings),
+        objective_error=objective_error,
+        checks=checks,
+    )
+    return frpm.Solution(solution.trajectory, solution.derived, record)
+
+
 TABLES = ("state", "control", "costate", "output", "constraint", "multiplier", "parameter")
 PLAIN = (
     *("name", "status", "message", "converged", "verified", "mesh_error", "objective", "nodes"),
@@ -96,6 +122,9 @@ PLAIN = (
 
 def assert_same(ours, theirs):
     assert [getattr(ours, name) for name in PLAIN] == [getattr(theirs, name) for name in PLAIN]
+    assert ours.record.assessment == theirs.record.assessment and ours.findings == theirs.findings
+    assert_array_equal(ours.objective_error, theirs.objective_error)
+    np.testing.assert_equal(*([vars(check) for check in s.record.checks] for s in (ours, theirs)))
     assert list(ours.phase) == list(theirs.phase)
     for a, b in zip([ours, *ours.phase.values()], [theirs, *theirs.phase.values()]):
         for name in ("time", "hamiltonian", "initial_time", "final_time"):
