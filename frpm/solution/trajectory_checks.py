@@ -1,7 +1,7 @@
 """What a trajectory shows to be doubtful in its model, whichever method found it."""
 
 from collections.abc import Iterator
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,10 +9,11 @@ from frpm.integration.events import find_time_events
 from frpm.model.constraints import slot_expressions
 from frpm.model.ends_model import EndsLayout
 from frpm.model.model import Model
-from frpm.model.table_overruns import describe_overruns, may_read_tables
+from frpm.model.table_overruns import TableKey, find_overruns, may_read_tables
 from frpm.model.units import with_unit
 from frpm.solution.assessment import Finding
 from frpm.solution.trajectory import Trajectory
+from frpm.tables.lookup import Overrun
 
 RUNAWAY_TIME = 1e4  # times its guess: no guess is that crude, so such a duration has run away
 
@@ -54,14 +55,33 @@ def runaway_times(model: Model, trajectory: Trajectory) -> Iterator[Finding]:
             yield Finding("runaway_time", message, "duration", phase.name)
 
 
+class _TableRead(NamedTuple):
+    """A read outside a table, and where on the trajectory it is made."""
+
+    overrun: Overrun
+    phase: str = ""
+    place: str = ""  # the phase in words, if there are several
+    time: float | None = None  # None in a function of the ends, which may read several times
+
+
 def table_overruns(model: Model, trajectory: Trajectory) -> Iterator[Finding]:
-    """Where the model reads a table outside its range."""
+    """One finding for each table that is read outside its range, the worst first.
 
-    def when(times: np.ndarray, place: str, *positions: int) -> str:
-        worst, first, last = (with_unit(times[k], model.problem.time_unit, 4) for k in positions)
-        stretch = f" (first outside at {first}, last at {last})" if first != last else ""
-        return f"at t = {worst}{place}{stretch}"
+    The worst is the one that is left by the largest fraction of an axis's length.
+    """
+    by_table: dict[TableKey, list[_TableRead]] = {}
+    for read in _reads_outside(model, trajectory):
+        by_table.setdefault(read.overrun.table.extents, []).append(read)
+    for reads in sorted(by_table.values(), key=lambda reads: -_worst(reads).overrun.relative):
+        yield _table_finding(reads, model.problem.time_unit)
 
+
+def _worst(reads: list[_TableRead]) -> _TableRead:
+    return max(reads, key=lambda read: read.overrun.relative)
+
+
+def _reads_outside(model: Model, trajectory: Trajectory) -> Iterator[_TableRead]:
+    """Those along each phase in turn, and then those in the functions of the ends."""
     for phase, arc in zip(model.phases, trajectory.phases):
         if may_read_tables(phase.traced):
             grid, values, controls = arc.grid, arc.values.copy(), ~arc.continuous
@@ -69,9 +89,9 @@ def table_overruns(model: Model, trajectory: Trajectory) -> Iterator[Finding]:
             values[grid.noncollocated, controls] = values[grid.nodes][grid.noncollocated, controls]
             points = trajectory.points(model, phase.number, values, grid.fractions)
             sums = [*phase.results, *(s for q in phase.outputs.values() for s in q.expressions)]
-            words = partial(when, arc.times(grid.fractions), phase.numeric.place)
-            for message in describe_overruns(phase.traced, sums, points, words):
-                yield Finding("table_range", message, phase=phase.name)
+            times = arc.times(grid.fractions)
+            for k, overrun in find_overruns(phase.traced, sums, points):
+                yield _TableRead(overrun, phase.name, phase.numeric.place, float(times[k]))
     if may_read_tables((ends := model.ends).traced):
         values_by_phase = [arc.values for arc in trajectory.phases]
         free = trajectory.free_parameters(model)
@@ -79,8 +99,24 @@ def table_overruns(model: Model, trajectory: Trajectory) -> Iterator[Finding]:
         jumps = (
             total for jump in ends.jumps.get(None, []) for total in slot_expressions(jump.indices)
         )
-        where = "in a terminal cost, end condition or link"
-        for message in describe_overruns(
-            ends.traced, [*ends.results, *jumps], point, lambda *_: where
-        ):
-            yield Finding("table_range", message)
+        for _, overrun in find_overruns(ends.traced, [*ends.results, *jumps], point):
+            yield _TableRead(overrun)
+
+
+def _table_finding(reads: list[_TableRead], time_unit: str) -> Finding:
+    """The worst of one table's reads, with the times of the first and the last."""
+    worst = _worst(reads)
+    table, extent, x, _ = worst.overrun
+    if worst.time is None:
+        when = "in a terminal cost, end condition or link"
+    else:
+        when = f"at t = {with_unit(worst.time, time_unit, 4)}{worst.place}"
+        times = [with_unit(read.time, time_unit, 4) for read in reads if read.time is not None]
+        if times[0] != times[-1]:
+            when += f" (first outside at {times[0]}, last at {times[-1]})"
+    message = (
+        f"The trajectory leaves {extent.table}: {extent.axis} reaches {x:.6g}, "
+        f"{extent.excess(x):.3g} {'above' if x > extent.upper else 'below'} its range of "
+        f"{extent.lower:g} to {extent.upper:g}, {when}."
+    )
+    return Finding("table_range", message, table.name, worst.phase, worst.time)

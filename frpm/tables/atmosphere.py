@@ -102,7 +102,7 @@ def _lookup(length: float, units: Air) -> Lookup:
     extent = Extent(
         "the standard atmosphere", "altitude", MIN_ALTITUDE / length, MAX_ALTITUDE / length
     )
-    return Lookup(partial(_air, length, units), (extent,), len(units))
+    return Lookup(partial(_air, length, units), "standard atmosphere", (extent,), len(units))
 
 
 _LOOKUPS = {

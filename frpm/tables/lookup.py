@@ -115,9 +115,15 @@ class Extent(NamedTuple):
 class Overrun(NamedTuple):
     """A read at a coordinate x outside an axis's range."""
 
+    table: "Lookup"
     extent: Extent
     x: float
     read: int  # its number among the reads that were watched, from 1
+
+    @property
+    def relative(self) -> float:
+        """How far x lies outside the axis, as a fraction of the axis's length."""
+        return self.extent.excess(self.x) / (self.extent.upper - self.extent.lower)
 
 
 @dataclass
@@ -133,21 +139,19 @@ class Watch:
     reads: int = 0
     overruns: list[Overrun] = field(default_factory=list)
 
-    def record(
-        self, extents: Sequence[Extent], point: Sequence[float], result: np.ndarray
-    ) -> np.ndarray:
+    def record(self, table: "Lookup", point: Sequence[float], result: np.ndarray) -> np.ndarray:
         """Record one read, and return the value that its caller should get."""
         self.reads += 1
-        for extent, x in zip(extents, point):
+        for extent, x in zip(table.extents, point):
             if extent.excess(x) > RANGE_TOLERANCE * (extent.upper - extent.lower):
-                self.overruns.append(Overrun(extent, x, self.reads))
+                self.overruns.append(Overrun(table, extent, x, self.reads))
         if self.reads == self.perturbed:
             return result + self.direction * PERTURBATION * (1 + abs(result))
         return result
 
 
 ACTIVE_WATCH: ContextVar[Watch | None] = ContextVar("table_watch", default=None)
-# The traces that have read a table. Only their models need to be watched.
+# The traces that have read a watched table. Only their models need to be watched.
 TAPES_WITH_TABLES: WeakSet[Tape] = WeakSet()
 
 
@@ -169,8 +173,10 @@ class Lookup:
     """
 
     formula: Callable[..., ModelValue]
+    name: str
     extents: tuple[Extent, ...]
     results: int = 1
+    is_watched: bool = True  # False if it is meant to be read outside its range
 
     def __call__(self, point: Sequence[ModelValue]) -> ModelValue:
         for x in point:  # plain numbers are the usual case, and a loop is quicker than all()
@@ -179,14 +185,15 @@ class Lookup:
         else:
             return self._at_floats([float(x) for x in point])
         if all(isinstance(x, _SCALARS) for x in point):
-            TAPES_WITH_TABLES.update(x.tape for x in point if isinstance(x, Tracer))
+            if self.is_watched:
+                TAPES_WITH_TABLES.update(x.tape for x in point if isinstance(x, Tracer))
             return self.formula(*[x if isinstance(x, ADNumber) else float(x) for x in point])
         return self._at_arrays(self._broadcast(point))
 
     def _at_floats(self, point: list[float]) -> ModelValue:
         result, watch = self.formula(*point), ACTIVE_WATCH.get()
-        if watch is not None:
-            result = watch.record(self.extents, point, np.array(result))
+        if watch is not None and self.is_watched:
+            result = watch.record(self, point, np.array(result))
         # NumPy's floats, like a model's other numbers, give inf or NaN where Python's would raise.
         return np.float64(result) if self.results == 1 else tuple(map(np.float64, result))
 

@@ -24,7 +24,7 @@ class Table:
     """Interpolates values on a grid of one to four axes.
 
     Call it with a number or an array for each axis. Inside a model it is compiled with the rest,
-    and its derivatives are exact. A solution that leaves its range says so in its message.
+    and its derivatives are exact.
 
     Args:
         axes: The points of one axis, or a tuple with the points of each. They must ascend or
@@ -33,7 +33,8 @@ class Table:
         method: "cubic" for a not-a-knot spline, "monotone" for PCHIP, which does not overshoot,
             or "linear".
         outside: Beyond an axis, "extend" continues the last polynomial, "linear" follows the
-            tangent at the end, and "hold" keeps the end value.
+            tangent at the end, and "hold" keeps the end value. With "extend", a solution that
+            leaves the range says so and warns. The other two declare that it may.
         name, axis_names: What messages call the table and its axes.
 
     Example:
@@ -64,12 +65,14 @@ class Table:
             raise ProblemError(f"{label} has {len(given)} axes, but {len(names)} axis names")
         self._axes, self._values = checked_grid(given, values, label, names)
         if not name:
-            label = f"the unnamed table of {' x '.join(map(str, self._values.shape))} values"
+            name = f"unnamed table of {' x '.join(map(str, self._values.shape))} values"
+            label = f"the {name}"
         extents = tuple(
             Extent(label, axis, float(points[0]), float(points[-1]))
             for axis, points in zip(names, self._axes)
         )
-        self._lookup = Lookup(Spline(self._axes, self._values, method, outside), extents)
+        spline = Spline(self._axes, self._values, method, outside)
+        self._lookup = Lookup(spline, str(name), extents, is_watched=outside == "extend")
         self._rules = f"{method}, outside={outside}"
 
     @classmethod

@@ -37,6 +37,10 @@ def solve_with_warnings(problem, **options):
     return solution, [warning for warning in caught if warning.category is frpm.SolveWarning]
 
 
+def overruns(solution):
+    return [found for found in solution.findings if found.kind == "table_range"]
+
+
 def test_the_climb_tables_give_their_check_values():
     assert climb.thrust(1.1, 35000) == pytest.approx(15202.29783, abs=1e-5)
     tables = climb.lift_slope, climb.zero_lift_drag, climb.induced_drag
@@ -135,8 +139,48 @@ def test_outputs_end_functions_and_the_atmosphere_are_watched():
     air = frpm.Output(lambda t, x, u, p: frpm.standard_atmosphere(2000 * x.x).density)
     problem = glide(lambda x: x, -3, outputs={"air": air}, terminal_cost=lambda a, b, p: RAMP(b.x))
     solution, (_,) = solve_with_warnings(problem)
-    assert "the standard atmosphere: altitude reaches -6000, 1e+03 below" in solution.message
-    assert "reaches -3, 3 below its range of 0 to 2, in a terminal cost" in solution.message
+    ramp, atmosphere = overruns(solution)
+    assert (ramp.name, ramp.phase, ramp.time) == ("ramp", "", None)
+    assert "reaches -3, 3 below its range of 0 to 2, in a terminal cost" in ramp.message
+    assert (atmosphere.name, atmosphere.time) == ("standard atmosphere", 3)
+    assert "altitude reaches -6000, 1e+03 below" in atmosphere.message
+
+
+@pytest.mark.parametrize(("outside", "area"), [("hold", 4), ("linear", 4.5)])
+@pytest.mark.parametrize("traced", [True, False])
+def test_a_table_with_a_rule_for_outside_may_be_left(outside, area, traced):
+    table = Table([0, 1, 2], [0, 1, 2], outside=outside)
+    read = table if traced else lambda x: table(CubicSpline([0, 1], [0, 1])(x))
+    solution, caught = solve_with_warnings(glide(read), segments=3)
+    assert solution.state["y"][-1] == pytest.approx(area)
+    assert not caught and not overruns(solution)
+
+
+def test_each_table_has_one_finding_over_all_phases_and_the_worst_leads():
+    """x goes from -1.05 to 4.95 in three phases, and so leaves each table on both sides."""
+    ranges = {"wide": [-0.5, 4], "narrow": [1.9, 2.1], "high": [3, 4.5]}
+    tables = [Table(axis, [1, 1], name=name) for name, axis in ranges.items()]
+    tables.append(Table([2, 2.01], [1, 1], name="held", outside="hold"))
+
+    def leg(**start):
+        return frpm.Phase(
+            states={"x": frpm.State(**start)},
+            duration=2,
+            dynamics=lambda t, x, u, p: [sum(table(x.x) for table in tables) / 4],
+        )
+
+    problem = frpm.Problem(phases={"a": leg(initial=-1.05), "b": leg(), "c": leg()})
+    solution, (_,) = solve_with_warnings(problem)
+    places = [(found.name, found.phase, found.time) for found in overruns(solution)]
+    assert places == [("narrow", "a", 0), ("high", "a", 0), ("wide", "c", 6)]
+    assert "reaches 4.95" in overruns(solution)[2].message
+    assert solution.message.count("reaches") == 1 and "reaches -1.05" in solution.message
+    assert all(name in solution.message for name in ranges) and "held" not in solution.message
+
+
+def test_a_table_that_is_built_at_each_call_has_one_finding():
+    flight = frpm.simulate(glide(lambda x: Table([0, 1], [0, 1])(x)), controls={"u": 1})
+    assert len(overruns(flight)) == 1
 
 
 def test_a_failed_solve_still_warns_once():
@@ -154,5 +198,5 @@ def test_threads_do_not_see_each_others_reads():
 
 
 def test_a_model_without_tables_is_not_watched(monkeypatch):
-    monkeypatch.setattr("frpm.solution.trajectory_checks.describe_overruns", None)
+    monkeypatch.setattr("frpm.solution.trajectory_checks.find_overruns", None)
     assert frpm.solve(glide(lambda x: x), nodes=6).verified
