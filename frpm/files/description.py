@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from frpm.errors import Named
-from frpm.solution.assessment import Assessment, ResultKind
+from frpm.solution.assessment import Assessment, Check, Finding, ResultKind
 from frpm.solution.data import SolutionData
 from frpm.solution.derived_outputs import DerivedOutputs, PhaseOutputs
 from frpm.solution.excursions import Excursion
@@ -109,6 +109,11 @@ def describe(solution: SolutionData, with_sparsity: bool = True) -> Description:
         "history": [vars(step) for step in record.history],
         "excursions": [vars(excursion) for excursion in record.excursions],
         "free": record.free,
+        "objective_error": record.objective_error,
+        "checks": [vars(check) for check in record.checks],
+        "converged": record.assessment.converged,
+        "summary": record.assessment.summary,
+        "findings": [vars(finding) for finding in record.assessment.findings],
     }
     if record.correction is not None:
         facts["correction"] = record.correction
@@ -228,7 +233,9 @@ def _record(description: Description) -> Record:
     verified, message = scalars.pop("verified"), scalars.pop("message")
     return Record(
         **scalars,
-        assessment=_assessment(scalars["status"], scalars["solver"], verified, message),
+        assessment=_assessment(facts, verified, message),
+        objective_error=float(facts.get("objective_error", np.nan)),
+        checks=tuple(_from_facts(Check, check) for check in facts.get("checks", ())),
         unit=facts["unit"],
         settings=facts["settings"],
         history=tuple(_from_facts(Step, step) for step in facts["history"]),
@@ -240,12 +247,16 @@ def _record(description: Description) -> Record:
     )
 
 
-def _assessment(status: str, solver: str, verified: bool, message: str) -> Assessment:
-    """A file has the verdict and its message, but not the findings that they were made from."""
-    if status == SIMULATED and solver:  # a plain simulation has no solver
-        return Assessment("correction", verified, verified, message)
+def _assessment(facts: JsonObject, verified: bool, message: str) -> Assessment:
+    """The verdict as it was saved. It is not made again, since a finding's kind may be unknown."""
     kinds: dict[str, ResultKind] = {SIMULATED: "simulation", INTERPOLATED: "interpolation"}
-    return Assessment(kinds.get(status, "optimum"), status in CONVERGED, verified, message)
+    kind, converged = kinds.get(facts["status"], "optimum"), facts["status"] in CONVERGED
+    if kind == "simulation" and facts["solver"]:  # a plain simulation has no solver
+        kind, converged = "correction", verified
+    if "findings" not in facts:
+        return Assessment(kind, converged, verified, message)
+    findings = tuple(_from_facts(Finding, found) for found in facts["findings"])
+    return Assessment(kind, facts["converged"], verified, facts["summary"], findings)
 
 
 def _verification(description: Description) -> Verification:

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from frpm.files.tabulation import Sampling, tabulate
+from frpm.solution.assessment import Finding
 from frpm.solution.data import SolutionData
 from frpm.solution.trajectory import FloatOrArray
 from frpm.solution.verdict import CheckedSolution
@@ -90,13 +91,19 @@ def _variables(solution: SolutionData, sampling: Sampling) -> dict[str, object]:
         "original_name": {identifier: name for name, identifier in field.items()},
         "time_unit": record.time_unit,
         "objective": objective,
+        "objective_error": sampling.converted(record.objective_error, record.objective_unit)[0],
         "objective_unit": objective_unit,
         "name": solution.name,
         "status": solution.status,
         "message": solution.message,
+        "findings": _cell_array([_finding_struct(found) for found in solution.findings]),
         "converged": result.converged,
         "verified": result.verified,
     }
+
+
+def _finding_struct(finding: Finding) -> dict[str, object]:
+    return vars(finding) | {"time": np.nan if finding.time is None else finding.time}
 
 
 def _cell_array(items: Sequence[object]) -> np.ndarray:

@@ -151,6 +151,8 @@ def weighted_mean(parts: Mapping[int, tuple[Solution, float]]) -> Solution:
         status=INTERPOLATED,
         assessment=assess("interpolation", False, _message(parts)),
         objective=float(mean([solution.objective for solution in solutions])),
+        objective_error=np.nan,
+        checks=(),
         mesh_error=np.nan,
         solve_seconds=0.0,
         history=(),

@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+from result_cases import judged
 from sweep_cases import mover, rows, with_constants
 
 import frpm
@@ -127,6 +128,12 @@ def test_interpolation_on_a_grid_is_multilinear_and_never_passes_for_a_solve(gri
             False,
             False,
         )
+
+
+def test_an_interpolation_inherits_no_verdict_from_its_cases(grid):
+    estimate = weighted_mean({case: (judged(grid[case]), 0.5) for case in (0, 1)})
+    assert estimate.findings == estimate.record.checks == ()
+    assert np.isnan(estimate.objective_error)
 
 
 @pytest.mark.parametrize(

@@ -222,6 +222,7 @@ def test_the_kept_file_of_version_1_opens_and_resumes(out, monkeypatch):
     assert (len(db), db.planned, db.varied, db.unit["goal"]) == (3, 5, ("goal",), "m")
     np.testing.assert_allclose(db["objective"], GOALS[:3] ** 2 / 2, rtol=1e-7)
     assert db.interpolate(goal=1.1).at(0.5).state["x"] == pytest.approx(0.55)
+    assert db[0].findings == () and np.isnan(db[0].objective_error)
     shutil.copyfile(KEPT, out)
     monkeypatch.setattr(identity, "tracer_stamp", lambda: "another release")
     with pytest.raises(frpm.ProblemError, match="the running cost changed"):
