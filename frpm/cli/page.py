@@ -22,11 +22,15 @@ class Page:
     def __init__(self) -> None:
         self._blocks: list[RenderableType] = []
 
-    def text(self, text: str, style: str = "", rest: str = "") -> None:
-        """Add a paragraph: `text` in a style such as "bold red", and then `rest` in none."""
+    def text(self, text: str, style: str = "", rest: str = "", notes: Iterable[str] = ()) -> None:
+        """Add a paragraph: `text` in a style such as "bold red", and then `rest` in none.
+
+        The `notes` follow it as a dim list.
+        """
         from rich.text import Text
 
-        self._blocks.append(Text.assemble((text, style), rest))
+        listed = "".join(f"\n  - {note}" for note in notes)
+        self._blocks.append(Text.assemble((text, style), rest, (listed, "dim")))
 
     def table(
         self, rows: Iterable[Sequence[str]], *headings: str, numeric: range = range(0)

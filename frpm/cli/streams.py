@@ -21,9 +21,10 @@ _status_width = 0  # of the updating line that stands on the terminal
 
 
 def _spell_out(error: UnicodeError) -> tuple[str | bytes, int]:
-    """Where the encoding lacks a character, ft² becomes ft2 and θ becomes \\u03b8."""
+    """Spell what the encoding lacks: ft² as ft2, ± as +/-, and θ as \\u03b8."""
     assert isinstance(error, UnicodeEncodeError)
-    plainer = unicodedata.normalize("NFKC", error.object[error.start : error.end])
+    missing = error.object[error.start : error.end]
+    plainer = unicodedata.normalize("NFKC", missing).replace("±", "+/-")
     return plainer.encode("ascii", "backslashreplace").decode(), error.end
 
 

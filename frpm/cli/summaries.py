@@ -17,7 +17,7 @@ from frpm.cli.page import Page
 from frpm.model.units import counted
 from frpm.solution import wording
 from frpm.solution.record import INTERPOLATED
-from frpm.solution.verdict import CORRECTION, SIMULATION, CheckedSolution
+from frpm.solution.verdict import CORRECTION, SIMULATION, CheckedSolution, reasons_of
 from frpm.solution.wording import Row, quantity
 
 if TYPE_CHECKING:
@@ -58,7 +58,8 @@ def print_solution(
     verdict, grade = result.verdict
     if grade == "bad":
         verdict += "; the last iterate follows"
-    page.text(f"{result.name}: {verdict}", f"bold {_GRADE_COLORS[grade]}", f"\n{result.message}")
+    lead, others = result.reasons
+    page.text(f"{result.name}: {verdict}", f"bold {_GRADE_COLORS[grade]}", f"\n{lead}", others)
     page.table(_headline_rows(result, set_names, with_constants))
     if len(solution.phase) > 1:
         page.table(wording.phase_rows(result), *wording.phase_headings(result), numeric=range(1, 5))
@@ -81,7 +82,9 @@ def _headline_rows(
     """The objective, the times and the parameters."""
     solution, record = result.solution, result.solution.record
     if result.method != CORRECTION:
-        objective = quantity(solution.objective, record.objective_unit)
+        objective = wording.with_error(
+            record.objective, record.objective_error, record.objective_unit
+        )
         if result.method != SIMULATION:
             objective += " (maximized)" if record.maximize else " (minimized)"
         yield "Objective", objective
@@ -102,6 +105,7 @@ def print_solution_json(result: CheckedSolution, polish: JsonObject | None) -> N
         "verified": result.verified,
         "status": solution.status,
         "message": result.message,
+        "findings": [asdict(finding) for finding in solution.findings],
         "method": result.method,
         "solver": solution.solver,
         "deriv": solution.deriv,
@@ -109,6 +113,7 @@ def print_solution_json(result: CheckedSolution, polish: JsonObject | None) -> N
         "iterations": solution.iterations,
         "solve_seconds": solution.solve_seconds,
         "objective": solution.objective,
+        "objective_error": solution.objective_error,
         "initial_time": solution.initial_time,
         "final_time": solution.final_time,
         "final_state": solution.final_state,
@@ -145,7 +150,8 @@ def polish_report(extremal: "Solution") -> JsonObject:
 def print_correction(name: str, correction: "Correction") -> None:
     page, iterations = Page(), counted(correction.iterations, "iteration")
     page.text(name, "bold", f": {iterations} of {correction.method}")
-    page.text(correction.message, "" if correction.converged else "red")
+    lead, others = reasons_of(correction.assessment)
+    page.text(lead, "" if correction.converged else "red", notes=others)
     unknowns = zip(correction.names, correction.unknowns, correction.unknown_units)
     rows = [(label, quantity(value, unit, CORRECTION_DIGITS)) for label, value, unit in unknowns]
     page.table(rows, "Unknown", "Value")
@@ -183,6 +189,7 @@ def _correction_figures(correction: "Correction") -> JsonObject:
         "final_state": correction.final_state,
         "parameters": correction.parameter,
         "measures": correction.measures,
+        "findings": [asdict(finding) for finding in correction.assessment.findings],
     }
 
 

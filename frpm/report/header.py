@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from frpm.model.units import counted
 from frpm.report.markup import Html, tag
-from frpm.solution.verdict import CORRECTION, SIMULATION, CheckedSolution, Grade
-from frpm.solution.wording import Row, effort_rows, limits_exceeded, quantity, time_rows
+from frpm.solution.verdict import CORRECTION, SIMULATION, CheckedSolution, Grade, Reasons
+from frpm.solution.wording import Row, effort_rows, limits_exceeded, time_rows, with_error
 
 # The backgrounds of the banner. Its text is white, so it is legible in any theme.
 GRADE_COLOURS: dict[Grade, str] = {
@@ -16,6 +16,8 @@ GRADE_COLOURS: dict[Grade, str] = {
     "bad": "#c42b2f",
 }
 MAX_LIMITS_LISTED = 12  # the worst so many of those that are exceeded
+# The faults of a trajectory that may well obey its dynamics and limits.
+OPTIMALITY_FAULTS = {"not_optimal", "jump", "misleading_derivative", "unbounded"}
 
 
 class VerdictCheck(NamedTuple):
@@ -42,7 +44,10 @@ def checks(result: CheckedSolution) -> Iterator[VerdictCheck]:
         yield VerdictCheck("Converged", result.converged, "yes" if result.converged else "no")
     if result.method not in (SIMULATION, CORRECTION):
         question = f"Holds between the {'knots' if result.method == 'shooting' else 'nodes'}"
-        if result.converged:
+        faults = {found.kind for found in solution.findings if found.is_fault}
+        if result.converged and faults and faults <= OPTIMALITY_FAULTS:
+            yield VerdictCheck("Optimal", False, "in doubt")
+        elif result.converged:
             yield VerdictCheck(question, solution.verified, "yes" if solution.verified else "no")
         else:
             yield VerdictCheck(question, None, "not checked")
@@ -53,11 +58,12 @@ def checks(result: CheckedSolution) -> Iterator[VerdictCheck]:
         yield VerdictCheck("Independent propagation", verification.passed, answer)
 
 
-def explanation(result: CheckedSolution) -> str:
+def explanation(result: CheckedSolution) -> Reasons:
     """The reasons for the verdict."""
+    lead, others = result.reasons
     if result.verdict[1] == "bad":
-        return f"{result.message} What follows is the last iterate, not a solution."
-    return result.message
+        return Reasons(lead, [*others, "What follows is the last iterate, not a solution."])
+    return Reasons(lead, others)
 
 
 def key_figures(result: CheckedSolution) -> Iterator[Row]:
@@ -66,7 +72,7 @@ def key_figures(result: CheckedSolution) -> Iterator[Row]:
     if result.method != CORRECTION:
         aim = "maximized" if record.maximize else "minimized"
         label = f"Objective, {aim}" if result.converged else "Objective"
-        yield label, quantity(solution.objective, record.objective_unit, 8)
+        yield label, with_error(record.objective, record.objective_error, record.objective_unit, 8)
     yield from time_rows(result)
     if result.method == CORRECTION:
         yield "Correction", f"{solution.solver}, residual {solution.mesh_error:.1e}"
@@ -99,5 +105,7 @@ def verdict_block(result: CheckedSolution) -> Html:
         style=f"background:{GRADE_COLOURS[grade]}",
     )
     figures = (tag("div", tag("dt", name), tag("dd", text)) for name, text in key_figures(result))
-    details = tag("p", explanation(result)), _limits_passed(result), tag("dl", *figures)
+    lead, others = explanation(result)
+    listed = tag("ul", *(tag("li", text) for text in others), class_="others") if others else ""
+    details = tag("p", lead), listed, _limits_passed(result), tag("dl", *figures)
     return tag("header", banner, *details, id="verdict", data_grade=grade)

@@ -15,6 +15,7 @@ MAX_CURVES = 8  # in a chart
 SAMPLES = 200  # the least number of points on a curve, in each phase
 STRIPS = 120  # a curve is thinned to four points in each of so many vertical strips
 _ROW_STYLE = "display:flex;flex-wrap:wrap;gap:4px 20px;margin:8px 12px"
+_QUIET_STYLE = "margin:2px 12px 2px 24px;font-size:12px;opacity:.7"
 _FRAME_STYLE = (
     "max-width:860px;border:1px solid #8886;border-radius:6px;overflow:hidden;text-align:left;"
     "font:13px/1.4 system-ui,sans-serif;overflow-wrap:anywhere;white-space:normal"
@@ -58,8 +59,10 @@ def notebook_html(solution: SolutionData) -> str:
         tag("span", tag("span", f"{name} ", style="opacity:.7"), tag("b", value))
         for name, value in key_figures(result)
     )
+    lead, others = explanation(result)
     texts = (
-        tag("div", explanation(result), style=_ROW_STYLE),
+        tag("div", lead, style=_ROW_STYLE),
+        *(tag("div", text, style=_QUIET_STYLE) for text in others),
         tag("div", *figures, style=_ROW_STYLE),
     )
     # Without these classes, MathJax would take what lies between two dollars for a formula.

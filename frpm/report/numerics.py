@@ -1,4 +1,4 @@
-"""The sections on how well a result was computed: propagation error, mesh, iterations, Jacobian."""
+"""The sections on how well a result was computed: its checks, mesh, iterations and Jacobian."""
 
 import base64
 import struct
@@ -12,6 +12,7 @@ from frpm.model.units import displayed
 from frpm.report.chart import COLOURS, Chart, Curve, gallery, legend_entry
 from frpm.report.markup import Html, note, table, tag
 from frpm.report.time_histories import PhaseSeries, TimeHistories, with_gaps
+from frpm.solution.assessment import CHECKS, Check
 from frpm.solution.data import SolutionData
 from frpm.solution.verdict import CORRECTION, SIMULATION, CheckedSolution
 from frpm.solution.verification import WRONG_RESTARTED, WRONG_STATE, Verification
@@ -26,6 +27,25 @@ PART_NAMES = {
     "time": "Free times",
     "shooting": "Entries",
 }
+
+
+def checks(result: CheckedSolution) -> Iterator[Html]:
+    """The tests that an optimum was put to, each with its figure, its limit and its outcome."""
+    if made := result.solution.record.checks:
+        yield note("Each figure and its limit are relative to the sizes of the solution.")
+        headings = "Check", "What it measures", "Figure", "Limit", "Outcome"
+        yield table(map(_check_row, made), *headings, numeric=(2, 3))
+
+
+def _check_row(check: Check) -> Row:
+    if check.limit == np.inf:
+        limit, outcome = "none", "for information"
+    else:
+        limit = f"{check.limit:.1e}"
+        outcome = "passed" if check.passed else tag("b", "failed", class_="failed")
+    title = check.name.replace("_", " ").capitalize()
+    # A file of a later release may have a check that this one does not know.
+    return title, CHECKS.get(check.name, ""), f"{check.value:.1e}", limit, outcome
 
 
 def propagation_error(result: CheckedSolution) -> Iterator[Html]:

@@ -24,6 +24,7 @@ SECTIONS: list[tuple[str, Callable[[CheckedSolution], Iterable[Html]]]] = [
     ("Outputs", time_histories.outputs),
     ("Path constraints", time_histories.path_constraints),
     ("Costates and Hamiltonian", time_histories.costates),
+    ("Checks", numerics.checks),
     ("Propagation error", numerics.propagation_error),
     ("Mesh", numerics.mesh),
     ("Convergence history", numerics.convergence),

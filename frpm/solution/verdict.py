@@ -6,7 +6,7 @@ independent propagation comes later, if at all. It can confirm the assessment or
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from frpm.model.problem import METHODS
 from frpm.solution.assessment import Assessment
@@ -20,6 +20,19 @@ NEGLIGIBLE_EXCURSION = 1e-6
 SIMULATION, CORRECTION = "simulation", "correction"
 
 Grade = Literal["good", "open", "doubtful", "bad"]  # "open": no fault is known, nor ruled out
+
+
+class Reasons(NamedTuple):
+    """A message in two parts: what matters most, and the rest, which is shown more quietly."""
+
+    lead: str
+    others: list[str]
+
+
+def reasons_of(assessment: Assessment) -> Reasons:
+    """The opening sentence and the first finding lead."""
+    statements = assessment.statements
+    return Reasons(" ".join(filter(None, [assessment.summary, *statements[:1]])), statements[1:])
 
 
 @dataclass(frozen=True)
@@ -78,14 +91,26 @@ class CheckedSolution:
         return "converged and verified", "good"
 
     @property
-    def message(self) -> str:
-        """The assessment's message and the propagation's, without any reassurance that misleads."""
+    def reasons(self) -> Reasons:
+        """The assessment's message and the propagation's, without any reassurance that misleads.
+
+        A failed propagation matters most, unless a fault is known that may explain it.
+        """
         assessment, verification = self.assessment, self.verification
         if verification is None or (verification.passed and self._is_unsolved):
-            return assessment.message
-        if assessment.verified and not verification.passed:
-            return f"Converged. {verification.message}"
-        return f"{assessment.message} {verification.message}"
+            return reasons_of(assessment)
+        if not verification.passed and not any(found.is_fault for found in assessment.findings):
+            opening = "Converged." if assessment.verified else assessment.summary
+            return Reasons(f"{opening} {verification.message}".lstrip(), assessment.statements)
+        lead, others = reasons_of(assessment)
+        if assessment.findings:
+            return Reasons(lead, [*others, verification.message])
+        return Reasons(f"{lead} {verification.message}", [])
+
+    @property
+    def message(self) -> str:
+        lead, others = self.reasons
+        return " ".join([lead, *others])
 
     @property
     def limits_exceeded(self) -> list[Excursion]:

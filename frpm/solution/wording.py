@@ -1,6 +1,8 @@
 """A result's figures as text and as rows of tables, alike on the command line and in a report."""
 
+import math
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 
 import numpy as np
 
@@ -15,6 +17,9 @@ SENSITIVITY_HEADINGS = "Sensitivity to", "per", "Objective", "Final time"
 MAX_COMPONENTS = 8  # a longer array is shown by its shape
 # An end value below this fraction of the state's largest is shown as the zero that it stands for.
 ROUNDING = 1e-12
+# The significant digits of a value that is shown with its error, however large or small that is.
+MIN_DIGITS, MAX_DIGITS = 3, 12
+MAX_WHOLE_DIGITS = 6  # a whole part of up to so many digits is written out, with no exponent
 
 
 def quantity(value: FloatOrArray, unit: str, digits: int = 6) -> str:
@@ -27,6 +32,34 @@ def quantity(value: FloatOrArray, unit: str, digits: int = 6) -> str:
         text = ", ".join(f"{number * factor + 0.0:.{digits}g}" for number in np.ravel(value))
         text = f"[{text}]" if np.ndim(value) else text
     return f"{text} {shown_unit}".rstrip()
+
+
+def with_error(value: float, error: float, unit: str, digits: int = 6) -> str:
+    """Such as "30.6255 ± 0.0002 deg", or the value to `digits` if the error is NaN.
+
+    The error is rounded up to one digit, and the value ends at that digit's place.
+    """
+    factor, shown_unit = displayed(unit)
+    if math.isnan(error) or not math.isfinite(value * factor):
+        return quantity(value, unit, digits)
+    value, error = value * factor + 0.0, error * factor
+    number = f"{value:.{digits}g}"
+    if 0 < error < math.inf:
+        mantissa, exponent = f"{error:.6e}".split("e")
+        rounded_up = Decimal(f"{math.ceil(float(mantissa))}e{exponent}")
+        error = float(rounded_up)
+        number = _to_place(value, rounded_up.adjusted()) if value else number
+    return f"{number} ± {error:g} {shown_unit}".rstrip()
+
+
+def _to_place(value: float, place: int) -> str:
+    """The value with its last digit at 10**place, as far as the limits on its digits allow."""
+    first = Decimal(value).adjusted()  # the place of its first digit
+    place = min(max(place, first + 1 - MAX_DIGITS), first + 1 - MIN_DIGITS)
+    if first < MAX_WHOLE_DIGITS:
+        place = min(place, 0)
+    rounded = Decimal(f"{value:.{first - place}e}")  # which may carry into a new first digit
+    return f"{float(rounded):#.{rounded.adjusted() + 1 - place}g}".rstrip(".")
 
 
 def _time(value: float, unit: str) -> str:

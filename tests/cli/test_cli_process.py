@@ -63,7 +63,7 @@ def test_ipopts_own_log_goes_to_stderr(model):
 def test_an_ascii_terminal_gets_one_updating_line_and_the_summary(model):
     import pty
 
-    model(after="problem = problem.replace(name='θ', time_unit='s²')")
+    model(after="problem = problem.replace(name='θ', time_unit='±s²')")
     ours, theirs = pty.openpty()
     process = launch("solve model.py --nodes 4", theirs, theirs, PYTHONIOENCODING="ascii")
     os.close(theirs)
@@ -77,7 +77,7 @@ def test_an_ascii_terminal_gets_one_updating_line_and_the_summary(model):
     assert "\rCompiling" in first_line
     assert "\rIteration 0" in first_line
     assert r"\u03b8: converged and verified" in first_line
-    assert "1 s2" in rest
+    assert "1 +/-s2" in rest
 
 
 def test_a_closed_pipe_does_not_stop_the_work(model):

@@ -15,7 +15,8 @@ def test_the_shuttle_reads_in_degrees_and_tells_of_the_heating_peak(cli):
     run = cli("solve shuttle --nodes 200 --deriv dual")
     assert run.status == 0
     assert run.rows[0] == "shuttle: converged and verified"
-    assert "Objective 30.6255 deg (maximized)" in run.rows
+    objective = re.search(r"Objective +(\S+)( ± \S+)? deg \(maximized\)", run.out)
+    assert float(objective[1]) == pytest.approx(30.6255, abs=0.05)
     assert "Final time 2198.7 s" in run.rows
     assert "heating peaks at 70.14 BTU" in run.out
     assert any(row.startswith("gamma deg -1 -5 ") for row in run.rows)
