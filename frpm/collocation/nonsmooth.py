@@ -46,8 +46,9 @@ def jumps_crossed(
 ) -> Iterator[Jump]:
     """The largest jump in each phase that has any.
 
-    A jump is measured by its effect on the Hamiltonian H = λ·f + L, between each point or feature
-    and the next. The controls are held there, since they may rightly jump. So is all that the
+    A jump is measured by its effect on the Hamiltonian H = λ·f + L, between each point and the
+    next, with one more point between any two changes of branch.
+    The controls are held there, since they may rightly jump. So is all that the
     solver cannot move.
     """
     for phase, solved, found, movable in zip(
@@ -58,7 +59,8 @@ def jumps_crossed(
             continue
         if phase.traced.is_traced(phase.results) and found.is_complete and not len(found.edges):
             continue  # no branch changes
-        places = np.union1d(solved.grid.fractions, found.edges)
+        switches = found.switches.mean(axis=1)
+        places = np.union1d(solved.grid.fractions, (switches[1:] + switches[:-1]) / 2)
         points = trajectory.points(model, phase.number, solved.at(places), places)
         costates = np.column_stack(list(solved.costate.values()))
         costates = solved.grid.interpolation(places, nodes_only=True) @ costates

@@ -19,7 +19,7 @@ from frpm.solution.accuracy import is_fit_to_build_on
 from frpm.solution.grid import Grid, Mesh, node_count
 from frpm.solution.radau import uniform_grid
 from frpm.strategy.budget import Budget
-from frpm.strategy.rescaling import WRONG, rescaled, settled
+from frpm.strategy.rescaling import rescaled, settled
 
 FIRST_DEGREE = 4  # of the first mesh, which must be cheap and yet follow a smooth trajectory
 FIRST_SEGMENTS = 6  # in each phase of it
@@ -79,7 +79,7 @@ def _through(
             f"from the guess: the coarse mesh {'was not trusted' if coarse.converged else 'failed'}"
         )
         cold = coarse.trial.next(mesh=mesh, start=coarse.trial.guess, rough_tol=tol, note=note)
-        attempt = settled(run(cold, budget), run, budget, WRONG)
+        attempt = settled(run(cold, budget), run, budget, leads_on=True)
         if coarse.converged and not attempt.converged and not budget.interrupted:
             attempt = solve(warm_trial(coarse.trial, coarse, mesh, tol))
         if attempt.status == coarse.status in ("infeasible", "unbounded"):

@@ -10,7 +10,13 @@ import numpy as np
 
 from frpm.model.sizes import IDLE_BOUNDS_RATIO
 from frpm.scaling.quadratic_model import TrajectorySamples
-from frpm.scaling.scales import ROUNDING_LEVEL, TOLERATED_MISFIT, Scaling, has_automatic_scale
+from frpm.scaling.scales import (
+    ROUNDING_LEVEL,
+    STIFF,
+    TOLERATED_MISFIT,
+    Scaling,
+    has_automatic_scale,
+)
 
 # A size passes along a chain of at most this many variables, as from position to speed to thrust.
 MAX_CHAIN_LENGTH = 4
@@ -65,8 +71,13 @@ def _size_along_chains(draft: Draft, phase: int, wanted: np.ndarray) -> np.ndarr
 def _effects_on_states(draft: Draft, phase: int) -> np.ndarray:
     """T ⟨∂f/∂v⟩: how far a unit of each input moves each state; of shape (states, inputs)."""
     sampled = draft.samples.along(phase, draft.scaling)
-    count = len(draft.samples.model.phases[phase].integrated)
-    return draft.samples.durations[phase] * sampled.linear_changes()[:count] / sampled.scales
+    states = draft.samples.model.phases[phase].integrated
+    effects = (
+        draft.samples.durations[phase] * sampled.linear_changes()[: len(states)] / sampled.scales
+    )
+    # A stiff state settles within its time constant, which then takes the place of T.
+    time_constants = effects[np.arange(len(states)), states, None]
+    return effects / np.where(time_constants > STIFF, time_constants, 1.0)
 
 
 def travel(draft: Draft, phase: int, possible: np.ndarray) -> np.ndarray:

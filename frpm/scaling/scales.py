@@ -14,6 +14,8 @@ from frpm.model.model import Model
 
 # Estimates of a size are rough, so one corrects a scale only if that is off by this factor.
 TOLERATED_MISFIT = 30.0
+# A state is stiff if its phase lasts this many of its time constants.
+STIFF = 1e3
 # A derivative or a size below this is taken for a rounding error, as in cos(π/2).
 ROUNDING_LEVEL = 1e-12
 

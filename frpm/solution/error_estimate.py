@@ -14,6 +14,9 @@ more state, with the costate 1 or 0. The integrals use three Gauss points in eac
 and bounds and path constraints are checked at the same points. `scan` finds where a gap must be cut
 into parts for those points to miss nothing. All sizes are the solution's own (`sizes.py`).
 
+A stiff state, which decays at the rate κ, forgets its residual within the time 1/κ. So what a gap
+of length Δt adds to its error is divided by 1 + κΔt.
+
 A switch can only fall between two nodes. With the jumps Δu in a control and Δη in its multiplier
 across a gap of length Δt, the objective loses about |Δu·Δη|·Δt / 4 by that.
 """
@@ -28,6 +31,7 @@ import numpy as np
 from frpm.integration.events import find_time_events
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
+from frpm.scaling.scales import STIFF
 from frpm.solution.excursions import Excursion, LimitCheck
 from frpm.solution.features import NO_FEATURES, Features, hidden_peaks, narrow_features
 from frpm.solution.grid import Grid
@@ -185,6 +189,11 @@ def phase_errors(
         costates[:, : len(phase.rates)] = from_nodes @ np.column_stack(list(arc.costate.values()))
     cost = lengths * ((costates.reshape(residual.shape) * residual).sum(axis=2) @ WEIGHTS)
     gains = lengths[:, None] * (WEIGHTS @ residual)
+    if (
+        decay := _decay_rates(model, sizes, points[: len(grid.fractions)], number, arc)
+    ) is not None:
+        gaps = grid.fractions.searchsorted(edges[1:]) - 1
+        gains[:, : decay.shape[1]] /= 1 + decay[gaps] * widths[:, None]
     size, rounding = _sizes(model, sizes, trajectory, number, at_points[grid.nodes, :count])
     broken = ~np.isfinite(gains)
     running = np.cumsum(np.where(broken, 0.0, gains), axis=0)
@@ -235,6 +244,21 @@ def phase_errors(
         [found for found in excursions if found.violation],
         narrow,
     )
+
+
+def _decay_rates(
+    model: Model, sizes: SolutionSizes, points: np.ndarray, number: int, arc: PhaseTrajectory
+) -> np.ndarray | None:
+    """κT = −T ∂f_i/∂x_i where that is positive, by gap and state. None unless some state is stiff."""
+    phase, rates = model.phases[number], np.arange(len(model.phases[number].integrated))
+    if abs(arc.duration) * sizes.effects[number].jacobian[rates, phase.integrated].max() < STIFF:
+        return None
+    results, inputs = phase.function.jacobian_pattern
+    own = np.flatnonzero(np.append(phase.integrated, -1)[np.minimum(results, len(rates))] == inputs)
+    entries = phase.function.jacobian(points[arc.grid.nodes], sizes.solver.of_point(model, number))
+    decay = np.zeros((len(entries), len(rates)))
+    decay[:, results[own]] = np.fmax(-arc.duration * entries[:, own], 0.0)
+    return np.minimum(decay, np.vstack([decay[:1], decay[:-1]]))
 
 
 def _narrow(grid: Grid, edges: np.ndarray, errors: np.ndarray) -> dict[int, tuple[float, float]]:

@@ -45,6 +45,9 @@ ROUNDING = 50 * np.finfo(float).eps  # of a magnitude: what a sum of some hundre
 # second multiple of the stake. The value may be zero, or mostly a constant.
 MIN_OBJECTIVE = 1e-3
 MAX_OBJECTIVE = 1e2
+# The weight of second-order terms in the stake. They size a cost whose minimum is zero, but a heavy
+# penalty that is not paid must not hide the rest.
+SECOND_ORDER = 1e-5
 # A free phase has vanished if it is shorter than the first figure times its scale, and its limit
 # has a multiplier of at least the second times the terms that this balances.
 VANISHED = 1e-4
@@ -109,7 +112,7 @@ class SolutionSizes:
 
     def of_objective(self, error: float) -> float:
         """An error in the objective, as a relative one."""
-        return max(abs(error) - self.rounding.objective, 0.0) / self.size.objective
+        return float(max(abs(error) - self.rounding.objective, 0.0)) / float(self.size.objective)
 
 
 def hamiltonian_weights(model: Model, trajectory: Trajectory, number: int) -> np.ndarray:
@@ -178,10 +181,12 @@ class _PhaseSizes:
         if is_sampled:
             firsts = np.linspace(0, len(nodes), DIFFERENCED_NODES + 1).astype(int)
             middles, shares = (firsts[1:] + firsts[:-1]) // 2, np.add.reduceat(shares, firsts[:-1])
-            points, weights = points[middles], weights[middles]
-        self._differentiate(points, weights, shares)
+            nodes, points, weights = nodes[middles], points[middles], weights[middles]
+        self._differentiate(nodes, points, weights, shares)
 
-    def _differentiate(self, points: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> None:
+    def _differentiate(
+        self, nodes: np.ndarray, points: np.ndarray, weights: np.ndarray, shares: np.ndarray
+    ) -> None:
         """Set the effects, and add to the stake. `shares` are the points' quadrature weights."""
         phase, function, durations = (
             self.phase,
@@ -196,30 +201,34 @@ class _PhaseSizes:
         entries = _finite(function.jacobian(points, self.scale))
         jacobian = np.zeros((len(phase.results), points.shape[1]))
         jacobian[results, inputs] = shares @ np.abs(entries)
+        for k in phase.state_constraints if self.arc.density else ():
+            # An obstacle counts where its multiplier is, and not where it is far away.
+            constraint, own = phase.path_constraints[k], results == phase.first_path_result + k
+            density = self.arc.density[constraint.quantity.name]
+            nearness = shares * np.abs(
+                density.reshape(len(density), -1)[nodes, constraint.component]
+            )
+            if 0 < (total := nearness.sum()) < np.inf:
+                near = nearness @ np.abs(entries[:, own]) / total
+                if near.any():
+                    jacobian[results[own], inputs[own]] = near
         terms = entries * weights[:, results]
         gradient = durations @ np.abs(terms @ (inputs[:, None] == np.arange(points.shape[1])))
         gradient[states] += shares @ np.abs(weights[:, :cost])
         curvatures = _curvatures(function, points, self.scale, weights)
-        of_cost = np.zeros(points.shape)
-        if phase.running_cost:
-            only_cost = weights * (np.arange(len(phase.results)) == cost)
-            of_cost = _curvatures(function, points, self.scale, only_cost)
-        curvatures[:, states] = of_cost[:, states]
         self.effects = Effects(jacobian, gradient, durations @ curvatures)
 
-        # A state moves from its median. A control also does by being applied at all.
+        # A state moves from its median, and a control also by being applied at all. Neither moves
+        # by more than its value, since a term such as log u is only steep close to zero.
         moves = np.abs(points - np.median(points, axis=0))
-        applied = np.minimum(np.abs(points), self.scale)[:, phase.algebraic]
-        moves[:, phase.algebraic] = np.maximum(moves[:, phase.algebraic], applied)
+        moves[:, phase.algebraic] = np.maximum(moves, self.scale)[:, phase.algebraic]
+        moves = np.minimum(moves, np.abs(points))
         moves[:, phase.width :] = self.ranges[phase.width :]
-        changes, bends = (
-            durations @ (np.abs(terms) * moves[:, inputs]),
-            durations[:, None] * moves**2 / 2,
-        )
-        self.in_cost += float(changes[results == cost].sum() + (of_cost * bends).sum())
-        is_chosen = (results != cost) & (inputs[:, None] != states).all(axis=1)
+        changes = durations @ (np.abs(terms) * moves[:, inputs])
+        self.in_cost += float(changes[results == cost].sum())
+        self.in_cost += SECOND_ORDER * float(durations @ (curvatures * moves**2).sum(axis=1))
         self.in_rates += float(
-            changes[is_chosen].sum() + (np.abs(curvatures - of_cost) * bends).sum()
+            changes[(results != cost) & (inputs[:, None] != states).all(axis=1)].sum()
         )
 
     def has_vanished(self, by_time: float, usual: float) -> bool:
@@ -351,7 +360,10 @@ def solution_sizes(
         parameter_offsets=free,
         parameters=applied,
     )
-    in_cost = sum(p.in_cost for p in phases) + at_ends.cost(moved.of_ends()) + scaling.least_stake
+    in_cost = sum(p.in_cost for p in phases) + scaling.least_stake
+    in_cost += float(
+        at_ends.gradient @ (moves := moved.of_ends()) + SECOND_ORDER * at_ends.curvature @ moves**2
+    )
     stake = in_cost + sum(p.in_rates for p in phases)
     # With no costates, nothing shows what a move is worth.
     budget = max(stake, gap) if arcs[0].costate else np.inf

@@ -37,8 +37,8 @@ COLD_PUSH = 1e-2
 # Scaled variables of this size show that the problem is unbounded.
 UNBOUNDED_SIZE = 1e10
 
-# A dual residual below this share of its terms is their rounding.
-DUAL_ROUNDING = 1e-13
+# A variable is taken to lie this many times its relative dual residual from the optimum.
+STEP_PER_RESIDUAL = 1e2
 
 NO_BLOCK = -1  # the block of a variable that is not a state, or a constraint that is not a defect
 
@@ -199,17 +199,19 @@ def constraint_violation(nlp: NonlinearProgram, values: np.ndarray) -> np.ndarra
 def optimality_gap(nlp: NonlinearProgram, result: SolverResult) -> float:
     """An estimate of how far f is from the nearby minimum, from what is left of the KKT conditions:
 
-        Σ |multiplier × distance from its limit| + Σ |dual residual × reach|.
+        Σ |multiplier × distance from its limit| + Σ |dual residual × step|.
 
     The first sum covers both the slack of an inequality and the residual of an equality. A
     quantity's reach is 1, or its own magnitude if that is more, and no distance counts beyond it.
+    The step is that reach if the residual is as large as its terms, and less as they cancel.
     """
     z, multipliers = result.z, result.multipliers
     (gradient, entries), (rows, columns) = nlp.first_derivatives(z), nlp.jacobian_pattern
     terms = entries * multipliers.constraints[rows]
     residual = np.abs(gradient + np.bincount(columns, terms, len(z)) + multipliers.bounds)
-    residual -= DUAL_ROUNDING * np.bincount(columns, np.abs(terms), len(z))
-    gap = (np.maximum(residual, 0.0) * np.maximum(np.abs(z), 1.0))[nlp.lower < nlp.upper].sum()
+    magnitudes = np.abs(gradient) + np.bincount(columns, np.abs(terms), len(z))
+    step = np.minimum(STEP_PER_RESIDUAL * residual / np.maximum(magnitudes, 1e-300), 1.0)
+    gap = (residual * step * np.maximum(np.abs(z), 1.0))[nlp.lower < nlp.upper].sum()
     for values, lower, upper, weights in (
         (z, nlp.lower, nlp.upper, multipliers.bounds),
         (nlp.values(z)[1], nlp.row_lower, nlp.row_upper, multipliers.constraints),

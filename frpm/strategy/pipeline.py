@@ -27,7 +27,7 @@ from frpm.solution.trajectory import Trajectory
 from frpm.solution.trajectory_checks import missed_events, runaway_times, table_overruns
 from frpm.strategy.budget import Budget
 from frpm.strategy.optimality import Optimality, improved, optimality_of
-from frpm.strategy.rescaling import WRONG, settled
+from frpm.strategy.rescaling import settled
 from frpm.strategy.trial import Attempt, MeshT, SolvedT, Trial
 
 NOTABLE_EXCURSION = 1e-4  # relative: the opening of a message names a limit exceeded by more
@@ -100,7 +100,9 @@ def solve(
     """The whole pipeline, from the guess to the assessed solution."""
 
     def run(trial: Trial[MeshT]) -> Attempt[MeshT, SolvedT]:
-        return settled(run_with_recoveries(method, budget, trial), method.run, budget, WRONG)
+        return settled(
+            run_with_recoveries(method, budget, trial), method.run, budget, leads_on=True
+        )
 
     def run_and_refine(trial: Trial[MeshT]) -> Attempt[MeshT, SolvedT]:
         attempt = method.refine(run(trial), run, budget)

@@ -6,7 +6,7 @@ constraints, and the optimality gap. While either is too large, the NLP is centr
 rescaled and solved again. A scale that the user declared stays.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -21,16 +21,20 @@ from frpm.strategy.budget import Budget
 from frpm.strategy.guesses import as_guess, matching_phases
 from frpm.strategy.trial import Attempt, MeshT, SolvedT, Trial
 
-# A solution that passes its checks is rescaled only for a size that is this far below its scale, or
-# TOLERATED_MISFIT times above it. One that fails them is rescaled for the second factor.
-FAR_TOO_SMALL = 1e3
-NOTABLE_MISFIT = 3.0
+NOTABLE_MISFIT = 3.0  # scales that change by less than this factor are not worth a new run
+# The range of a size over its scale, outside which that scale is corrected ...
+Misfit = tuple[float, float]
+FAILED = 1 / NOTABLE_MISFIT, NOTABLE_MISFIT  # ... for a solution that is not settled
+GROWN = 0.0, TOLERATED_MISFIT  # ... for the next mesh: a large scale that works is left alone
+OF_A_GUESS = 1e-3, TOLERATED_MISFIT  # ... for an earlier solution that is the guess
 NOISE = 1e2  # times tol: the scaled violation and gap that a solver leaves, with a margin
 # A motion below the solver's noise is unknown, so a scale shrinks by at most that in one step. The
 # step is kept between these two.
 SHRINKAGE = 1e-6, 1e-2
 ABOVE_ROUNDING = 5e6  # times its rounding level: on a smaller scale, that noise would exceed tol
 MAX_PASSES = 9  # of rescaling on one mesh; each can gain six digits
+MAX_RUNAWAYS = 2  # of those that may end as unbounded, before the problem is taken to be so
+MAX_FINISHING_ITERATIONS = 50  # from a rough solution to the full tolerance; it takes about five
 WRONG = 0.1  # with a violation or a gap this large, the multipliers are no help to the next run
 MISSED = 1e-3  # of its size: a state that misses by this much shows a trajectory to be infeasible
 RESTART_BARRIER = 1e-4  # for that run
@@ -44,22 +48,21 @@ def unsettled_by(attempt: Attempt[MeshT, SolvedT]) -> float:
     return max(solved.violation, solved.sizes.of_objective(solved.gap))
 
 
-def is_settled(attempt: Attempt[MeshT, SolvedT], within: float = 0.0) -> bool:
+def is_settled(attempt: Attempt[MeshT, SolvedT], leads_on: bool = False) -> bool:
     """Whether the solver met its tolerance in the solution's own sizes too."""
-    return unsettled_by(attempt) <= max(NOISE * attempt.trial.tol, within)
+    allowed = min(NOISE**2 * attempt.trial.tol, WRONG) if leads_on else 0.0
+    return unsettled_by(attempt) <= max(NOISE * attempt.trial.tol, allowed)
 
 
 def corrected_scaling(
-    model: Model, trajectory: Trajectory, sizes: SolutionSizes, tol: float, has_failed: bool = False
+    model: Model, trajectory: Trajectory, sizes: SolutionSizes, tol: float, misfit: Misfit
 ) -> Scaling:
     """The scales `sizes.solver`, with those that are far off replaced; the same object if none."""
     old, natural, rounding = sizes.solver, sizes.natural, sizes.rounding
+    (least, most), has_failed = misfit, misfit is FAILED
     if has_failed and (shrunk := _shrunk_where_missed(model, sizes)) is not None:
         return _with_constraint_scales(model, sizes, shrunk)
     shrinkage = float(np.clip(NOISE * tol, *SHRINKAGE))
-    least, most = 1 / FAR_TOO_SMALL, TOLERATED_MISFIT
-    if has_failed:
-        least, most = 1 / NOTABLE_MISFIT, NOTABLE_MISFIT
 
     def corrected(
         scale: np.ndarray, found: np.ndarray, noise: np.ndarray, is_automatic: np.ndarray
@@ -86,8 +89,9 @@ def corrected_scaling(
     )
     new = _with_constraint_scales(model, sizes, new)
     if np.array_equal(new.of_ends(), old.of_ends()):
-        # A link that is violated may have the scale of its larger side, which was a fair guess.
-        is_loose = has_failed and (NOTABLE_MISFIT * new.end_constraints < old.end_constraints).any()
+        # A link may have the scale of its larger side, and an obstacle that of its far field.
+        now, before = (np.concatenate([s.end_constraints, *s.path_constraints]) for s in (new, old))
+        is_loose = has_failed and (TOLERATED_MISFIT * now < before).any()
         new = new if is_loose else old
     if not (model.has_cost and trajectory.phases[0].costate):
         return new
@@ -140,7 +144,9 @@ def _with_constraint_scales(model: Model, sizes: SolutionSizes, new: Scaling) ->
 def rescaled(last: Trial[MeshT], attempt: Attempt[MeshT, SolvedT]) -> Trial[MeshT]:
     """`last` with the scales corrected that a converged attempt shows to be far off; else itself."""
     solved = attempt.solved
-    scaling = corrected_scaling(solved.model, solved.trajectory, solved.sizes, attempt.trial.tol)
+    scaling = corrected_scaling(
+        solved.model, solved.trajectory, solved.sizes, attempt.trial.tol, GROWN
+    )
     return last if scaling is solved.scaling else replace(last, scaling=scaling)
 
 
@@ -165,7 +171,7 @@ def rescaled_for(trial: Trial[MeshT], earlier: Guess | Trajectory) -> Trial[Mesh
     trajectory = Trajectory(tuple(arcs), model.parameters.by_name(guess.parameters))
     for _ in range(MAX_PASSES):
         sizes = solution_sizes(model, trial.scaling, trajectory)
-        scaling = corrected_scaling(model, trajectory, sizes, trial.final_tol)
+        scaling = corrected_scaling(model, trajectory, sizes, trial.final_tol, OF_A_GUESS)
         if scaling is trial.scaling:
             break
         trial = replace(trial, scaling=scaling)
@@ -176,43 +182,59 @@ def settled(
     attempt: Attempt[MeshT, SolvedT],
     run: Callable[[Trial[MeshT], Budget], Attempt[MeshT, SolvedT]],
     budget: Budget,
-    within: float = 0.0,
+    leads_on: bool = False,
 ) -> Attempt[MeshT, SolvedT]:
     """The attempt, solved again on better scales until it is settled or none can be found.
 
-    For a run that only leads to another, it is enough to be settled `within` some larger figure.
+    Less is asked of a run that `leads_on` to another.
     """
     passes = [attempt]
-    while attempt.converged and not (is_settled(attempt, within) or budget.interrupted):
-        if attempt.errors.motion > max(WRONG, unsettled_by(attempt)):
-            break  # the mesh is the worse fault, and its optimum may be a false one
+    while not budget.interrupted and _needs_a_pass(attempt, leads_on):
+        runaways = [earlier for earlier in passes if earlier.status == "unbounded"]
+        if len(runaways) > MAX_RUNAWAYS:
+            return runaways[0]
         if len(passes) > MAX_PASSES:
             return _without_a_size(passes)
-        if (trial := _next_pass(attempt)) is None:
+        runs = (run(trial, budget) for trial in _next_passes(attempt) if not budget.interrupted)
+        found = next((f for f in runs if f.converged or f.status == "unbounded"), None)
+        if found is None:
             break
-        if not (found := run(trial, budget)).converged:
-            return found if found.status == "unbounded" else attempt
         attempt = replace(found, objective_change=attempt.objective_change)
         passes.append(attempt)
     return attempt
 
 
-def _next_pass(attempt: Attempt[MeshT, SolvedT]) -> Trial[MeshT] | None:
+def _needs_a_pass(attempt: Attempt[MeshT, SolvedT], leads_on: bool) -> bool:
+    """A solver also calls a problem unbounded if a variable has only outgrown its scale."""
+    if not attempt.converged:
+        return attempt.status == "unbounded"
+    if is_settled(attempt, leads_on):
+        return False
+    # If the mesh is the worse fault, its optimum may be a false one.
+    return not attempt.errors.motion > max(WRONG, unsettled_by(attempt))
+
+
+def _next_passes(attempt: Attempt[MeshT, SolvedT]) -> Iterator[Trial[MeshT]]:
+    """The trials that may settle an attempt, in order."""
     trial, solved = attempt.trial, attempt.solved
-    warm = attempt.next_trial(solver=trial.solver, max_iterations=trial.max_iterations)
-    warm = replace(warm, model=solved.model)
-    if trial.tol > trial.final_tol:  # a rough solution's noise would pass for sizes
-        return warm
-    scaling = corrected_scaling(solved.model, solved.trajectory, solved.sizes, trial.tol, True)
+    warm = attempt.next_trial(
+        model=solved.model, solver=trial.solver, max_iterations=trial.max_iterations
+    )
+    if attempt.converged and trial.tol > trial.final_tol:
+        # A rough solution's noise would pass for sizes, so it is first finished on its own scales.
+        yield replace(
+            warm, max_iterations=MAX_FINISHING_ITERATIONS if trial.max_iterations else None
+        )
+    scaling = corrected_scaling(solved.model, solved.trajectory, solved.sizes, trial.tol, FAILED)
     if scaling is solved.scaling:
-        return None
+        return
     warm = replace(warm, scaling=scaling, note="rescaled")
-    if solved.violation > WRONG:
-        return replace(warm, start=trial.guess)
-    if unsettled_by(attempt) > WRONG:
-        start = replace(solved.trajectory, barrier=None)
-        return replace(warm, start=start, barrier=RESTART_BARRIER)
-    return warm
+    if not attempt.converged or solved.violation > WRONG:
+        yield replace(warm, start=trial.guess)
+    if attempt.converged and unsettled_by(attempt) <= WRONG:
+        yield warm
+    elif attempt.converged:
+        yield replace(warm, start=replace(solved.trajectory, barrier=None), barrier=RESTART_BARRIER)
 
 
 def _without_a_size(passes: list[Attempt[MeshT, SolvedT]]) -> Attempt[MeshT, SolvedT]:

@@ -1,0 +1,93 @@
+"""However a problem is disguised, no wrong answer is verified, and its error is not understated.
+
+Run with -s to see how many of the answers were verified.
+"""
+
+import warnings
+from collections import Counter
+
+import numpy as np
+import pytest
+from disguises import OBSTACLES, PLAIN, Disguise, detour
+from property_runs import SEARCH
+
+import frpm
+
+EXAMPLES = 12 * max(SEARCH, 1)  # of each plain problem, and of each form of obstacle
+WRONG = 1e-4  # relative to the plain optimum: 100 times the accuracy that is asked for
+UNDERSTATED = 10.0
+# The exponents of ten between which each amount is drawn.
+EXPONENTS = {
+    "offset": (3, 9),
+    "length": (-9, 12),
+    "time": (-4, 6),
+    "cost": (-9, 12),
+    "idle": (3, 15),
+    "wait": (3, 8),
+    "constant": (3, 9),
+    "lag": (-9, -7),
+}
+
+
+def drawn(seed):
+    """One to three disguises at once."""
+    random = np.random.default_rng(seed)
+    names = random.choice(list(EXPONENTS), random.integers(1, 4), replace=False)
+    return Disguise(**{str(name): 10 ** random.uniform(*EXPONENTS[name]) for name in names})
+
+
+def solved(problem, **options):
+    with warnings.catch_warnings(action="ignore", category=frpm.SolveWarning):
+        return frpm.solve(problem, solver="native", max_iterations=400, **options)
+
+
+def outcome(plain, disguise):
+    solution = solved(disguise.problem(plain))
+    if not solution.verified:
+        assert solution.findings[0].is_fault
+        return "unverified"
+    error, size = abs(solution.objective - disguise.optimum(plain)), abs(plain.optimum)
+    # The optimum itself moves with the lag, and with the rounding of the problem's numbers.
+    moved = 1e2 * disguise.lag + 1e-15 * (disguise.offset + disguise.constant + disguise.wait)
+    error -= moved * size * disguise.cost
+    if error > WRONG * size * disguise.cost:
+        return "wrong"
+    return "understated" if error > UNDERSTATED * solution.objective_error else "right"
+
+
+def judge(outcomes):
+    counts = Counter(outcomes.values())
+    print(dict(counts))
+    assert [case for case, found in outcomes.items() if found in ("wrong", "understated")] == []
+    assert counts["right"] >= 0.75 * len(outcomes)
+
+
+@pytest.mark.parametrize("name", PLAIN)
+def test_a_disguise_leads_to_no_wrong_answer(name):
+    first = list(PLAIN).index(name) * 10**6
+    disguises = map(drawn, range(first, first + EXAMPLES))
+    judge({disguise: outcome(PLAIN[name], disguise) for disguise in disguises})
+
+
+def around(form, radius, place, length):
+    problem, times = detour(form, radius, place, length)
+    solution = solved(problem)
+    if not solution.verified:
+        return "unverified"
+    nearest = np.linspace(-2, 2, 401) * radius + place
+    path = solution.at(np.interp(nearest * length, solution.state["x"], solution.time)).state
+    distances = np.hypot(path["x"] / length - place, path["y"] / length - radius / 3)
+    error = min(abs(solution.objective - time) for time in times)
+    if distances.min() < 0.99 * radius or error > WRONG:
+        return "wrong"
+    return "understated" if error > UNDERSTATED * solution.objective_error else "right"
+
+
+@pytest.mark.parametrize("form", OBSTACLES)
+def test_no_obstacle_is_too_narrow(form):
+    random = np.random.default_rng(list(OBSTACLES).index(form))
+    cases = (
+        (10 ** random.uniform(-5, -2), random.uniform(0.1, 0.9), 10 ** random.uniform(-9, 12))
+        for _ in range(EXAMPLES // 3)
+    )
+    judge({case: around(form, *case) for case in cases})
