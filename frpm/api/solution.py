@@ -33,8 +33,8 @@ class Solution(SolutionData):
 
     Attributes:
         converged: Whether the solver met its tolerance at the nodes.
-        verified: Whether it converged, and the dynamics and limits hold between the nodes too.
-            `verify()` adds an independent propagation.
+        verified: Whether it converged, the dynamics and limits hold between the nodes too, and it
+            passed the tests of optimality. `verify()` adds an independent propagation.
         mesh_error: The estimated relative error between the nodes.
         status: "optimal" or "acceptable" if it converged. Otherwise "infeasible", "unbounded",
             "stalled", "iteration_limit", "time_limit", "stopped", "simulated" or "interpolated".

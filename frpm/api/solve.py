@@ -78,7 +78,7 @@ def solve(
 
     Returns:
         A `Solution`, with arrays in the user's units and time first. If the solve did not converge,
-        or the trajectory does not hold between its nodes, it is returned with a `SolveWarning`.
+        or the solution is not verified, it is returned with a `SolveWarning`.
 
     Raises:
         ProblemError: The problem or an option is faulty.

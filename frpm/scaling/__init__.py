@@ -1,5 +1,5 @@
 """Offsets and scales that bring the NLP's variables, constraints and objective near 1.
 
 Start at `rules.py`: it has `choose_scaling`, and lists every rule in the order in which it applies.
-`rescaling.py` corrects the scales that a solved trajectory shows to be far off.
+`strategy/rescaling.py` corrects the scales that a solution shows to be far off.
 """

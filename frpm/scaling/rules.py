@@ -42,12 +42,7 @@ The offsets, the constraints and the objective, in this file:
     objective_by_duration         s_J = T ⟨L⟩ for a free T, if that is far larger
     objective_by_hessian          s_J = max ⟨∂²J/∂v∂w⟩ s_v s_w / 2, if that is far larger
 
-After a run of the solver, in rescaling.py:
-    is_scale_too_small            a variable's range in the solution replaces a far smaller scale,
-    is_state_scale_too_large      or a far larger one, of a state
-    is_control_scale_too_large    or of a control
-    shrink_costly_unused          an unused variable must not set the objective's scale
-    rescale_objective             s_J from the gradient at the solution
+These are only the first scales. `strategy/rescaling.py` corrects them by the sizes of a solution.
 
 Each rule's docstring names the kind of problem that needs it, and
 tests/scaling/test_scaling_rules.py has such a problem, which fails without the rule.

@@ -50,8 +50,12 @@ def unsettled_by(attempt: Attempt[MeshT, SolvedT]) -> float:
 
 def is_settled(attempt: Attempt[MeshT, SolvedT], leads_on: bool = False) -> bool:
     """Whether the solver met its tolerance in the solution's own sizes too."""
-    allowed = min(NOISE**2 * attempt.trial.tol, WRONG) if leads_on else 0.0
-    return unsettled_by(attempt) <= max(NOISE * attempt.trial.tol, allowed)
+    allowed = NOISE * attempt.trial.tol
+    if leads_on:  # it then need only be far below the mesh's error, which refinement goes by
+        errors, is_rough = attempt.errors, attempt.trial.tol > attempt.trial.final_tol
+        of_the_mesh = 1.0 if is_rough else max(errors.largest, errors.limits)
+        allowed = max(allowed, min(NOISE * allowed, WRONG * min(of_the_mesh, 1.0)))
+    return unsettled_by(attempt) <= allowed
 
 
 def corrected_scaling(
