@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from frpm.autodiff.graph import Program
 from frpm.autodiff.intervals import Interval, abrupt_steps
 from frpm.model.phase_model import PhaseModel
 
@@ -52,7 +53,19 @@ def narrow_features(phase: PhaseModel, points_at: Along, edges: np.ndarray) -> F
     `points_at` gives the model's points (variables, t, p) along the trajectory, which must be
     close to a cubic over each gap.
     """
-    steps, constants = abrupt_steps(phase.traced_results), phase.traced.parameters.constant_values
+    constants = phase.traced.parameters.constant_values
+    return program_features(phase.traced_results, constants, points_at, edges, phase)
+
+
+def program_features(
+    program: Program,
+    constants: np.ndarray,
+    points_at: Along,
+    edges: np.ndarray,
+    phase: PhaseModel | None = None,
+) -> Features:
+    """The same for any program. Only with a `phase` are the variables held within its bounds."""
+    steps = abrupt_steps(program)
     if not steps.names:
         return NO_FEATURES
     parts = np.column_stack([edges[:-1], edges[1:]])
@@ -75,7 +88,7 @@ def narrow_features(phase: PhaseModel, points_at: Along, edges: np.ndarray) -> F
     return Features(np.unique(np.vstack([*smallest, switches])), switches)
 
 
-def _boxes(phase: PhaseModel, points_at: Along, parts: np.ndarray) -> Interval:
+def _boxes(phase: PhaseModel | None, points_at: Along, parts: np.ndarray) -> Interval:
     """Bounds on each entry of the point over each part, of shape (entries, parts).
 
     A cubic passes the range of four even samples by less than their largest second difference.
@@ -85,6 +98,8 @@ def _boxes(phase: PhaseModel, points_at: Along, parts: np.ndarray) -> Interval:
     margin = np.maximum(np.abs(a - 2 * b + c), np.abs(b - 2 * c + d)) / 4
     lower = np.minimum(np.minimum(a, b), np.minimum(c, d)) - margin
     upper = np.maximum(np.maximum(a, b), np.maximum(c, d)) + margin
+    if phase is None:
+        return Interval(lower, upper)
     for end in (lower, upper):
         variables = end[: phase.width]
         np.clip(variables, phase.lower[:, None], phase.upper[:, None], out=variables)
