@@ -70,13 +70,13 @@ def program_features(
         return NO_FEATURES
     parts = np.column_stack([edges[:-1], edges[1:]])
     abrupt = steps.within(constants, _boxes(phase, points_at, parts))
-    smallest = []
+    smallest: list[np.ndarray] = []
     for _ in range(ROUNDS):
         kept = abrupt.any(axis=0)
         parts, abrupt = parts[kept], abrupt[:, kept]
         if not 0 < len(parts) * PARTS <= MAX_PARTS:
             return Features(np.unique(np.vstack([*smallest, parts])), parts[:0], not len(parts))
-        cuts = np.linspace(*parts.T, PARTS + 1, axis=1)
+        cuts = np.linspace(parts[:, 0], parts[:, 1], PARTS + 1, axis=1)
         finer = np.column_stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
         within = steps.within(constants, _boxes(phase, points_at, finer))
         within = within.reshape(*abrupt.shape, PARTS) & abrupt[:, :, None]
