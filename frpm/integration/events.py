@@ -140,7 +140,7 @@ def _time_events(phase: PhaseModel, span: Span, free: tuple[float, ...]) -> Time
         return rows
 
     branch = interpreted(conditions, traced.parameters.constant_values)
-    switches = _all_changes(lambda tau: np.nan_to_num(branch(points(tau))))
+    switches = branch_changes(lambda tau: np.nan_to_num(branch(points(tau))))
     margin = MARGIN + 4 * np.spacing(np.abs(span).max()) / abs(duration)
     switches = switches[np.diff(switches, prepend=0.0) > NEIGHBORHOOD * margin]
     switches = switches[switches < 1 - NEIGHBORHOOD * margin]
@@ -160,15 +160,17 @@ def _time_events(phase: PhaseModel, span: Span, free: tuple[float, ...]) -> Time
     return TimeEvents(switches, switches[is_jump], float(margin))
 
 
-def _all_changes(branch: Batch) -> np.ndarray:
-    """Every τ in (0, 1] at which a branch changes.
+def branch_changes(branch: Batch, samples: np.ndarray | None = None) -> np.ndarray:
+    """Every τ in (0, 1] at which a branch changes between two `samples`, by default even ones.
 
     Narrowing a bracket also uncovers a condition that changes twice close to another's change.
     """
-    tau = np.linspace(0.0, 1.0, FIRST_PARTS + 1)
+    tau = np.linspace(0.0, 1.0, FIRST_PARTS + 1) if samples is None else samples
     brackets = Brackets.along(tau[None], branch(tau)[None])
     for _ in range(ROUNDS):
         if not 0 < len(brackets.after) <= MAX_TIME_EVENTS:
+            break
+        if (np.nextafter(brackets.before, np.inf) >= brackets.after).all():
             break
         brackets = brackets.narrowed(branch, PARTS)
     return brackets.after if len(brackets.after) <= MAX_TIME_EVENTS else np.empty(0)

@@ -28,8 +28,10 @@ from frpm.autodiff import taylor_loops
 from frpm.autodiff.differentiate import CACHED_MODELS
 from frpm.autodiff.functions import Batch
 from frpm.autodiff.graph import Graph, Program
+from frpm.autodiff.kernels import interpreted
 from frpm.autodiff.monomials import Monomials, monomials
 from frpm.autodiff.taylor import schedule, unrolled
+from frpm.forks import cached_property
 from frpm.integration.compiled_integrator import MAX_STEPS, integrate
 from frpm.integration.ode import (
     IntegrationFailure,
@@ -55,7 +57,13 @@ class EquationsOfMotion:
     labels: Sequence[str]  # the name of each state
     parameter_count: int  # the length of p
 
-    @property
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """f at each row of `points`."""
+        if isinstance(self.rates, Program):
+            return interpreted(self.rates, self.constants)(points)
+        return self.rates(points)
+
+    @cached_property
     def has_branches(self) -> bool:
         """Whether the traced rates choose a branch by the value of any variable."""
         if not isinstance(self.rates, Program):
@@ -134,6 +142,8 @@ class VariationalEquations:
         dense: bool = False,
         max_steps: int = MAX_STEPS,
         restarts: np.ndarray | None = None,
+        stops: np.ndarray | None = None,
+        rtol: float | None = None,
     ) -> ODESolution:
         """Integrate through the normalized times `tau`. The result's states are flattened series.
 
@@ -143,19 +153,32 @@ class VariationalEquations:
             tau: The ends of the legs.
             tol, sizes: The local error of a coefficient c is kept under tol·(size + |c|).
             dense, max_steps, restarts: As for `compiled_integrator.integrate`.
+            stops: More values of τ at which a step must end. They need an increasing `tau`.
+            rtol: The factor on |c|, if it is to differ from `tol`.
 
         Raises:
             IntegrationFailure: With the physical time t at which it occurred.
         """
         held = np.concatenate([parameters, self._parameter_jacobian.ravel()])
+        edges, ends = tau, None
+        if stops is not None and len(stops):
+            edges, max_steps = np.union1d(tau, stops), max_steps + len(stops)
+            ends = np.searchsorted(edges, np.asarray(tau))
+            if (given := restarts) is not None:
+                restarts = np.full((len(edges) - 1, series.size), np.nan)
+                restarts[ends[:-1]] = given
         try:
-            return integrate(
-                self._system, series.ravel(), tau, held, rtol=tol, atol=tol * sizes.ravel(),
-                dense=dense, max_steps=max_steps, restarts=restarts,
+            found = integrate(
+                self._system, series.ravel(), edges, held, rtol=rtol or tol,
+                atol=tol * sizes.ravel(), dense=dense, max_steps=max_steps, restarts=restarts,
             )  # fmt: skip
         except IntegrationFailure as failure:
             start, end = parameters[-2:]
             raise type(failure)(start + failure.time * (end - start), failure.reason) from None
+        if ends is None:
+            return found
+        legs = np.searchsorted(ends[1:], found.legs, "right")
+        return ODESolution(found.arrivals[ends[1:] - 1], found.steps, legs, found.polynomials)
 
     def sizes(self, states: np.ndarray, variables: np.ndarray) -> np.ndarray:
         """The typical size of each coefficient, (states, basis.size), from those of x and v."""
