@@ -61,6 +61,7 @@ class ControlLaw:
     Attributes:
         knots: The times at which the controls are known to have a kink or a jump.
         lower, upper: The bounds at which they saturate.
+        functions: Each of the user's functions that it calls, with its number of arguments.
     """
 
     def __init__(self, model: Model, phase: PhaseModel, span: Span, free: np.ndarray) -> None:
@@ -69,6 +70,7 @@ class ControlLaw:
         self._own_laws: dict[str, _Law] = {}
         self._joint_law: _Law | None = None
         self.knots: list[float] = []
+        self.functions: list[tuple[UserLaw, int]] = []
         bounds = [phase.numeric.variables[n].limits.numbers(free) for n in phase.controls.shapes]
         self.lower = np.hstack([[], *(lower for lower, _ in bounds)])
         self.upper = np.hstack([[], *(upper for _, upper in bounds)])
@@ -165,6 +167,7 @@ class ControlLaw:
                 f"the function for {label} takes {inspect.signature(function)}; it must take "
                 "(t), (t, x) or (t, x, p)"
             )
+        self.functions.append((function, count))
         return lambda t, x: function(*(np.float64(t), x, self._p)[:count])
 
 

@@ -5,15 +5,18 @@ constraints, the integrated vector y = (x, J, G) obeys
 
     dx/dt = f(t, x, u, p),    dJ/dt = L(t, x, u, p),    dG/dt = g(t, x, u, p)
 
-These are the user's own functions, so nothing is compiled.
+These are the user's own functions, so nothing is compiled. Where they can be traced, the
+propagation is then searched for pulses that its steps passed over (`stops.py`).
 """
 
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
+from frpm.autodiff.graph import Program
+from frpm.autodiff.intervals import abrupt_steps
 from frpm.errors import ProblemError
 from frpm.integration.events import find_time_events
 from frpm.integration.ode import IntegrationFailure
@@ -21,17 +24,22 @@ from frpm.integration.scipy_integrator import ScipyIntegrator, just_inside
 from frpm.model import returns
 from frpm.model.fields import Fields
 from frpm.model.guesses import Span
-from frpm.model.model import Model
+from frpm.model.model import Model, as_points
 from frpm.model.phase_model import PhaseModel
 from frpm.simulation.controls import ControlLaw
 from frpm.simulation.endings import Event, EventMonitor
+from frpm.simulation.programs import programs_to_search
+from frpm.simulation.stops import MAX_REPEATS, feature_places
+from frpm.solution.radau import radau_grid
 
 if TYPE_CHECKING:
     from scipy.integrate import DenseOutput
 
-MAX_STEP = 0.01  # as a fraction of the phase: a longer step could pass over a short pulse
+MAX_STEP = 0.01  # as a fraction of the phase: a longer step could pass over an untraced pulse
 SMALL_STATE = 1e-3  # a state is accurate in relative terms down to this fraction of its size
 SAME_TIME = 1e-11  # as a fraction of the phase: knots closer than this are one
+NODES_PER_STEP = 8  # through which a polynomial repeats the dense output of a step
+MISSED = 100.0  # stops have shown something new if they change y by this many times the tolerance
 
 
 class PhasePropagation:
@@ -41,6 +49,8 @@ class PhasePropagation:
         times: The start, and the end of each step that has been taken.
         sizes: The typical size of each entry of y.
         control_sizes: Those of the controls.
+        unresolved: The time from which a step may still have passed over a pulse, or None.
+        is_sampled: Whether a control law or the event could not be traced, and so not searched.
     """
 
     def __init__(
@@ -64,7 +74,10 @@ class PhasePropagation:
         self.sizes = np.concatenate([guessed[:count], np.ones(len(integrals))])
         self.control_sizes = guessed[count : count + phase.controls.size]
         self.times: list[float] = []
+        self.unresolved: float | None = None
+        self.is_sampled = False
         self._steps: list[DenseOutput] = []
+        self._stops: list[float] = []  # the times that bound the features found so far
 
     def propagate(self, span: Span, length: float, tolerance: float, event: Event | None) -> bool:
         """Integrate over `span`, or up to the event. Returns whether the event occurred.
@@ -72,8 +85,53 @@ class PhasePropagation:
         `length` is the expected duration, as a magnitude. Raises `ProblemError` if the integration
         cannot go on, or the user's own exception if that is why.
         """
+        occurred = self._integrate(span, length, tolerance, event)
+        programs, self.is_sampled = programs_to_search(self._phase, self._law, event)
+        for _ in range(MAX_REPEATS):
+            if not (stops := self._feature_times(programs)):
+                return occurred
+            times = np.array(self.times)
+            before = np.array([self._y_at(t) for t in self.times])
+            self._stops += [*stops, *self.times[1:-1]]
+            occurred = self._integrate(span, length, tolerance, event)
+            # The same steps, cut finer. So only what they had missed can make a difference.
+            shared = np.abs(times - span[0]) <= abs(self.times[-1] - span[0])
+            after = np.array([self._y_at(t) for t in times[shared].tolist()])
+            sizes = SMALL_STATE * self.sizes + np.abs(before).max(axis=0)
+            differs = (np.abs(after - before[shared]) > MISSED * tolerance * sizes).any(axis=1)
+            if not differs.any():
+                return occurred
+        self.unresolved = float(times[differs.argmax()])
+        return occurred
+
+    def _feature_times(self, programs: list[Program]) -> list[float]:
+        """The times within the steps that bound the narrow features of these programs."""
+        phase, span = self._phase, (self.times[0], self.times[-1])
+        if span[0] == span[1] or not any(abrupt_steps(program).names for program in programs):
+            return []
+        count, duration = phase.states.size, span[1] - span[0]
+        edges = (np.array(self.times) - span[0]) / duration
+        breaks = np.unique(np.round(edges / SAME_TIME)) / round(1 / SAME_TIME)
+        grid = radau_grid(breaks, np.full(len(breaks) - 1, NODES_PER_STEP))
+        rows = self.sample(span[0] + grid.fractions * duration, span)
+        controls = np.clip(rows[:, len(self.sizes) :], self._law.lower, self._law.upper)
+        values = np.zeros((len(rows), phase.width))
+        values[:, : count + phase.controls.size] = np.hstack([rows[:, :count], controls])
+
+        def points_at(tau: np.ndarray) -> np.ndarray:
+            """By interpolation, since the search reads far more points than the steps have."""
+            return as_points(
+                grid.interpolation(tau, nodes_only=True) @ values, tau, span, self._free
+            )
+
+        constants = phase.traced.parameters.constant_values
+        places = [feature_places(program, constants, points_at, edges) for program in programs]
+        return list(span[0] + np.concatenate(places) * duration)
+
+    def _integrate(self, span: Span, length: float, tolerance: float, event: Event | None) -> bool:
+        """One propagation, with the stops that are known."""
         start, end = span
-        self.times, y = [start], self._initial
+        self.times, self._steps, y = [start], [], self._initial
         if start == end:
             return False
         # A first call shows which controls fall back on their guesses, and so adds their knots.
@@ -87,7 +145,7 @@ class PhasePropagation:
             max_step=lambda t: MAX_STEP * max(length, abs(t - start)),
         )
         try:
-            for solver in integrator.steps(self._rates, self.edges(span), y):
+            for solver in integrator.steps(self._rates, self.edges(span, self._stops), y):
                 y, step = solver.y, solver.dense_output()
                 crossing = monitor.crossing(step) if monitor else None
                 self._steps.append(step)
@@ -100,15 +158,15 @@ class PhasePropagation:
             self._explain(failure, y)
         return False
 
-    def edges(self, span: Span) -> list[float]:
-        """The ends of the span, with the controls' knots and the model's time events between."""
+    def edges(self, span: Span, stops: Sequence[float] = ()) -> list[float]:
+        """The span's ends, with the controls' knots, the time events and these stops between."""
         (low, high), duration = sorted(span), span[1] - span[0]
         events = span[0] + find_time_events(self._phase, span, self._free).switches * duration
         edges, gap = [low], SAME_TIME * abs(duration)
         for knot in sorted([*self._law.knots, *events.tolist()]):
             if edges[-1] + gap < knot < high - gap:
                 edges.append(knot)
-        edges.append(high)
+        edges = sorted({*edges, high, *(stop for stop in stops if low < stop < high)})
         return edges if duration >= 0 else edges[::-1]
 
     def sample(self, times: np.ndarray, leg: Span) -> np.ndarray:

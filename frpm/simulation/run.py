@@ -3,22 +3,24 @@
 import math
 import time
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from frpm.errors import ProblemError
 from frpm.model.ends_model import EndsLayout
 from frpm.model.guesses import Guess, Span
-from frpm.model.model import Model
+from frpm.model.model import Model, as_points
 from frpm.model.phase_model import PhaseModel
 from frpm.model.units import with_unit
 from frpm.simulation.controls import Commands, ControlLaw
 from frpm.simulation.endings import Ending
 from frpm.simulation.fitting import SegmentFit
+from frpm.simulation.path_limits import path_violations
 from frpm.simulation.propagation import PhasePropagation
+from frpm.simulation.stops import missed_event, sampled
 from frpm.solution.assessment import Assessment, Finding, assess
 from frpm.solution.derived_outputs import DerivedOutputs, derived_outputs
-from frpm.solution.excursions import largest_violation
 from frpm.solution.grid import Grid
 from frpm.solution.propagation import carried_over
 from frpm.solution.radau import radau_rule
@@ -44,6 +46,8 @@ class Simulation:
         self._ends = [np.zeros((2, phase.width)) for phase in model.phases]  # first and last values
         self._phases: list[PhaseTrajectory] = []
         self._saturated: dict[str, str] = {}  # by control, the first phase in which it saturates
+        self._missed: list[Finding] = []
+        self._is_sampled = False  # whether a control law or an event could not be traced
         self._running_cost = self._fit_error = 0.0
 
     @np.errstate(all="ignore")
@@ -79,6 +83,9 @@ class Simulation:
                 f"{allowed[0]:g} to the horizon at t = {allowed[1]:g}. Give a longer horizon=, "
                 "or a time as until= to see the trajectory"
             )
+        if propagation.unresolved is not None:
+            self._missed.append(missed_event(propagation.unresolved, phase.name))
+        self._is_sampled |= propagation.is_sampled
         fitted = self._fitted(phase, propagation, law)
         self._phases.append(fitted)
         self._ends[number], self._instants[number + 1] = fitted.values[[0, -1]], fitted.span[1]
@@ -93,7 +100,7 @@ class Simulation:
         record = Record(
             name=model.problem.name,
             status=SIMULATED,
-            assessment=self._assessment(trajectory, outputs),
+            assessment=self._assessment(trajectory),
             objective=float(self._running_cost + terminal_cost),
             maximize=bool(model.problem.maximize),
             mesh_error=self._fit_error,
@@ -161,33 +168,51 @@ class Simulation:
         variables = np.hstack([states, controls, rates])
         return phase_trajectory(self._model, phase.number, grid, span, variables, self._free)
 
-    def _assessment(self, trajectory: Trajectory, outputs: DerivedOutputs) -> Assessment:
+    def _assessment(self, trajectory: Trajectory) -> Assessment:
         first, last = self._instants[[0, -1]]
         end = f"the event at t = {last:.9g}" if self._endings[-1].event else f"t = {last:.9g}"
         findings = [
             Finding("saturated", f"The control {name} saturates at a bound.", name, phase)
             for name, phase in self._saturated.items()
         ]
-        findings += self._exceeded_limits(outputs)
+        findings += [*self._missed, *self._exceeded_limits()]
         if self._fit_error > POOR_FIT * self._accuracy:
             message = f"Between its points it is only accurate to {self._fit_error:.1e}."
             findings.append(Finding("accuracy", message))
-        findings += table_overruns(self._model, trajectory)
+        findings += [
+            *table_overruns(self._model, trajectory),
+            *sampled(self._model, self._is_sampled),
+        ]
         return assess("simulation", False, f"Simulated from t = {first:g} to {end}.", findings)
 
-    def _exceeded_limits(self, outputs: DerivedOutputs) -> Iterator[Finding]:
+    def _exceeded_limits(self) -> Iterator[Finding]:
         """One finding for each variable or path constraint that exceeds a limit in any phase."""
         worst: dict[str, tuple[float, str]] = {}  # by name: the violation, and its phase
-        for phase, fitted, derived in zip(self._model.phases, self._phases, outputs.phases):
-            for name, values in {**fitted.variables, **derived.path_constraint}.items():
-                lower, upper = fitted.limits[name]
-                violation = largest_violation(values, lower, upper, NOTICEABLE)
-                if violation > worst.get(name, (0.0, ""))[0]:
-                    worst[name] = violation, phase.name
+        for phase, fitted in zip(self._model.phases, self._phases):
+            points_at, errors_at = (
+                partial(self._points_at, fitted),
+                partial(self._errors_at, fitted),
+            )
+            for found in path_violations(phase, points_at, fitted.grid, errors_at, 0.0):
+                violation = abs(found.value - found.limit)
+                if math.inf > violation > worst.get(found.name, (0.0, ""))[0]:
+                    worst[found.name] = violation, phase.name
         for name, (violation, where) in worst.items():
             amount = with_unit(violation, self._model.units[name], 3)
             message = f"A limit of {name} is exceeded by {amount}."
             yield Finding("limit_exceeded", message, name, where)
+
+    def _errors_at(self, fitted: PhaseTrajectory, tau: np.ndarray) -> np.ndarray:
+        """The changes of the variables that are not noticeable, or that the fit may have made."""
+        share = max(NOTICEABLE, POOR_FIT * self._accuracy)
+        return np.tile(share * np.ptp(fitted.values, axis=0), (len(tau), 1))
+
+    def _points_at(self, fitted: PhaseTrajectory, tau: np.ndarray) -> np.ndarray:
+        """At a point of the grid it takes the stored values, which `at` may round to a break's."""
+        values, fractions = fitted.at(tau), fitted.grid.fractions
+        nearest = np.searchsorted(fractions[:-1], tau)
+        np.copyto(values, fitted.values[nearest], where=(fractions[nearest] == tau)[:, None])
+        return as_points(values, tau, fitted.span, self._free)
 
 
 def _derivative_in_tau(grid: Grid, values: np.ndarray) -> np.ndarray:
