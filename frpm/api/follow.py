@@ -104,7 +104,7 @@ def follow(
 
     with single_threaded_blas():
         outcome = follow_family(solver, opened, settings, options, take_member)
-    if any(member.assessment.needs_warning for member in members):
+    if outcome.needs_warning:
         warn_of_doubt(outcome.message)
     return Family(parameter, members, outcome.folds, outcome.complete, outcome.message)
 

@@ -251,9 +251,11 @@ class Correction(CorrectionData):
 
     Attributes:
         converged: Whether the conditions hold to `tol`, and no limit is violated.
-        verified: The same as `converged`.
+        verified: Whether it converged, the conditions determine the unknowns, and the integrator
+            has missed no pulse.
         status: "optimal" if it converged; else "infeasible", "iteration_limit" or "stalled".
         message: The outcome in words, with the reason for a failure and any doubts.
+        findings: Each doubt or remark as a `Finding`. The message is made from them.
         method: The name of the corrector that was used.
         iterations: The number of steps taken.
         residual: The norm of the scaled conditions and of the defects between segments.

@@ -7,6 +7,8 @@ surrogate, cubature Tensors of a black box, from a polynomial fit
 
 bvp                 A two-point boundary value problem, and how a model gives one
 multiple_shooting   Its residual, which `residual_scales` makes nondimensional
+propagator          A propagation that misses no pulse, with a tolerance from `state_sizes`
+root_check          Whether a root is a solution: its error, and whether it is determined
 bvp_solver          From a user's guess to a checked result, with `limits` and `result`
 continuation        Pseudo-arclength steps along a family of solutions
 

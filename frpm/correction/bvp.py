@@ -37,6 +37,7 @@ class BoundaryValueProblem:
     conditions: Program | VectorFunction  # ψ, of y(tf) followed by z; a function if not traced
     offset: np.ndarray  # (inputs,)
     matrix: np.ndarray  # (inputs, unknowns)
+    names: tuple[str, ...]  # of the unknowns
     state_scales: np.ndarray  # as declared, or NaN for one that is to be chosen
     condition_scales: np.ndarray  # likewise
     target_magnitudes: np.ndarray | float = 0.0  # of each state's fixed final value, or zero
@@ -206,6 +207,7 @@ def boundary_value_problem(model: Model, unknowns: Unknowns) -> BoundaryValuePro
         conditions=_conditions(model, motion, unknowns.conditions),
         offset=np.insert(unknowns.offset, integrals, 0.0),
         matrix=np.insert(unknowns.matrix, integrals, 0.0, axis=0),
+        names=unknowns.names,
         state_scales=np.r_[declared_scales, np.full(integral_count, np.nan)],
         condition_scales=np.array([constraint.declared_scale for constraint in constraints]),
         target_magnitudes=targets,

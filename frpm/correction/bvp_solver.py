@@ -1,29 +1,40 @@
 """A model's boundary value problem, from a user's guess and options to a checked result."""
 
+import dataclasses
 import reprlib
 import time
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 
 import numpy as np
 
 from frpm.arguments import as_floats, fractions
 from frpm.correction.bvp import boundary_value_problem, read_unknowns
-from frpm.correction.correctors import corrector_named
-from frpm.correction.iteration import CorrectorRun, CorrectorSettings, read_settings
+from frpm.correction.correctors import CORRECTORS, corrector_named
+from frpm.correction.iteration import CorrectorSettings, iterate, read_settings
 from frpm.correction.limits import violated_limit
 from frpm.correction.multiple_shooting import MultipleShooting, max_segments
+from frpm.correction.residual import Residual
 from frpm.correction.result import CorrectionData, PendingSolution, grid_of_steps
+from frpm.correction.root_check import CheckedRoot, check_root, refined
+from frpm.correction.state_sizes import state_sizes
 from frpm.correction.surrogate import Box, surrogate_residual
 from frpm.errors import ProblemError
 from frpm.integration.ode import IntegrationFailure
 from frpm.model.declarations import Free
 from frpm.model.model import Model
 from frpm.model.units import counted
+from frpm.simulation.stops import sampled
 from frpm.solution.assessment import Assessment, Finding, assess
 from frpm.solution.data import SolutionData, named_copies
 from frpm.solution.trajectory import Trajectory, phase_trajectory
 from frpm.solution.trajectory_checks import table_overruns
 from frpm.strategy.options import Fractions
+
+# The longest step of each retry, as a fraction of each variable's scale. Of 25 guesses within 0.005
+# of the 9:2 NRHO, Halley's method reaches it from 19 with a limit of 0.1, and from 21 with either.
+STEP_LIMITS = 0.03, 0.01
+MISLEADING_SCALE = 1e-4  # a state that falls below this fraction of its scale can stall a run
 
 EQUILIBRIUM = Finding(
     "equilibrium",
@@ -93,7 +104,50 @@ class BVPSolver:
                 raise ProblemError("box is an option of single shooting; leave out box or segments")
             shape = (shooting.unknown_count,)
             surrogate = surrogate_residual(shooting.values, box, shape, settings)
-        return self.result(shooting.solve(self.first_iterate(guess), settings, surrogate), settings)
+        return self.result(self.root_from(self.first_iterate(guess), settings, surrogate), settings)
+
+    def root_from(
+        self, guess: np.ndarray, settings: CorrectorSettings, surrogate: Residual | None = None
+    ) -> CheckedRoot:
+        """Correct x, and check the root.
+
+        A long step can lower the residual and yet leave the root near the guess behind, most often
+        for an equilibrium. So a run that fails, or ends at one, is tried again with short steps.
+        If it still fails and a state is far smaller than its scale, it is refined from the guess.
+        """
+        shooting = self.shooting
+        first = check_root(
+            shooting, shooting.solve(guess, settings, surrogate), settings, surrogate
+        )
+        if _is_motion(first) or surrogate or not settings.safeguards:
+            return first
+        shooting.rescale(guess)
+        scales = shooting.variable_scales
+        longest = np.abs(np.diff(first.run.iterates, axis=0) / scales).max(initial=0.0)
+        # Where the series diverges, the steps of the higher orders are short and lead nowhere.
+        corrector = settings.corrector if settings.corrector.order <= 2 else CORRECTORS["halley"]
+        for limit in (limit for limit in STEP_LIMITS if limit < longest):
+            short = dataclasses.replace(settings, corrector=corrector, max_step=limit * scales)
+            run = shooting.solve(guess, short)
+            if run.converged and _is_motion(root := check_root(shooting, run, short)):
+                outcome = "reached an equilibrium" if first.run.converged else "did not converge"
+                message = (
+                    f"The first run {outcome}, so it was repeated by method {corrector.name!r} "
+                    f"with steps of at most {limit:.0%} of each unknown's scale."
+                )
+                findings = (*root.findings, Finding("retried", message))
+                return dataclasses.replace(root, findings=findings)
+        if not first.run.converged and first.propagation is not None:
+            least = state_sizes(first.propagation).least
+            with suppress(IntegrationFailure):
+                if ((least > 0) & (least < MISLEADING_SCALE * shooting.control.sizes)).any():
+                    shooting.rescale(guess)
+                    start = iterate(
+                        shooting, guess, dataclasses.replace(settings, max_iterations=0)
+                    )
+                    if (root := refined(shooting, start, settings)).run.converged:
+                        return root
+        return first
 
     def first_iterate(self, guess: object) -> np.ndarray:
         """x, from a solution, a list of the unknowns, or else the guesses that the model holds.
@@ -170,8 +224,9 @@ class BVPSolver:
                 free[part] = solution.parameter.get(name, free[part])
         return np.r_[at_breaks[0], free, span], at_breaks[1:]
 
-    def result(self, run: CorrectorRun, settings: CorrectorSettings) -> CorrectionData:
-        """Propagate a run's last iterate, and assess it. Its time counts from the last result."""
+    def result(self, root: CheckedRoot, settings: CorrectorSettings) -> CorrectionData:
+        """Assess a run's last iterate. Its time counts from the last result."""
+        run, propagation = root.run, root.propagation
         started, self._clock = self._clock, time.perf_counter()
         model, shooting, layout = self.model, self.shooting, self.model.phases[0].states
         inputs = shooting.inputs(run.x)
@@ -179,22 +234,26 @@ class BVPSolver:
         free, (initial_time, final_time) = static[:-2], static[-2:].tolist()
         parameters = model.parameters.by_name(free)
 
-        try:
-            propagation = shooting.propagate(run.x, dense=True)
-        except IntegrationFailure:
-            final, pending, assessment = np.full(layout.size, np.nan), None, _assessment(run)
+        if propagation is None:
+            final, pending, assessment = np.full(layout.size, np.nan), None, _assessment(root)
         else:
             final, integrals = np.split(propagation.final, [layout.size])
             grid = grid_of_steps(propagation.steps)
-            states = propagation.at(grid.fractions)[:, : layout.size]
+
+            def states_at(tau: np.ndarray) -> np.ndarray:
+                return propagation.at(tau)[:, : layout.size]
+
+            def errors_at(tau: np.ndarray) -> np.ndarray:
+                return root.errors_at(tau)[:, : layout.size]
+
+            states = states_at(grid.fractions)
             phase = phase_trajectory(model, 0, grid, (initial_time, final_time), states, free)
             pending = PendingSolution(model, Trajectory((phase,), parameters), run.norms)
-            assessment = _assessment(
-                run,
-                violated_limit(model, grid, states, static, integrals) if run.converged else "",
-                shooting.is_stationary(states),
-                list(table_overruns(model, pending.trajectory)),
-            )
+            violation = ""
+            if run.converged:
+                violation = violated_limit(model, grid, states_at, static, integrals, errors_at)
+            remarks = [*table_overruns(model, pending.trajectory), *sampled(model)]
+            assessment = _assessment(root, violation, remarks)
         return CorrectionData(
             status="infeasible" if run.converged and not assessment.converged else run.status,
             assessment=assessment,
@@ -214,16 +273,19 @@ class BVPSolver:
         )
 
 
+def _is_motion(root: CheckedRoot) -> bool:
+    return root.run.converged and not root.is_stationary
+
+
 def _assessment(
-    run: CorrectorRun,
-    violation: str = "",
-    is_stationary: bool = False,
-    overruns: Collection[Finding] = (),
+    root: CheckedRoot, violation: str = "", remarks: Collection[Finding] = ()
 ) -> Assessment:
     """The verdict on a run. A root that violates a limit does not count as converged."""
+    run = root.run
     if not run.converged:
-        return assess("correction", False, "", [Finding("not_converged", run.message), *overruns])
+        return assess("correction", False, "", [Finding("not_converged", run.message), *remarks])
     if violation:
         finding = Finding("limit_exceeded", f"The root violates a limit: {violation}.")
-        return assess("correction", False, "Not converged.", [finding, *overruns])
-    return assess("correction", True, run.message, [*[EQUILIBRIUM] * is_stationary, *overruns])
+        return assess("correction", False, "Not converged.", [finding, *remarks])
+    findings = [*root.findings, *[EQUILIBRIUM] * root.is_stationary, *remarks]
+    return assess("correction", True, run.message, findings)

@@ -22,16 +22,18 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
 from frpm.correction.bvp_solver import BVPSolver
-from frpm.correction.iteration import CorrectorRun, CorrectorSettings, iterate
+from frpm.correction.iteration import CorrectorSettings, iterate
 from frpm.correction.multiple_shooting import Hyperplane, MultipleShooting
 from frpm.correction.residual import jacobian_of
 from frpm.correction.result import CorrectionData
+from frpm.correction.root_check import CheckedRoot, check_root
 from frpm.model.units import counted
+from frpm.solution.assessment import Remark
 
 FIRST_LENGTH = 0.02  # h of the first step, unless the user gives the constant's first change
 MIN_LENGTH = 1e-6  # the family ends if a step must be shorter
@@ -73,12 +75,13 @@ class ContinuationOutcome(NamedTuple):
     folds: list[int]
     complete: bool
     message: str
+    needs_warning: bool = False
 
 
 class _Candidate(NamedTuple):
     """A corrected point that passed the tests of a step."""
 
-    run: CorrectorRun
+    root: CheckedRoot
     tangent: np.ndarray  # v'
     error: float  # e
 
@@ -131,8 +134,8 @@ class PseudoArclength:
         """The constant's component of v, which changes sign at a fold."""
         return self._tangent[self._index]
 
-    def step(self) -> CorrectorRun | None:
-        """Move to the next member, and return its run; or None, with the reason in `failure`."""
+    def step(self) -> CheckedRoot | None:
+        """Move to the next member, and return it; or None, with the reason in `failure`."""
         until, arclength = self._options.until, self._options.arclength
         remaining = math.inf if until is None else until - self.value
         length = self._limited_length()
@@ -144,7 +147,7 @@ class PseudoArclength:
             if not change / remaining >= 1:
                 candidate = self._attempt(length, None if arclength else self.value + change)
                 if candidate:
-                    change = candidate.run.x[self._index] - self.value
+                    change = candidate.root.run.x[self._index] - self.value
             arrives = change / remaining >= 1
             if arrives:  # shorten the step, to land on the target
                 length *= remaining / change
@@ -157,7 +160,7 @@ class PseudoArclength:
             if candidate:
                 self._accept(candidate, length)
                 self.arrived = arrives
-                return candidate.run
+                return candidate.root
             length /= 2
             if length < MIN_LENGTH or self._stalls >= MAX_STALLS:
                 break
@@ -217,12 +220,17 @@ class PseudoArclength:
                 self._stalls += 1
                 self.failure = f"rounding holds the residual at {residual:.1e}, which is above tol"
             return None
+        budget = run.iterations + settings.max_iterations  # the check may go on correcting
+        root = check_root(self._shooting, run, dataclasses.replace(settings, max_iterations=budget))
+        if not (run := root.run).converged:
+            self.failure = "the next root fails its check"
+            return None
         tangent = self._tangent_at(run.x, self._tangent)
         error = float(np.linalg.norm((run.x - guess) / self._scales)) / length
         self.failure = "the family turns too sharply"
         is_past_a_fold = fixed_value is not None and tangent[self._index] * self.heading < 0
         if error <= MAX_ERROR and tangent @ self._tangent >= MIN_ALIGNMENT and not is_past_a_fold:
-            return _Candidate(run, tangent, error)
+            return _Candidate(root, tangent, error)
         return None
 
     def _change_to_fold(self, candidate: _Candidate) -> float | None:
@@ -231,7 +239,7 @@ class PseudoArclength:
         It is the extreme value of the cubic that has the constant's values and derivatives at
         both ends of the step.
         """
-        index, step = self._index, candidate.run.x - self.x
+        index, step = self._index, candidate.root.run.x - self.x
         if candidate.tangent[index] * self.heading >= 0:
             return None
         span = np.linalg.norm(step / self._scales) * self._scales[index]
@@ -242,7 +250,7 @@ class PseudoArclength:
 
     def _accept(self, candidate: _Candidate, length: float) -> None:
         """Make the candidate the current member, with new scales, v, κ and h."""
-        x, tangent = candidate.run.x, candidate.tangent
+        x, tangent = candidate.root.run.x, candidate.tangent
         distance = float(np.linalg.norm((x - self.x) / self._scales))
         curvature = (tangent - self._tangent) / max(distance, MIN_LENGTH)
         # D follows the members as they grow, so v and κ are converted to the new scaled unknowns.
@@ -273,11 +281,12 @@ def follow_family(
     name, shooting = solver.varied, solver.shooting
     index, x = solver.unknowns.names.index(name), solver.first_iterate(guess)
     shooting.hyperplane = Hyperplane(np.eye(len(x))[index] / (abs(x[index]) or 1.0), x)
-    first_run = shooting.solve(x, settings)
-    first = solver.result(first_run, settings)
+    first_root = solver.root_from(x, settings)
+    first_run, first = first_root.run, solver.result(first_root, settings)
     if not first.converged:
         return ContinuationOutcome([], False, f"There is no first member. {first.message}")
 
+    shooting.rescale(first_run.x)
     path = PseudoArclength(shooting, settings, options, index, first_run.x)
     members, folds, failure = [first], [], ""
     remarks: list[str] = []
@@ -287,12 +296,12 @@ def follow_family(
                 failure = f"the limit of {counted(options.max_steps, 'step')} is reached"
             break
         heading = path.heading
-        if (run := path.step()) is None:
+        if (root := path.step()) is None:
             failure = path.failure or "its tangent is not finite"
             if not options.arclength:
                 failure += "; at a fold, arclength steps would go on"
             break
-        member = solver.result(run, settings)
+        member = solver.result(root, settings)
         if not member.converged:
             failure = "the next member is rejected"
             remarks += [finding.message for finding in member.assessment.findings]
@@ -309,14 +318,22 @@ def follow_family(
             remarks.append(
                 f"The family turned back near {name} = {nearest:.4g}, short of {until:g}."
             )
-    remarks += _first_table_overrun(name, members)
-    return ContinuationOutcome(folds, not failure, " ".join([summary, *remarks]))
+    doubts = _first_doubts(name, members)
+    message = " ".join([summary, *remarks, *doubts])
+    return ContinuationOutcome(folds, not failure, message, bool(doubts))
 
 
-def _first_table_overrun(name: str, members: list[CorrectionData]) -> list[str]:
-    """A sentence on the first member that reads a table outside its range, if any does."""
+def _first_doubts(name: str, members: list[CorrectionData]) -> list[str]:
+    """For each kind of finding that the user is warned of, a sentence on its first member.
+
+    A single equilibrium is no doubt: many a family starts from rest, or passes through it.
+    """
+    first: dict[str, str] = {}
+    at_rest = sum(found.kind == "equilibrium" for member in members for found in member.findings)
+    harmless = (*get_args(Remark), *["equilibrium"] * (at_rest == 1))
     for member in members:
-        for finding in member.assessment.findings:
-            if finding.kind == "table_range":
-                return [f"First at {name} = {member.parameter[name]:.10g}: {finding.message}"]
-    return []
+        for finding in member.findings:
+            if finding.kind not in harmless:
+                where = f"First at {name} = {member.parameter[name]:.10g}"
+                first.setdefault(finding.kind, f"{where}: {finding.message}")
+    return list(first.values())

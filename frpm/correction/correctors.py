@@ -60,7 +60,7 @@ class Corrector:
     steps: Callable[[np.ndarray, Tensors, HessianAt], Iterator[np.ndarray]]
 
 
-def _linear_step(matrix: np.ndarray, value: np.ndarray) -> np.ndarray:
+def linear_step(matrix: np.ndarray, value: np.ndarray) -> np.ndarray:
     """-matrix⁻¹ value, by least squares where there is no inverse. NaN if either is not finite."""
     if not math.isfinite(matrix.sum() + value.sum()):
         return np.full(matrix.shape[1], np.nan)
@@ -76,11 +76,11 @@ def _linear_step(matrix: np.ndarray, value: np.ndarray) -> np.ndarray:
 def _newton_to_fors(value: np.ndarray, tensors: Tensors, _: HessianAt) -> Iterator[np.ndarray]:
     """δ₁, δ₂, δ₃ and δ₄, as far as there are tensors."""
     jacobian = jacobian_of(tensors)
-    step = _linear_step(jacobian, value)
+    step = linear_step(jacobian, value)
     yield step
     for order in range(2, len(tensors) + 1):
         terms = [contract(tensors[k - 1], step) / math.factorial(k) for k in range(2, order + 1)]
-        step = _linear_step(sum(terms, jacobian), value)
+        step = linear_step(sum(terms, jacobian), value)
         yield step
 
 
@@ -89,28 +89,28 @@ def _super_halley(
 ) -> Iterator[np.ndarray]:
     """δ₁, and then the super-Halley step with F_2 taken at x + `ahead` δ₁."""
     jacobian = jacobian_of(tensors)
-    newton = _linear_step(jacobian, value)
+    newton = linear_step(jacobian, value)
     yield newton
     if ahead or len(tensors) > 1:
         f2 = contract(hessian_at(ahead * newton) if ahead else tensors[1], newton)
-        yield newton + _linear_step(jacobian + f2, f2 @ newton) / 2
+        yield newton + linear_step(jacobian + f2, f2 @ newton) / 2
 
 
 def _series_reversion(value: np.ndarray, tensors: Tensors, _: HessianAt) -> Iterator[np.ndarray]:
     """The partial sums of a + b + c + d, as far as there are tensors."""
     jacobian, order = jacobian_of(tensors), len(tensors)
-    a = _linear_step(jacobian, value)
+    a = linear_step(jacobian, value)
     yield a
     f = {k: contract(tensors[k - 1], a) for k in range(2, order + 1)}  # F_k[a, ..., a]
     if order >= 2:
-        b = _linear_step(jacobian, f[2] @ a / 2)
+        b = linear_step(jacobian, f[2] @ a / 2)
         yield a + b
     if order >= 3:
-        c = _linear_step(jacobian, f[2] @ b + f[3] @ a / 6)
+        c = linear_step(jacobian, f[2] @ b + f[3] @ a / 6)
         yield a + b + c
     if order >= 4:
         f2_bb = contract(tensors[1], b) @ b
-        d = _linear_step(jacobian, f[2] @ c + f2_bb / 2 + f[3] @ b / 2 + f[4] @ a / 24)
+        d = linear_step(jacobian, f[2] @ c + f2_bb / 2 + f[3] @ b / 2 + f[4] @ a / 24)
         yield a + b + c + d
 
 

@@ -10,6 +10,8 @@ The trials, in order, are:
 2. Newton's step with s = 1/2, 1/4, ... (backtracking).
 3. Those Newton steps that leave the bounds, projected onto them.
 
+With a `max_step`, each step is first shortened so that no entry exceeds that entry's limit.
+
 The tensors may be approximate, but acceptance and convergence are judged on the true F. Without
 safeguards, the corrector's own step is always taken.
 """
@@ -47,6 +49,7 @@ class CorrectorSettings:
     safeguards: bool = True
     lower: np.ndarray | float = -math.inf
     upper: np.ndarray | float = math.inf
+    max_step: np.ndarray | None = None  # the most by which each entry of x may change at once
 
     def within_bounds(self, x: np.ndarray) -> bool:
         """Whether x is finite and within the bounds."""
@@ -176,9 +179,12 @@ def _trial_points(
     x: np.ndarray, steps: list[np.ndarray], settings: CorrectorSettings
 ) -> Iterator[tuple[np.ndarray, float]]:
     """Each trial point with its step fraction s, in the order of the module's docstring."""
-    for step in reversed(steps):
-        yield x + step, 1.0
-    newton, fractions = steps[0], [0.5**k for k in range(MAX_HALVINGS + 1)]
+    shares = [1.0] * len(steps)
+    if settings.max_step is not None:
+        shares = [1 / max(1.0, np.abs(step / settings.max_step).max()) for step in steps]
+    for step, share in zip(reversed(steps), reversed(shares)):
+        yield x + share * step, share
+    newton, fractions = steps[0], [shares[0] * 0.5**k for k in range(MAX_HALVINGS + 1)]
     for fraction in fractions[1:]:
         yield x + fraction * newton, fraction
     for fraction in fractions:

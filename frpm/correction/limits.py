@@ -1,7 +1,7 @@
 """The inequalities of a model of one phase, checked on a root.
 
 A corrector imposes equalities and the unknowns' bounds alone. Every other limit is checked
-afterwards, by the rule of `solution/excursions.py`.
+afterwards, by the rule of `simulation/path_limits.py`.
 """
 
 from collections.abc import Iterator
@@ -11,11 +11,13 @@ import numpy as np
 
 from frpm.model.ends_model import EndsLayout
 from frpm.model.model import Model, as_points
-from frpm.solution.excursions import violations
+from frpm.simulation.path_limits import error_bound, path_violations, point_errors
+from frpm.solution.excursions import distance_outside
+from frpm.solution.features import Along
 from frpm.solution.grid import Grid
 
-# Relative to a quantity's size. A limit that is exceeded by less is only touched.
-LIMIT_TOLERANCE = 1e-8
+TOUCHING = 1e-8  # a limit is only touched if so small a relative change of the variables meets it
+ERROR_MARGIN = 10.0  # on the estimated errors of a root
 
 
 class LimitedValues(NamedTuple):
@@ -58,43 +60,63 @@ def endpoint_limits(
 
 @np.errstate(all="ignore")
 def violated_limit(
-    model: Model, grid: Grid, values: np.ndarray, static: np.ndarray, integrals: np.ndarray
+    model: Model,
+    grid: Grid,
+    values_at: Along,
+    static: np.ndarray,
+    integrals: np.ndarray,
+    errors_at: Along,
 ) -> str:
     """The first limit that is violated, as a clause for a message, or "" if all hold.
 
-    The arguments are as for `endpoint_limits`. Endpoint equalities are left out, since they are
+    `values_at` gives the variables at fractions of the phase, and `errors_at` their estimated
+    errors. The rest is as for `endpoint_limits`. Endpoint equalities are left out, since they are
     the conditions that the root meets.
     """
-    phase = model.phases[0]
-    points = as_points(values, grid.fractions, (static[-2], static[-1]), static[:-2])
-    for label, along, lower, upper in path_limits(model, points):
-        along = np.asarray(along)
-        first = int(np.isnan(along[0]))  # motion from rest may start with 0/0
-        if worst := _worst_violation(along[first:], lower, upper, min_size=float(lower == upper)):
-            k, words = worst
-            return f"{label} {words}, at t = {points[first + k, phase.width]:.6g}"
+    phase, span, free = model.phases[0], (static[-2], static[-1]), static[:-2]
 
-    at_ends = endpoint_limits(model, values, static, integrals)
-    inequalities = [limited for limited in at_ends if limited.lower < limited.upper]
-    for (variable, k), value in zip(phase.numeric.components, values[0]):
-        lower, upper = (bound[k] for bound in variable.ends[0].limits.numbers())
-        label = f"the initial value of {variable.name!r}"
-        inequalities.append(LimitedValues(label, value, lower, upper))
-    for label, value, lower, upper in inequalities:
-        if worst := _worst_violation(np.atleast_1d(value), lower, upper, min_size=1.0):
-            return f"{label} {worst[1]}"
+    def points_at(tau: np.ndarray) -> np.ndarray:
+        return as_points(values_at(tau), tau, span, free)
+
+    def margins_at(tau: np.ndarray) -> np.ndarray:
+        return ERROR_MARGIN * errors_at(tau)
+
+    for found in path_violations(phase, points_at, grid, margins_at, TOUCHING):
+        return f"{found.label} {_in_words(found.value, found.limit)}, at t = {found.time:.6g}"
+
+    def single_limits(ends: np.ndarray) -> list[LimitedValues]:
+        """From the first and the last variables, `static` and the integrals, joined."""
+        values, *rest = np.split(ends, np.cumsum([2 * phase.width, len(static)]))
+        at_ends = endpoint_limits(model, values.reshape(2, -1), *rest)
+        limits = [limited for limited in at_ends if limited.lower < limited.upper]
+        for (variable, k), value in zip(phase.numeric.components, values):
+            lower, upper = (bound[k] for bound in variable.ends[0].limits.numbers())
+            label = f"the initial value of {variable.name!r}"
+            limits.append(LimitedValues(label, value, lower, upper))
+        return limits
+
+    def evaluate(rows: np.ndarray) -> np.ndarray:
+        return np.array([[limited.values for limited in single_limits(row)] for row in rows])
+
+    ends = np.r_[values_at(np.array([0.0, 1.0])).ravel(), static, integrals]
+    for k, (label, value, lower, upper) in enumerate(single_limits(ends)):
+        if lower <= value <= upper or not np.isfinite([lower, upper]).any():
+            continue
+        along = point_errors(points_at(grid.fractions), margins_at(grid.fractions), TOUCHING)
+        of_values = along[[0, -1], : phase.width]
+        duration = abs(span[1] - span[0])
+        others = TOUCHING * np.abs(np.r_[free, duration, duration, integrals])
+        allowed = error_bound(evaluate, ends[None], np.r_[of_values.ravel(), others][None])[0, k]
+        if not distance_outside(np.asarray(value), lower, upper) <= allowed:
+            return f"{label} {_in_words(float(value), lower if value < lower else upper)}"
     return ""
 
 
-def _worst_violation(
-    values: np.ndarray, lower: float, upper: float, min_size: float
-) -> tuple[int, str] | None:
-    """The index of the value that is furthest outside the limits, or NaN, and words for it."""
-    if np.isnan(values).any() and np.isfinite([lower, upper]).any():
-        return int(np.isnan(values).argmax()), "is NaN"
-    amounts = violations(values, lower, upper, LIMIT_TOLERANCE, min_size)
-    if not amounts.any():
-        return None
-    k = int(amounts.argmax())
-    side, limit = ("below", lower) if values[k] < lower else ("above", upper)
-    return k, f"is {values[k]:.6g}, {side} its limit {limit:g}"
+def _in_words(value: float, limit: float) -> str:
+    if np.isnan(value):
+        return "is NaN"
+    digits = 6  # and more, until the two visibly differ
+    while digits < 17 and f"{value:.{digits}g}" == f"{limit:.{digits}g}":
+        digits += 1
+    side = "below" if value < limit else "above"
+    return f"is {value:.{digits}g}, {side} its limit {limit:.{digits}g}"

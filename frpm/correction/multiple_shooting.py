@@ -31,6 +31,13 @@ from frpm.autodiff.taylor import schedule
 from frpm.autodiff.taylor_loops import series_function
 from frpm.correction.bvp import BoundaryValueProblem
 from frpm.correction.iteration import CorrectorRun, CorrectorSettings, iterate, resume
+from frpm.correction.propagator import (
+    FINEST_TOLERANCE,
+    SIZING_TOLERANCE,
+    ErrorControl,
+    Propagator,
+    Searched,
+)
 from frpm.correction.residual import (
     Residual,
     TensorBlock,
@@ -41,6 +48,7 @@ from frpm.correction.residual import (
     jacobian_of,
 )
 from frpm.correction.residual_scales import ResidualScales, scales_of_propagation, state_scales
+from frpm.correction.state_sizes import offset_noise, state_sizes, step_noise
 from frpm.integration.compiled_integrator import MAX_STEPS
 from frpm.integration.events import first_jump
 from frpm.integration.ode import IntegrationFailure, ODESolution, OutOfSteps
@@ -49,6 +57,7 @@ from frpm.model.model import as_points
 
 VALUE_TOLERANCE = 1e-13  # of the integrator, for F
 TENSOR_TOLERANCE = 1e-10  # for the tensors, whose error slows convergence but moves no root
+LOOSEST_TENSOR_TOLERANCE = 1e-5  # to which the rounding of a large offset may raise that
 MAX_NODE_VARIABLES = 3000  # states times segments, since the Jacobian is dense
 
 # A trial that takes this many times the steps of the last iterate has met a singularity.
@@ -63,7 +72,6 @@ MAX_RESCALINGS = 8  # in one solve
 ROOT_SCALE_RATIO = 2.0  # a root is judged again if its own scales differ by more than this factor
 STALL_SCALE_RATIO = 100.0  # the same where the iteration has stalled, which new scales may cure
 VANISHED = 1e-25  # states that have shrunk to this fraction of the guess's are converging to zero
-STATIONARY = 1e-9  # a state that changes by less than this fraction of its scale does not move
 UNSTABLE = 1e5  # an entry of the scaled Jacobian that lifts the integrator's error above `tol`
 
 
@@ -98,6 +106,10 @@ class MultipleShooting(Residual):
         node_count = self.segment_count * self.state_count if self.segment_count > 1 else 0
         self.variable_count = self.unknown_count + node_count  # the length of x
         self.hyperplane: Hyperplane | None = None
+        self.propagator = Propagator(bvp.motion, breaks)
+        self.fitted_control: ErrorControl | None = None  # overrides that of the scales
+        self._searches = False  # whether every propagation is searched for missed features
+        self._latest_search: tuple[bytes, ErrorControl, Searched] | None = None  # with its x
         self.failure = ""  # why the latest propagation of F stopped short, if it did
         # If not, as for a model that is not traced or whose rates jump, they are differenced.
         self.has_exact_tensors = all(
@@ -110,6 +122,8 @@ class MultipleShooting(Residual):
             nodes=np.ones(node_count),
             equations=np.ones(len(bvp.condition_scales) + node_count),
         )
+        self._control = ErrorControl(VALUE_TOLERANCE, self._scales.states)
+        self._tensor_tolerance = TENSOR_TOLERANCE
         self._guess_scales = np.zeros(self.state_count)  # of the states, at the start of `solve`
 
         self._step_limit = MAX_STEPS  # of the integrator, for a trial point
@@ -138,15 +152,50 @@ class MultipleShooting(Residual):
         of_unknowns = self._scales.inputs[np.abs(self.bvp.matrix).argmax(axis=0)]
         return np.r_[of_unknowns, self._scales.nodes]
 
+    @property
+    def row_scales(self) -> np.ndarray:
+        """The scale of each entry of F. A hyperplane's is in its normal."""
+        return np.append(self._scales.equations, [1.0] * (self.hyperplane is not None))
+
+    @property
+    def control(self) -> ErrorControl:
+        """The integrator's, for F."""
+        return self.fitted_control or self._control
+
+    def starts_and_static(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """y(t0), s_1, ..., s_M-1, as (M, states); and (p, t0, tf)."""
+        inputs, n = self.inputs(x), self.state_count
+        states = np.concatenate([inputs[:n], x[self.unknown_count :]])
+        return states.reshape(-1, n)[: self.segment_count], inputs[n:]
+
     def propagate(
         self, x: np.ndarray, dense: bool = False, max_steps: int = MAX_STEPS
     ) -> ODESolution:
         """The states alone over all segments, in τ. It may raise `IntegrationFailure`."""
-        starts, static = self._segment_starts(x), self.inputs(x)[self.state_count :]
-        return self._equations(0).integrate(
-            starts[0], static, self.breaks, VALUE_TOLERANCE, self._scales.states,
-            restarts=starts, dense=dense, max_steps=max_steps,
-        )  # fmt: skip
+        if self._searches:
+            return self.searched(x, max_steps).propagation
+        starts, static = self.starts_and_static(x)
+        return self.propagator.integrate(starts, static, self.control, None, dense, max_steps)
+
+    def searched(self, x: np.ndarray, max_steps: int = MAX_STEPS) -> Searched:
+        """The same, searched for features that a step has missed."""
+        if (found := self._known_search(x)) is None:
+            found = self.propagator.searched(*self.starts_and_static(x), self.control, max_steps)
+            self._latest_search = x.tobytes(), self.control, found
+        return found
+
+    def _known_search(self, x: np.ndarray) -> Searched | None:
+        latest = self._latest_search
+        return (
+            latest[2] if latest and latest[0] == x.tobytes() and latest[1] is self.control else None
+        )
+
+    def _tensor_stops(self, x: np.ndarray) -> np.ndarray:
+        """The steps of a searched propagation, so that the tensors resolve all that it does."""
+        found = self.searched(x) if self._searches or self.fitted_control else self._known_search(x)
+        if found is None:
+            return self.propagator.time_events(self.inputs(x)[self.state_count :])
+        return np.union1d(found.stops, found.propagation.steps)
 
     def first_iterate(self, unknowns: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """x, from guesses of θ and of the nodes, (M, states). Propagation fills in each NaN."""
@@ -162,6 +211,15 @@ class MultipleShooting(Residual):
             parts.append(state)
         return np.concatenate(parts)
 
+    def continuous(self, x: np.ndarray) -> np.ndarray:
+        """x with the nodes that its unknowns lead to, so that it has no defects."""
+        if self.segment_count == 1:
+            return x
+        starts, static = self.starts_and_static(x)
+        starts[1:] = np.nan
+        propagation = self.propagator.searched(starts, static, self.control).propagation
+        return np.r_[x[: self.unknown_count], propagation.arrivals.ravel()]
+
     def values(self, x: np.ndarray) -> np.ndarray:
         if self._exhausted_trials_left <= 0:
             return np.full(self._row_count, np.nan)
@@ -172,13 +230,16 @@ class MultipleShooting(Residual):
             self._exhausted_trials_left -= isinstance(failure, OutOfSteps)
             return np.full(self._row_count, np.nan)
         self._latest_steps, self.failure = len(propagation.legs), ""
+        return self.unscaled(x, propagation) / self.row_scales
+
+    def unscaled(self, x: np.ndarray, propagation: ODESolution) -> np.ndarray:
+        """F times its scales, from a propagation of x."""
         if self.segment_count == 1:
-            value = self._conditions(np.concatenate([propagation.final, self.inputs(x)]))
+            value = self.conditions(np.concatenate([propagation.final, self.inputs(x)]))
         else:
-            conditions = self._conditions(np.concatenate([x[-self.state_count :], self.inputs(x)]))
+            conditions = self.conditions(np.concatenate([x[-self.state_count :], self.inputs(x)]))
             defects = propagation.arrivals.ravel() - x[self.unknown_count :]
             value = np.concatenate([conditions, defects])
-        value /= self._scales.equations
         if self.hyperplane is None:
             return value
         return np.append(value, self.hyperplane.normal @ (x - self.hyperplane.point))
@@ -223,14 +284,20 @@ class MultipleShooting(Residual):
             self._equations_by_order[order] = equations
         return self._equations_by_order[order]
 
-    def _segment_starts(self, x: np.ndarray) -> np.ndarray:
-        """y(t0), s_1, ..., s_M-1, as (M, states)."""
-        states = np.concatenate([self.inputs(x)[: self.state_count], x[self.unknown_count :]])
-        return states.reshape(-1, self.state_count)[: self.segment_count]
-
-    def _conditions(self, point: np.ndarray) -> np.ndarray:
+    def conditions(self, point: np.ndarray) -> np.ndarray:
         """ψ, not scaled, at the point (y(tf), z)."""
         return self._condition_series(monomials(0, 0), point[:, None])[:, 0]
+
+    def _condition_jacobian(self, point: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Of ψ at the point (y(tf), z). The `scales` set the steps, if it is differenced."""
+        if not isinstance(self.bvp.conditions, Program):
+            return finite_difference_tensors(
+                lambda shift: self.conditions(point + shift), 0 * point, 1, scales
+            )[0]
+        basis = monomials(len(point), 1)
+        return basis.tensor(
+            self._condition_series(basis, basis.linear(point, np.eye(len(point)))), 1
+        )
 
     def _condition_series(self, basis: Monomials, series: np.ndarray) -> np.ndarray:
         """The series of ψ, from those of (y(tf), z). A ψ that is not traced gives only values."""
@@ -258,8 +325,8 @@ class MultipleShooting(Residual):
         input_series = equations.basis.linear(inputs, self.bvp.matrix)
         scales = equations.sizes(self._scales.states, self.variable_scales)
         propagation = equations.integrate(
-            input_series[:n], inputs[n:], (0, 1), TENSOR_TOLERANCE, scales,
-            max_steps=self._tensor_step_limit(order),
+            input_series[:n], inputs[n:], (0, 1), self._tensor_tolerance, scales,
+            stops=self._tensor_stops(x), max_steps=self._tensor_step_limit(order),
         )  # fmt: skip
         point = np.vstack([propagation.final.reshape(n, -1), input_series])
         series = self._condition_series(equations.basis, point)
@@ -270,13 +337,13 @@ class MultipleShooting(Residual):
         equations, inputs, n = self._equations(order), self.inputs(x), self.state_count
         seed = np.eye(n, self._static_jacobian.shape[1])  # the first n local variables are s_k-1
         starts = np.array(
-            [equations.basis.linear(s, seed).ravel() for s in self._segment_starts(x)]
+            [equations.basis.linear(s, seed).ravel() for s in self.starts_and_static(x)[0]]
         )
         local_scales = np.r_[self._scales.states, self.variable_scales[self._static_unknowns]]
         scales = equations.sizes(self._scales.states, local_scales)
         propagation = equations.integrate(
-            starts[0], inputs[n:], self.breaks, TENSOR_TOLERANCE, scales,
-            restarts=starts, max_steps=self._tensor_step_limit(order),
+            starts[0], inputs[n:], self.breaks, self._tensor_tolerance, scales,
+            restarts=starts, stops=self._tensor_stops(x), max_steps=self._tensor_step_limit(order),
         )  # fmt: skip
 
         # The constant Jacobians in x of θ, of z, and of the state at each break.
@@ -303,14 +370,51 @@ class MultipleShooting(Residual):
         # These serve the integrator's error control, and remain if it fails.
         initial_scales = state_scales(self.bvp, np.abs(initial))
         self._scales = dataclasses.replace(self._scales, states=initial_scales)
+        self._control = ErrorControl(VALUE_TOLERANCE, initial_scales)
         try:
-            propagation = self.propagate(x, dense=True)
+            propagation = self.rough(x).propagation
         except IntegrationFailure:
             return
+        # In a narrow pulse, the rounding of the time is as large as that of an offset.
+        has_pulses = self._searches or len(self.propagator.time_events(static))
+        noise = (step_noise if has_pulses else offset_noise)(self.bvp.motion, propagation, static)
         nodes = x[self.unknown_count :]
-        self._scales = scales_of_propagation(self.bvp, propagation, inputs, nodes, self._conditions)
+        floors = noise / VALUE_TOLERANCE
+        self._scales = scales_of_propagation(
+            self.bvp, propagation, inputs, nodes, self.conditions, self._condition_jacobian, floors
+        )
+        self._control = ErrorControl(VALUE_TOLERANCE, np.maximum(self._scales.states, floors))
+        attainable = min((noise / self._scales.states).max(), LOOSEST_TENSOR_TOLERANCE)
+        self._tensor_tolerance = max(TENSOR_TOLERANCE, attainable)
         if self.has_exact_tensors and self.bvp.motion.has_branches:
             self.has_exact_tensors = not self._rates_jump(propagation, static)
+
+    def rough(self, x: np.ndarray) -> Searched:
+        """A propagation that only shows the sizes of the states."""
+        starts, static = self.starts_and_static(x)
+        control = ErrorControl(SIZING_TOLERANCE, self._scales.states)
+        if self._searches:
+            return self.propagator.searched(starts, static, control)
+        stops = self.propagator.time_events(static)
+        return Searched(self.propagator.integrate(starts, static, control, stops), stops)
+
+    def fit_control(self, x: np.ndarray) -> None:
+        """Integrate at the finest tolerance from now on, with the states' own sizes at x."""
+        rough = self.rough(x)
+        self.fitted_control, _ = self.propagator.fitted_control(
+            *self.starts_and_static(x), FINEST_TOLERANCE, rough
+        )
+        self._first_steps, self._latest_steps = 0, len(self.searched(x).propagation.legs)
+        self._update_step_limit()
+        # The steps of finite differences must suit a small state too.
+        inputs, magnitudes = self._scales.inputs.copy(), state_sizes(rough.propagation).magnitude
+        np.copyto(inputs[: self.state_count], magnitudes, where=magnitudes > 0)
+        self._scales = dataclasses.replace(self._scales, inputs=inputs)
+
+    def scale_rows(self, scales: np.ndarray) -> None:
+        """Divide F by these, until `rescale`. A hyperplane keeps its own scale."""
+        equations = scales[: len(self._scales.equations)]
+        self._scales = dataclasses.replace(self._scales, equations=equations)
 
     def _rates_jump(self, propagation: ODESolution, static: np.ndarray) -> bool:
         """Whether the rates jump at a time that x can move, an effect that the series miss."""
@@ -320,11 +424,6 @@ class MultipleShooting(Residual):
         perturbations = np.r_[self._scales.states, varied[-2:].max(), varied[:-2]]  # of y, t and p
         assert isinstance(motion.rates, Program)
         return first_jump(motion.rates, motion.constants, points, perturbations, 1) is not None
-
-    def is_stationary(self, states: np.ndarray) -> bool:
-        """Whether these samples of the leading states, (points, states), show no motion."""
-        threshold = np.maximum(STATIONARY * self._scales.states, VANISHED * self._guess_scales)
-        return bool((np.ptp(states, axis=0) <= threshold[: states.shape[1]]).all())
 
     def solve(
         self, guess: np.ndarray, settings: CorrectorSettings, surrogate: Residual | None = None
@@ -338,7 +437,39 @@ class MultipleShooting(Residual):
         self._step_limit, self._exhausted_trials_left = MAX_STEPS, MAX_EXHAUSTED_TRIALS
         self.rescale(guess)
         self._guess_scales = self._scales.states
-        run = iterate(residual, guess, settings)
+        return self._with_own_scales(residual, iterate(residual, guess, settings), settings)
+
+    def with_features(
+        self, run: CorrectorRun, settings: CorrectorSettings, surrogate: Residual | None = None
+    ) -> CorrectorRun:
+        """The run, continued with every propagation searched if a feature may have misled it.
+
+        That is so if its last iterate has one, or if it stalled: F jumps about where
+        only some propagations see a pulse.
+        """
+        if self._searches or not self.propagator.abrupt_steps or not np.isfinite(run.norms[-1]):
+            return run
+        if not self._has_features(run.x) and run.status != "stalled":
+            return run
+        residual, self._searches = surrogate or self, True
+        self._step_limit, self._exhausted_trials_left = MAX_STEPS, MAX_EXHAUSTED_TRIALS
+        self.rescale(run.x)
+        run = self._with_own_scales(residual, resume(residual, run, settings), settings)
+        self._searches = self._has_features(run.x)
+        return run
+
+    def _has_features(self, x: np.ndarray) -> bool:
+        """Whether the propagation at x needs more stops than the time events."""
+        time_events = self.propagator.time_events(self.inputs(x)[self.state_count :])
+        try:
+            return len(self.searched(x).stops) > len(time_events)
+        except IntegrationFailure:  # in a pulse that the scales know nothing of
+            return True
+
+    def _with_own_scales(
+        self, residual: Residual, run: CorrectorRun, settings: CorrectorSettings
+    ) -> CorrectorRun:
+        """Resume the run with the scales of its last iterate, until those no longer change."""
         for rescalings in range(MAX_RESCALINGS + 1):
             done = run.iterations
             may_continue = (
@@ -364,13 +495,13 @@ class MultipleShooting(Residual):
 
         Otherwise the old ones stay, so that a later propagation repeats the one that was judged.
         """
-        old_scales, first_steps = self._scales, self._first_steps
+        old_scales, old_control, first_steps = self._scales, self._control, self._first_steps
         self.rescale(x)
         self._first_steps = first_steps
         has_vanished = (self._scales.states <= VANISHED * self._guess_scales).all()
         if not has_vanished and old_scales.largest_ratio(self._scales) > ratio:
             return True
-        self._scales = old_scales
+        self._scales, self._control = old_scales, old_control
         return False
 
     def _diagnosis(self, run: CorrectorRun) -> str:

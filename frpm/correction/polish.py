@@ -4,29 +4,32 @@
 2. Derive Pontryagin's boundary value problem (`pontryagin.py`, whose symbols are used here).
 3. Solve it by Newton's method and shooting, from the solution's states, costates, controls and
    multipliers. If that fails, try more segments.
-4. Check that the extremal violates no limit, minimizes H, and lies near the direct solution.
+4. Check the root (`root_check.py`), and that the extremal violates no limit, minimizes H, and lies
+   near the direct solution.
 """
 
 import dataclasses
 import time
 from collections.abc import Mapping
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from frpm.arguments import fractions
 from frpm.correction import polish_checks as checks
 from frpm.correction.correctors import CORRECTORS
-from frpm.correction.iteration import CorrectorRun, CorrectorSettings, resume
+from frpm.correction.iteration import CorrectorSettings, resume
 from frpm.correction.limits import violated_limit
 from frpm.correction.multiple_shooting import MultipleShooting, max_segments
 from frpm.correction.pontryagin import PontryaginProblem
 from frpm.correction.result import grid_of_steps
+from frpm.correction.root_check import CheckedRoot, check_root
 from frpm.errors import Named, ProblemError
 from frpm.model.ends_model import EndsLayout
 from frpm.model.model import Model, as_points
 from frpm.scaling.rules import choose_scaling
 from frpm.scaling.scales import Scaling
+from frpm.simulation.path_limits import error_bound
 from frpm.solution.assessment import assess
 from frpm.solution.data import SolutionData
 from frpm.solution.derived_outputs import derived_outputs
@@ -44,7 +47,16 @@ EXTRA_ITERATIONS = 2  # taken after convergence, to reach the integrator's preci
 # its scale.
 MAX_DISTANCE = 0.1
 
+# The doubts of the direct solution that hold for the nearby extremal too.
+LASTING_DOUBTS = "not_optimal", "jump", "misleading_derivative", "unbounded", "runaway_time"
+
 _NO_ACTIVE_LIMITS = "Polishing needs an extremal on which no inequality is active"
+
+
+class _Extremal(NamedTuple):
+    trajectory: Trajectory
+    objective: float
+    objective_error: float
 
 
 def _refuse(reason: str) -> NoReturn:
@@ -75,10 +87,10 @@ def polish(direct: SolutionData, model: Model, segments: Fractions | None) -> So
     for tried in default_counts if segments is None else [segments]:
         shooting = MultipleShooting(bvp, fractions(tried, "segments", 1, limit))
         with single_threaded_blas():
-            run = _shoot(problem, shooting, trajectory)
-        if run.converged:
-            extremal, objective = _checked_extremal(problem, shooting, run.x, direct_phase)
-            return _polished_solution(direct, model, scaling, extremal, objective, run, started)
+            root = _shoot(problem, shooting, trajectory)
+        if (run := root.run).converged:
+            extremal = _checked_extremal(problem, shooting, root, direct_phase)
+            return _polished_solution(direct, model, scaling, extremal, root, started)
     # If the integration broke down, and did not merely miss, ẇ is the likely cause.
     if shooting.failure and (reason := checks.nearly_singular_hessian(problem, points, scales)):
         _refuse(f"shooting failed, and {reason}. {run.message}")
@@ -129,7 +141,7 @@ def _state_scales(problem: PontryaginProblem, points: np.ndarray, scaling: Scali
 
 def _shoot(
     problem: PontryaginProblem, shooting: MultipleShooting, direct: Trajectory
-) -> CorrectorRun:
+) -> CheckedRoot:
     """Solve the boundary value problem by Newton's method, from the direct solution."""
     points, models_own = _guessed_points(problem, direct, shooting.breaks), problem.unknowns
     initial = {name: points[0, part] for name, part in problem.parts.items()}
@@ -144,30 +156,41 @@ def _shoot(
         upper=np.r_[models_own.upper, unbounded],
     )
     run = shooting.solve(guess, settings)
-    if not run.converged:
-        return run
-    # No run meets a tolerance of zero. But each step lowers the residual, so it stays converged.
-    limit = run.iterations + EXTRA_ITERATIONS
-    run = resume(shooting, run, dataclasses.replace(settings, tol=0.0, max_iterations=limit))
-    return dataclasses.replace(run, status="optimal", message="")
+    if run.converged:
+        # No run meets a tolerance of zero. But each step lowers the residual, so it is a root.
+        limit = run.iterations + EXTRA_ITERATIONS
+        run = resume(shooting, run, dataclasses.replace(settings, tol=0.0, max_iterations=limit))
+        run = dataclasses.replace(run, status="optimal", message="")
+    budget = run.iterations + MAX_ITERATIONS  # the check may go on correcting
+    return check_root(shooting, run, dataclasses.replace(settings, max_iterations=budget))
 
 
 def _checked_extremal(
     problem: PontryaginProblem,
     shooting: MultipleShooting,
-    root: np.ndarray,
+    root: CheckedRoot,
     direct: PhaseTrajectory,
-) -> tuple[Trajectory, float]:
+) -> _Extremal:
     """The trajectory and the objective at a root, if it passes the checks of step 4."""
     model, parts, scales = problem.model, problem.parts, shooting.bvp.state_scales
-    propagation = shooting.propagate(root, dense=True)
-    grid, static = grid_of_steps(propagation.steps), shooting.inputs(root)[problem.state_count :]
+    propagation, static = root.propagation, shooting.inputs(root.run.x)[problem.state_count :]
+    assert propagation is not None
+    grid = grid_of_steps(propagation.steps)
     y = propagation.at(grid.fractions)
     trajectory = _extremal_trajectory(problem, grid, y, static)
     (phase,), free = trajectory.phases, trajectory.free_parameters(model)
 
     integrals = propagation.final[parts["g"]]
-    if reason := violated_limit(model, grid, phase.values, np.r_[free, static[-2:]], integrals):
+
+    def values_at(tau: np.ndarray) -> np.ndarray:
+        return problem.model_variables(propagation.at(tau))
+
+    def errors_at(tau: np.ndarray) -> np.ndarray:
+        errors = root.errors_at(tau)  # a control that its bounds fix has none
+        return problem.model_variables(errors) - problem.model_variables(0 * errors)
+
+    models_static = np.r_[free, static[-2:]]
+    if reason := violated_limit(model, grid, values_at, models_static, integrals, errors_at):
         _refuse(f"on the extremal, {reason}. {_NO_ACTIVE_LIMITS}")
     points = as_points(y, grid.fractions, phase.span, static[:-2])
     if reason := checks.stationarity_drift(problem, points, scales):
@@ -182,8 +205,12 @@ def _checked_extremal(
         )
 
     at_ends = EndsLayout.pack([phase.values], trajectory.instants, free)[None]
-    terminal_cost = model.ends.traced.evaluator([model.ends.cost])(at_ends)[0, 0]
-    return trajectory, float(terminal_cost + propagation.final[parts["cost"]][0])
+    terminal_cost = model.ends.traced.evaluator([model.ends.cost])
+    objective = terminal_cost(at_ends)[0, 0] + propagation.final[parts["cost"]][0]
+    of_y, of_static = np.split(root.errors.max(axis=0), [problem.state_count])
+    of_ends = EndsLayout.pack([errors_at(grid.breaks)], of_static[-2:], of_static[: len(free)])
+    error = error_bound(terminal_cost, at_ends, of_ends[None])[0, 0] + of_y[parts["cost"]][0]
+    return _Extremal(trajectory, float(objective), float(error + np.spacing(abs(objective))))
 
 
 def _extremal_trajectory(
@@ -220,12 +247,12 @@ def _polished_solution(
     direct: SolutionData,
     model: Model,
     scaling: Scaling,
-    extremal: Trajectory,
-    objective: float,
-    run: CorrectorRun,
+    found: _Extremal,
+    root: CheckedRoot,
     started: float,
 ) -> SolutionData:
     """The extremal as a solution, whose record continues that of the direct one."""
+    (extremal, objective, objective_error), run = found, root.run
     grid, residual = extremal.phases[0].grid, run.norms[-1]
     distance = _distance(model, direct.trajectory, extremal, objective - direct.objective)
     message = (
@@ -237,11 +264,15 @@ def _polished_solution(
     )
     # The one residual measures both feasibility and optimality.
     iterates = [Iterate(len(direct.history), np.nan, norm, norm) for norm in map(float, run.norms)]
+    lasting = [finding for finding in direct.findings if finding.kind in LASTING_DOUBTS]
+    findings = [*root.findings, *lasting, *table_overruns(model, extremal)]
     record = dataclasses.replace(
         direct.record,
         status="optimal",
-        assessment=assess("optimum", True, message, table_overruns(model, extremal)),
+        assessment=assess("optimum", True, message, findings),
         objective=objective,
+        objective_error=objective_error,
+        checks=(),
         mesh_error=residual,
         solve_seconds=direct.solve_seconds + time.perf_counter() - started,
         excursions=(),

@@ -139,11 +139,15 @@ class PontryaginProblem:
     def boundary_value_problem(self, state_scales: np.ndarray) -> BoundaryValueProblem:
         """The problem to shoot, with these scales of y. Those of its conditions are left open."""
         offset, matrix = self._inputs()
+        labels = self._state_labels()[self.parts["λ"].start : self.parts["w"].stop]
+        constraints = [self.model.ends.scalar_constraints[k] for k in self.unknowns.conditions]
+        labels += [f"the multiplier of {constraint.label}" for constraint in constraints]
         return BoundaryValueProblem(
             motion=self._motion(),
             conditions=self._conditions(),
             offset=offset,
             matrix=matrix,
+            names=(*self.unknowns.names, *labels),
             state_scales=state_scales,
             condition_scales=np.full(matrix.shape[1], np.nan),
         )

@@ -5,17 +5,22 @@ would look small. Unless the user declares a scale:
 
 - A state's scale is its largest magnitude, or that of its final value if larger. It is capped at
   MAX_GROWTH times what its ends, its guess and its initial rate suggest.
+  It is at least so large that the integrator's tolerance stays above rounding.
 - A condition's scale is the most that it changes when one variable v_j changes by its scale:
   max_j |∂ψ/∂v_j| scale_j.
 - A continuity defect has the scale of its state, or the state's magnitude there if larger.
+
+These scales steer the iteration and stop it. Whether the root is right does not rest on them:
+`root_check.py` judges that.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from frpm.correction.bvp import BoundaryValueProblem
-from frpm.correction.residual import VectorFunction, finite_difference_tensors
+from frpm.correction.residual import VectorFunction
 from frpm.integration.ode import ODESolution
 from frpm.integration.variational import parameter_and_time_sizes, typical_sizes
 
@@ -50,19 +55,28 @@ def scales_of_propagation(
     inputs: np.ndarray,
     nodes: np.ndarray,
     conditions: VectorFunction,
+    jacobian_at: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    floors: np.ndarray,
 ) -> ResidualScales:
-    """The scales at an iterate, from its `propagation` with dense output. `conditions` is ψ."""
+    """The scales at an iterate, from its `propagation` with dense output.
+
+    `conditions` is ψ, and `jacobian_at(point, scales)` its Jacobian. `floors` has the least scale
+    that rounding leaves each state.
+    """
     reached = state_scales(bvp, np.abs(propagation.at(propagation.steps)).max(axis=0))
     states = np.minimum(reached, _largest_credible(bvp, propagation))
     input_scales = np.r_[states, parameter_and_time_sizes(inputs[len(states) :])]
-    node_scales = np.maximum(np.abs(nodes).reshape(-1, len(states)), states)
+    attainable = _declared_or(bvp.state_scales, np.maximum(states, floors))
+    node_scales = np.maximum(np.abs(nodes).reshape(-1, len(states)), attainable)
     node_scales = _declared_or(bvp.state_scales, node_scales).ravel()
+    reached = np.r_[np.maximum(reached, attainable), input_scales]
     condition_scales = _condition_scales(
         conditions,
+        jacobian_at(np.r_[propagation.final, inputs], reached),
         propagation.final,
         inputs,
-        reached=np.r_[reached, input_scales],
-        credible=np.r_[states, input_scales],
+        reached=reached,
+        credible=np.r_[attainable, input_scales],
     )
     equations = np.r_[_declared_or(bvp.condition_scales, condition_scales), node_scales]
     return ResidualScales(states, input_scales, node_scales, equations)
@@ -91,6 +105,7 @@ def _largest_credible(bvp: BoundaryValueProblem, propagation: ODESolution) -> np
 @np.errstate(all="ignore")
 def _condition_scales(
     conditions: VectorFunction,
+    jacobian: np.ndarray,
     final: np.ndarray,
     inputs: np.ndarray,
     reached: np.ndarray,
@@ -98,9 +113,6 @@ def _condition_scales(
 ) -> np.ndarray:
     """A scale for each condition, from the scales of (y(tf), z) before and after their cap."""
     point = np.r_[final, inputs]
-    (jacobian,) = finite_difference_tensors(
-        lambda shift: conditions(point + shift), 0 * point, 1, reached
-    )
 
     def magnitude(values: np.ndarray) -> np.ndarray:
         return np.nan_to_num(np.abs(values), posinf=0.0)

@@ -12,7 +12,7 @@ import numpy as np
 from frpm.errors import ProblemError
 from frpm.model.model import Model
 from frpm.model.units import counted
-from frpm.solution.assessment import Assessment
+from frpm.solution.assessment import Assessment, Finding
 from frpm.solution.data import SolutionData, named_copies
 from frpm.solution.derived_outputs import derived_outputs
 from frpm.solution.grid import Grid
@@ -82,8 +82,13 @@ class CorrectionData:
 
     @property
     def verified(self) -> bool:
-        """The same as `converged`: the conditions are judged on a propagation, with no mesh."""
-        return self.converged
+        """Whether it converged, and the check of the root found no fault."""
+        return self.converged and self.assessment.verified
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """Each doubt or remark. The message is made from them."""
+        return self.assessment.findings
 
     @property
     def has_trajectory(self) -> bool:

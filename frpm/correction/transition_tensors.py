@@ -18,6 +18,7 @@ after a change δ of the variables is then
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -31,6 +32,8 @@ from frpm.autodiff.graph import Program
 from frpm.autodiff.monomials import size_fault
 from frpm.autodiff.taylor import at_an_edge
 from frpm.correction.bvp import component_names, equations_of_motion
+from frpm.correction.propagator import SIZING_TOLERANCE, ErrorControl, Propagator, Searched
+from frpm.correction.state_sizes import samples_of
 from frpm.errors import Named, ProblemError, unknown_name
 from frpm.forks import cached_property
 from frpm.integration.events import first_jump
@@ -44,10 +47,13 @@ from frpm.integration.variational import (
 from frpm.model.fields import Layout
 from frpm.model.limits import read_numbers
 from frpm.model.model import Model, as_points
+from frpm.simulation.stops import missed_event
 from frpm.solution.trajectory import FloatOrArray
 
 TIMES = ("initial_time", "final_time")
-ROUGH_TOLERANCE = 1e-6  # of the first propagation, which only finds the states' scales
+# The steps of a graph whose effect reaches far, so that step control sees it coming.
+POLES = frozenset(["divide", "power", "log", "log1p"])
+LOOSEST_TENSOR_TOLERANCE = 1e-5  # to which the rounding of a large offset may raise `tol`
 SPAN_ROUNDING = 1e-12  # a time this far outside the span, relative to the times, counts as its end
 
 
@@ -85,8 +91,10 @@ class _Setup:
     inputs: Layout  # the initial states, the parameters among the variables, and both times
     seed: np.ndarray  # Φ_1(t0), (states, variables)
     variables: tuple[str, ...]
-    tol: float
-    scales: np.ndarray  # of each entry of the states' series, for the error control
+    propagator: Propagator
+    control: ErrorControl  # of the states alone
+    series_control: ErrorControl  # of each entry of their series
+    searches: bool  # whether `again` must search for pulses
     compiled_equations: Callable[[], VariationalEquations]  # compiles them at its first call
 
 
@@ -116,8 +124,14 @@ class Propagation:
         [0.75]
     """
 
-    def __init__(self, setup: _Setup, inputs: np.ndarray, equations: VariationalEquations) -> None:
-        self._setup, self._inputs, self._equations = setup, inputs, equations
+    def __init__(
+        self,
+        setup: _Setup,
+        inputs: np.ndarray,
+        equations: VariationalEquations,
+        stops: np.ndarray | None,
+    ) -> None:
+        self._setup, self._inputs, self._equations, self._stops = setup, inputs, equations, stops
         self.order, self.variables = equations.basis.order, setup.variables
         self.initial_time, self.final_time = inputs[-2:].tolist()
         self._final_series = self._integrate(dense=False).final.reshape(setup.states.size, -1)
@@ -126,9 +140,10 @@ class Propagation:
         setup = self._setup
         initial, static = self._inputs[: setup.states.size], self._inputs[setup.states.size :]
         series = self._equations.basis.linear(initial, setup.seed)
+        tol, sizes, rtol = setup.series_control
         with _failure_as_problem_error():
             return self._equations.integrate(
-                series, static, (0, 1), setup.tol, setup.scales, dense=dense
+                series, static, (0, 1), tol, sizes, dense=dense, stops=self._stops, rtol=rtol
             )
 
     @cached_property
@@ -242,7 +257,17 @@ class Propagation:
                 kind = "state, time or parameter in wrt"
                 raise ProblemError(unknown_name(name, kind, setup.inputs.slices))
             inputs[part] = read_numbers(value, part.stop - part.start, name)
-        return Propagation(setup, inputs, setup.compiled_equations())
+        stops = None
+        if setup.searches:
+            initial, static = np.split(inputs, [setup.states.size])
+            with _failure_as_problem_error():
+                searched = setup.propagator.searched(initial[None], static, setup.control)
+            if searched.unresolved is not None:
+                warnings.warn(
+                    missed_event(searched.unresolved).message, RuntimeWarning, stacklevel=2
+                )
+            stops = _stops_of(searched)
+        return Propagation(setup, inputs, setup.compiled_equations(), stops)
 
     def __repr__(self) -> str:
         span = f"t = {self.initial_time:g} to {self.final_time:g}"
@@ -269,43 +294,57 @@ def propagate_model(
 
     seed = np.eye(layout.size)[:, columns]  # the Jacobian of the inputs in the variables
     equations = VariationalEquations(motion, order, seed[n:])
-    scales, rough_points = _rough_propagation(motion, inputs)
+    propagator, starts, static = (
+        Propagator(motion, np.array([0.0, 1.0])),
+        inputs[None, :n],
+        inputs[n:],
+    )
+    with _failure_as_problem_error():
+        # A state that starts from zero shows its size only on the way.
+        rough = propagator.searched(
+            starts, static, ErrorControl(SIZING_TOLERANCE, typical_sizes(starts[0]))
+        )
+        control, noise = propagator.fitted_control(starts, static, tol, rough)
+        searches = len(rough.stops) > 0 or not POLES.issuperset(propagator.abrupt_steps)
+        searched = propagator.searched(starts, static, control) if searches else rough
+    states_on_the_way = samples_of(searched.propagation)
+    magnitudes = typical_sizes(np.abs(states_on_the_way).max(axis=0))
+    scales = np.r_[magnitudes, parameter_and_time_sizes(static)]
+    sizes = equations.sizes(magnitudes, scales[columns])
+    # The rounding of an offset leaves a derivative the same relative noise as a state.
+    attainable = min((noise / magnitudes).max(), LOOSEST_TENSOR_TOLERANCE)
+    if attainable > tol:
+        ranges = np.r_[typical_sizes(np.ptp(states_on_the_way, axis=0)), scales[n:]]
+        sizes = equations.sizes(magnitudes, ranges[columns]) * attainable / tol
+    sizes[:, 0] = control.sizes
     setup = _Setup(
         states=states,
         inputs=layout,
         seed=seed[:n],
         variables=tuple(component_names(layout)[k] for k in columns),
-        tol=tol,
-        scales=equations.sizes(scales[:n], scales[columns]),
+        propagator=propagator,
+        control=control,
+        series_control=control._replace(sizes=sizes),
+        searches=searches,
         compiled_equations=cache(
             partial(VariationalEquations, motion, order, seed[n:], often=True)
         ),
     )
-    propagation = Propagation(setup, inputs, equations)
+    propagation = Propagation(setup, inputs, equations, _stops_of(searched))
     is_varied = seed.any(axis=1)
+    span = static[-2], static[-1]
+    points = as_points(states_on_the_way, searched.propagation.steps, span, static[:-2])
     doubts = [
+        "" if searched.unresolved is None else missed_event(searched.unresolved).message,
         _jump_on_the_way(propagation, motion, inputs[n:-2], scales, is_varied),
-        _infinite_derivative(motion, rough_points, is_varied, order),
+        _infinite_derivative(motion, points, is_varied, order),
     ]
     return propagation, list(filter(None, doubts))
 
 
-def _rough_propagation(
-    motion: EquationsOfMotion, inputs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The scale of each input, and the points (x, t, p) at the steps of a rough propagation.
-
-    A state that starts from zero shows its scale only on the way.
-    """
-    initial, static = np.split(inputs, [len(motion.labels)])
-    equations = VariationalEquations(motion, 0, np.zeros((len(static), 0)))
-    with _failure_as_problem_error():
-        rough = equations.integrate(
-            initial, static, (0, 1), ROUGH_TOLERANCE, typical_sizes(initial), dense=True
-        )
-    states = rough.at(rough.steps)
-    scales = np.r_[typical_sizes(np.abs(states).max(axis=0)), parameter_and_time_sizes(static)]
-    return scales, as_points(states, rough.steps, (static[-2], static[-1]), static[:-2])
+def _stops_of(searched: Searched) -> np.ndarray | None:
+    """Where there are features, the steps that resolved them serve the series too."""
+    return np.union1d(searched.stops, searched.propagation.steps) if len(searched.stops) else None
 
 
 def _jump_on_the_way(

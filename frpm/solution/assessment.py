@@ -22,12 +22,12 @@ Fault = Literal[
 Caution = Literal[
     "table_range",  # a table is read outside its data
     "runaway_time",  # a free duration grew as if it had no optimum
+    "equilibrium",  # a correction found a trajectory that does not move
 ]
 # These only explain.
 Remark = Literal[
     "advice",  # what the user might try
     "dependent_constraints",  # the dynamics already imply a constraint
-    "equilibrium",  # a correction found a trajectory that does not move
     "kink",  # the solution rests on a corner of the model
     "loose_tolerance",  # the solver stopped near its tolerance
     "no_cost",  # any feasible controls would do

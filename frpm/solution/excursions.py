@@ -8,7 +8,6 @@ which is negative within the limits. It is judged relative to a size of q.
 
 - `LimitCheck` serves the error estimate and the verification, which have a `Scaling`. The size
   is the range of q along the phase, but at least the smaller of its scale and its limit.
-- `violations` serves a simulation or a correction, which have none. The size is the largest |q|.
 """
 
 from dataclasses import dataclass
@@ -26,31 +25,6 @@ def distance_outside(values: np.ndarray, lower: ColumnLimits, upper: ColumnLimit
     """d for each value: positive outside the limits, negative within, NaN for a NaN."""
     with np.errstate(invalid="ignore"):
         return np.maximum(values - upper, lower - values)
-
-
-def violations(
-    values: np.ndarray,
-    lower: ColumnLimits,
-    upper: ColumnLimits,
-    tolerance: float,
-    min_size: float = 0.0,
-) -> np.ndarray:
-    """d where it exceeds `tolerance` times the quantity's size, and zero elsewhere or for a NaN.
-
-    `values` and the result are (points,) or (points, components). A component's size is its
-    largest finite magnitude, and at least `min_size`.
-    """
-    size = np.abs(values).max(axis=0, where=np.isfinite(values), initial=min_size)
-    distance = distance_outside(values, lower, upper)
-    return np.where(distance > tolerance * size, distance, 0.0)
-
-
-def largest_violation(
-    values: np.ndarray, lower: ColumnLimits, upper: ColumnLimits, tolerance: float
-) -> float:
-    """The largest of the `violations` by finite values, or zero if the limits hold."""
-    found = violations(values, lower, upper, tolerance)
-    return float(found.max(where=np.isfinite(found), initial=0.0))
 
 
 @dataclass(frozen=True)

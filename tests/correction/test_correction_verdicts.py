@@ -78,7 +78,8 @@ def test_lambert_from_a_planar_guess(lift, by_constraint):
 
 
 def test_an_equilibrium_is_named():
-    still = frpm.correct(van_der_pol(-3, Free(guess=8.8, lower=1)))
+    with pytest.warns(frpm.SolveWarning, match="equilibrium"):
+        still = frpm.correct(van_der_pol(-3, Free(guess=8.8, lower=1)))
     assert still.converged
     assert "does not move" in still.message
     assert "does not move" not in frpm.correct(van_der_pol(1, Free(guess=6.5))).message
