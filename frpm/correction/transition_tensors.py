@@ -52,7 +52,9 @@ from frpm.solution.trajectory import FloatOrArray
 
 TIMES = ("initial_time", "final_time")
 # The steps of a graph whose effect reaches far, so that step control sees it coming.
-POLES = frozenset(["divide", "power", "log", "log1p"])
+FAR_REACHING = frozenset(
+    ["divide", "power", "log", "log1p", "sin", "cos", "tan", "arctan", "arctan2"]
+)
 LOOSEST_TENSOR_TOLERANCE = 1e-5  # to which the rounding of a large offset may raise `tol`
 SPAN_ROUNDING = 1e-12  # a time this far outside the span, relative to the times, counts as its end
 
@@ -305,7 +307,7 @@ def propagate_model(
             starts, static, ErrorControl(SIZING_TOLERANCE, typical_sizes(starts[0]))
         )
         control, noise = propagator.fitted_control(starts, static, tol, rough)
-        searches = len(rough.stops) > 0 or not POLES.issuperset(propagator.abrupt_steps)
+        searches = len(rough.stops) > 0 or not FAR_REACHING.issuperset(propagator.abrupt_steps)
         searched = propagator.searched(starts, static, control) if searches else rough
     states_on_the_way = samples_of(searched.propagation)
     magnitudes = typical_sizes(np.abs(states_on_the_way).max(axis=0))

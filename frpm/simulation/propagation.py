@@ -39,7 +39,7 @@ MAX_STEP = 0.01  # as a fraction of the phase: a longer step could pass over an 
 SMALL_STATE = 1e-3  # a state is accurate in relative terms down to this fraction of its size
 SAME_TIME = 1e-11  # as a fraction of the phase: knots closer than this are one
 NODES_PER_STEP = 8  # through which a polynomial repeats the dense output of a step
-MISSED = 100.0  # stops have shown something new if they change y by this many times the tolerance
+MISSED = 1e3  # stops have shown something new if they change y by this many times the tolerance
 
 
 class PhasePropagation:
