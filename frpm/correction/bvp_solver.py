@@ -129,14 +129,16 @@ class BVPSolver:
         for limit in (limit for limit in STEP_LIMITS if limit < longest):
             short = dataclasses.replace(settings, corrector=corrector, max_step=limit * scales)
             run = shooting.solve(guess, short)
-            if run.converged and _is_motion(root := check_root(shooting, run, short)):
+            if not run.converged:
+                continue
+            root = check_root(shooting, run, short)
+            if _is_motion(root) and not root.findings:
                 outcome = "reached an equilibrium" if first.run.converged else "did not converge"
                 message = (
                     f"The first run {outcome}, so it was repeated by method {corrector.name!r} "
                     f"with steps of at most {limit:.0%} of each unknown's scale."
                 )
-                findings = (*root.findings, Finding("retried", message))
-                return dataclasses.replace(root, findings=findings)
+                return dataclasses.replace(root, findings=(Finding("retried", message),))
         if not first.run.converged and first.propagation is not None:
             least = state_sizes(first.propagation).least
             with suppress(IntegrationFailure):
@@ -145,7 +147,8 @@ class BVPSolver:
                     start = iterate(
                         shooting, guess, dataclasses.replace(settings, max_iterations=0)
                     )
-                    if (root := refined(shooting, start, settings)).run.converged:
+                    root = refined(shooting, start, settings)
+                    if root.run.converged and not root.findings:
                         return root
         return first
 

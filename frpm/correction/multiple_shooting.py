@@ -172,7 +172,7 @@ class MultipleShooting(Residual):
         self, x: np.ndarray, dense: bool = False, max_steps: int = MAX_STEPS
     ) -> ODESolution:
         """The states alone over all segments, in τ. It may raise `IntegrationFailure`."""
-        if self._searches:
+        if self._searches or self.fitted_control:
             return self.searched(x, max_steps).propagation
         starts, static = self.starts_and_static(x)
         return self.propagator.integrate(starts, static, self.control, None, dense, max_steps)
@@ -393,13 +393,14 @@ class MultipleShooting(Residual):
         """A propagation that only shows the sizes of the states."""
         starts, static = self.starts_and_static(x)
         control = ErrorControl(SIZING_TOLERANCE, self._scales.states)
-        if self._searches:
+        if self._searches or self.fitted_control:
             return self.propagator.searched(starts, static, control)
         stops = self.propagator.time_events(static)
         return Searched(self.propagator.integrate(starts, static, control, stops), stops)
 
     def fit_control(self, x: np.ndarray) -> None:
         """Integrate at the finest tolerance from now on, with the states' own sizes at x."""
+        self.fitted_control = self.control  # from here on, every propagation is searched
         rough = self.rough(x)
         self.fitted_control, _ = self.propagator.fitted_control(
             *self.starts_and_static(x), FINEST_TOLERANCE, rough
@@ -449,13 +450,13 @@ class MultipleShooting(Residual):
         """
         if self._searches or not self.propagator.abrupt_steps or not np.isfinite(run.norms[-1]):
             return run
-        if not self._has_features(run.x) and run.status != "stalled":
+        if not (has_features := self._has_features(run.x)) and run.status != "stalled":
             return run
         residual, self._searches = surrogate or self, True
         self._step_limit, self._exhausted_trials_left = MAX_STEPS, MAX_EXHAUSTED_TRIALS
         self.rescale(run.x)
         run = self._with_own_scales(residual, resume(residual, run, settings), settings)
-        self._searches = self._has_features(run.x)
+        self._searches = has_features or self._has_features(run.x)
         return run
 
     def _has_features(self, x: np.ndarray) -> bool:

@@ -115,6 +115,17 @@ class _Point:
         scales = self.shooting.row_scales
         return np.nan_to_num(linear_step(self.jacobian / scales[:, None], value / scales))
 
+    def blind_steps(self) -> list[np.ndarray]:
+        """A long step that J does not see, if rounding has made a square J exactly singular.
+
+        `step` then leaves that direction out, though the noise moves x along it without limit.
+        """
+        scales = self.shooting.variable_scales
+        matrix = self.jacobian / self.shooting.row_scales[:, None]
+        if len(matrix) != len(scales) or np.linalg.slogdet(matrix).sign != 0:
+            return []
+        return [np.linalg.svd(matrix * scales)[2][-1] * scales]
+
     def change_by(self, step: np.ndarray) -> np.ndarray:
         """From x to x + step, that of each state and static value, with a row for each place."""
         starts, static = self.shooting.starts_and_static(self.x + step)
@@ -238,7 +249,7 @@ def _judged(point: _Point, run: CorrectorRun, settings: CorrectorSettings) -> Ch
     """The verdict on a point that has been corrected as far as it can be."""
     noise, limit = point.noise(), max(MAX_ERROR, settings.tol)
     shifts = [point.accurate_value, *(noise.equations * probe_signs(len(point.value)))]
-    steps = [point.step(shift) for shift in shifts]
+    steps = [point.step(shift) for shift in shifts] + point.blind_steps()
     changes = np.array([point.change_by(step) for step in steps])
     is_stationary = point.is_stationary(noise.states)
     checked = CheckedRoot(run, point.propagation, changes.max(0), is_stationary, _missed(point))
@@ -314,7 +325,10 @@ def _correct_to_noise(
 def _conditions_hold(point: _Point, noise: np.ndarray, limit: float) -> bool:
     """Whether a change of the ends by `limit` of their local sizes could explain each miss."""
     shooting = point.shooting
-    sizes = np.r_[point.final_sizes(), point.motion, parameter_and_time_sizes(point.static)]
+    spread = np.ptp(point.states, axis=0)  # the magnitude of a constant state may be an offset
+    sizes = np.r_[
+        np.minimum(point.final_sizes(), spread), spread, parameter_and_time_sizes(point.static)
+    ]
     ends = np.r_[point.propagation.final, shooting.inputs(point.x)]
     misses = shooting.conditions(ends)
     moved = [shooting.conditions(ends + limit * sizes * signs) for signs in probe_signs(len(ends))]

@@ -95,5 +95,5 @@ def offset_noise(
     """The `step_noise` if a state or the time has a large offset, and else zeros, at less cost."""
     y = samples_of(propagation)
     spread = np.append(np.ptp(y, axis=0), abs(static[-1] - static[-2]))
-    has_offset = (np.abs(np.append(y[0], static[-1])) > LARGE_OFFSET * spread) & (spread > 0)
+    has_offset = np.abs(np.append(y[0], static[-1])) > LARGE_OFFSET * spread
     return step_noise(motion, propagation, static) if has_offset.any() else np.zeros(y.shape[1])

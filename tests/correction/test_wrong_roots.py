@@ -207,6 +207,21 @@ def test_a_resonance_has_no_solution(ends, guess, segments):
     assert not frpm.correct(oscillator(*ends, guess=guess), segments=segments).converged
 
 
+@pytest.mark.parametrize("guess", [0, 2, 1e3])
+def test_a_resonance_and_a_start_from_rest_under_an_offset(guess):
+    def swing(time):
+        return frpm.Problem(
+            states={"x": State(initial=1e9, final=1e9 + 1), "v": State(guess=guess)},
+            final_time=time,
+            dynamics=lambda t, x, u, p: [x.v, 1e9 - x.x],
+        )
+
+    assert not frpm.correct(swing(math.pi)).converged
+    found = frpm.correct(swing(math.pi / 2))
+    assert found.verified
+    assert found.unknowns[0] == pytest.approx(1, abs=20 * np.spacing(1e9))
+
+
 def test_a_resonance_is_named():
     assert "no solution" in frpm.correct(oscillator(0, 1)).message
 
