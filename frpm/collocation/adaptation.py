@@ -86,6 +86,7 @@ class Adaptation:
         assert first.trial.options.accuracy is not None
         self._accuracy = first.trial.options.accuracy
         self._solve, self._complete, self._budget = solve, finish, budget
+        self._must_scan = False
         self._attempt = self._finish(first)
         self._last = self._attempt.trial  # each trial derives from this one
         self._refiner = Refiner(first.trial.model, self._accuracy)
@@ -113,11 +114,15 @@ class Adaptation:
         return attempt
 
     def _finish(self, attempt: CollocationAttempt) -> CollocationAttempt:
-        """An attempt that seems to meet the accuracy is scanned for what its samples missed."""
+        """Scan an attempt that seems to meet the accuracy, and all after one that did not."""
         attempt = self._complete(attempt)
-        if attempt.converged and shortfall(attempt.trial.mesh, attempt.errors, self._accuracy) <= 1:
-            return attempt.scanned
+        if attempt.converged and (self._must_scan or self._meets_the_accuracy(attempt)):
+            attempt = attempt.scanned
+            self._must_scan |= not self._meets_the_accuracy(attempt)
         return attempt
+
+    def _meets_the_accuracy(self, attempt: CollocationAttempt) -> bool:
+        return shortfall(attempt.trial.mesh, attempt.errors, self._accuracy) <= 1
 
     def _is_rough(self, attempt: CollocationAttempt) -> bool:
         return attempt.trial.tol > self._last.final_tol
@@ -130,7 +135,7 @@ class Adaptation:
         attempt, scaling = self._attempt, self._last.scaling
         mesh, errors = attempt.trial.mesh, attempt.errors
         self._last = rescaled(self._last, attempt)
-        if shortfall(mesh, errors, self._accuracy) <= 1:
+        if self._meets_the_accuracy(attempt):
             barrier = attempt.solved.result.multipliers.barrier
             barrier = barrier if self._last.scaling is scaling else WARM_BARRIER
             return self._solve_on(mesh, 0.0, barrier) if self._is_rough(attempt) else None

@@ -9,7 +9,7 @@ Both searches look at the values of the model's functions, and not at its switch
 a norm at zero, where no branch changes.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +43,7 @@ class Jump(NamedTuple):
 @np.errstate(all="ignore")
 def jumps_crossed(
     model: Model, trajectory: Trajectory, features: Sequence[Features]
-) -> Iterator[Jump]:
+) -> list[Jump]:
     """The largest jump in each phase that has any.
 
     A jump is measured by its effect on the Hamiltonian H = λ·f + L, between each point and the
@@ -51,6 +51,7 @@ def jumps_crossed(
     The controls are held there, since they may rightly jump. So is all that the
     solver cannot move.
     """
+    crossed = []
     for phase, solved, found, movable in zip(
         model.phases, trajectory.phases, features, _movable(model)
     ):
@@ -73,9 +74,11 @@ def jumps_crossed(
         starts, jumps = _largest_jumps(phase, points[:-1], steps, weights[:-1])
         jumps = np.abs(np.nan_to_num(jumps, posinf=0.0, neginf=0.0))
         candidate, term = np.unravel_index(jumps.argmax(), jumps.shape)
-        if (share := float(jumps[candidate, term] / size)) > 0:
+        if (largest := float(jumps[candidate, term])) > 0:
+            share = largest / max(size, largest)
             loss = share**2 * size * abs(solved.duration)
-            yield Jump(phase, int(term), float(starts[candidate, phase.width]), share, loss)
+            crossed.append(Jump(phase, int(term), float(starts[candidate, phase.width]), share, loss))
+    return crossed
 
 
 def _movable(model: Model) -> list[np.ndarray]:

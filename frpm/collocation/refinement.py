@@ -1,9 +1,10 @@
 """hp refinement: choose the next mesh from the error estimate on this one.
 
 A segment's "miss" is its error over what the accuracy allows. Where that is above 1, a break goes
-on any switch or junction, or on each side of a narrow feature. If there is none, the degree is raised where the error falls fast with
-it, and the segment is split where it does not. On a smooth segment of degree N the error falls as
-exp(−σN), and σN is estimated as ln(the states' travel / their error), so the degree needed is
+on any switch or junction, or on each side of a narrow feature. If there is none, the degree is
+raised where the error falls fast with it, and the segment is split where it does not. On a smooth
+segment of degree N the error falls as exp(−σN), and σN is estimated as ln(the states' travel /
+their error), so the degree needed is
 
     N' = N (1 + ln(miss / AIM) / σN).
 

@@ -130,6 +130,11 @@ class EndsModel:
     def function(self) -> PointFunction:
         return self.traced.function(self.results, self._scheme)
 
+    def sides_of(self, row: int) -> tuple[int, int]:
+        """The entries of the point that a continuity constraint joins: the earlier, the later."""
+        (after, _), (before, _), *_ = self.scalar_constraints[row].expression
+        return before, after
+
     def _fields(self, end: PhaseEnd, point: np.ndarray, p: Fields, jumps: Callables) -> Fields:
         """The `start` or `end` that a user's function receives, after applying these jumps."""
         phase = self.phases[end[0]]

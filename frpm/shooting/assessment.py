@@ -82,8 +82,9 @@ def _faults(attempt: ShootingAttempt) -> Iterator[Finding]:
             and not stops
             and its_errors.motion.max() > WRONG_MOTION
         ):
-            clause = f"the integrator stepped over a brief event in {errors.worst.words}: put a break there"
-            yield Finding("missed_event", clause, phase=phase.name)
+            words = its_errors.worst.words
+            clause = f"the integrator stepped over a brief event in {words}: put a break there"
+            yield Finding("missed_event", clause, *its_errors.worst[1:])
     if not limits.passed:
         worst = max(errors.excursions, key=lambda found: found.relative)
         advice = f"use more limit_points{_or_knots(trial.model)}"

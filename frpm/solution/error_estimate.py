@@ -28,7 +28,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frpm.integration.events import find_time_events
+from frpm.integration.events import MARGIN, find_time_events
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
 from frpm.scaling.scales import STIFF
@@ -36,13 +36,15 @@ from frpm.solution.excursions import Excursion, LimitCheck
 from frpm.solution.features import NO_FEATURES, Features, hidden_peaks, narrow_features
 from frpm.solution.grid import Grid
 from frpm.solution.radau import quadrature
-from frpm.solution.sizes import FLOOR, SolutionSizes, relative
+from frpm.solution.phase_sizes import FLOOR
+from frpm.solution.sizes import SolutionSizes, relative
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
 
 # The three Gauss-Legendre points on [0, 1], and their weights.
 OFFSETS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
 WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
 UNTRACED_PARTS = 256  # more gaps in a phase whose model is not traced, and can only be sampled
+SAME_EVENT = 1e-8  # of a phase: a feature this near a time event is that event
 NARROW = 0.25  # of a gap: a stretch this short that holds a segment's error needs a segment itself
 NEGLIGIBLE = 1e-3  # of the largest error in a segment: the edge of such a stretch
 
@@ -224,9 +226,8 @@ def phase_errors(
     narrow = {}
     if len(edges) > len(grid.fractions):
         in_limits = excess.reshape(len(widths), -1).max(axis=1, initial=0.0)
-        narrow = _narrow(
-            grid, edges, np.fmax(in_limits, relative(gains, size, rounding).max(axis=1))
-        )
+        in_states = relative(gains, size, rounding).max(axis=1)
+        narrow = _narrow(grid, edges, np.fmax(in_limits, in_states), features.switches)
     excess = np.maximum.reduceat(excess, firsts * len(OFFSETS))
     limited = [k for k, constraint in enumerate(phase.path_constraints) if constraint.is_limited]
     with_control = np.zeros(excess.shape[1], dtype=bool)
@@ -240,7 +241,7 @@ def phase_errors(
         np.add.reduceat(np.where(np.isfinite(cost), cost, 0.0), firsts),
         _timing(phase, arc, at_points[:, count:]),
         slack,
-        Place(f"{label} near t = {time:.6g}", phase.result_name(result), phase.name, time),
+        Place(f"{label} near t = {time:.6g}", phase.result_name(int(result)), phase.name, time),
         [found for found in excursions if found.violation],
         narrow,
     )
@@ -249,7 +250,7 @@ def phase_errors(
 def _decay_rates(
     model: Model, sizes: SolutionSizes, points: np.ndarray, number: int, arc: PhaseTrajectory
 ) -> np.ndarray | None:
-    """κT = −T ∂f_i/∂x_i where that is positive, by gap and state. None unless some state is stiff."""
+    """κT = −T ∂f_i/∂x_i where that is positive, by gap and state; None if none is stiff."""
     phase, rates = model.phases[number], np.arange(len(model.phases[number].integrated))
     if abs(arc.duration) * sizes.effects[number].jacobian[rates, phase.integrated].max() < STIFF:
         return None
@@ -261,7 +262,7 @@ def _decay_rates(
     return np.minimum(decay, np.vstack([decay[:1], decay[:-1]]))
 
 
-def _narrow(grid: Grid, edges: np.ndarray, errors: np.ndarray) -> dict[int, tuple[float, float]]:
+def _narrow(grid: Grid, edges: np.ndarray, errors: np.ndarray, switches: np.ndarray) -> dict[int, tuple[float, float]]:
     """The stretches that hold all of a segment's error, and are far shorter than their gap."""
     found = {}
     for segment, (first, last) in enumerate(pairwise(edges.searchsorted(grid.breaks).tolist())):
@@ -271,8 +272,16 @@ def _narrow(grid: Grid, edges: np.ndarray, errors: np.ndarray) -> dict[int, tupl
             start, end = edges[notable[0]], edges[notable[-1] + 1]
             after = grid.fractions.searchsorted(end)
             if end - start < NARROW * (grid.fractions[after] - grid.fractions[after - 1]):
-                found[segment] = float(start), float(end)
+                found[segment] = _beside(start, switches, grid), _beside(end, switches, grid)
     return found
+
+
+def _beside(place: float, switches: np.ndarray, grid: Grid) -> float:
+    """A break at a change of branch, on the side where its node sees its own segment's branch."""
+    near = switches[np.abs(switches[:, 0] - place) < SAME_EVENT]
+    if not len(near):
+        return float(place)
+    return float(near.min() - MARGIN if grid.flipped else near.max() + MARGIN)
 
 
 def _edges(
@@ -281,6 +290,9 @@ def _edges(
     """The edges of the parts to integrate over: the points, the time events and the features."""
     points, added = arc.grid.fractions, features.edges
     events = find_time_events(phase, arc.span, free)
+    if len(events.switches) and len(added):  # the search for time events places those better
+        before, after = (events.switches.searchsorted(added + d) for d in (-SAME_EVENT, SAME_EVENT))
+        added = added[before == after]
     if not phase.traced.is_traced(phase.results):
         added = np.append(added, (np.arange(UNTRACED_PARTS) + 0.382) / UNTRACED_PARTS)
     if not len(added := np.union1d(added[(added > 0) & (added < 1)], events.switches)):

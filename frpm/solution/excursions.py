@@ -150,7 +150,7 @@ class LimitCheck:
         spread -= values.min(0, where=finite, initial=np.inf)
         sizes, first = np.maximum(spread, self._min_size), len(self._variables)
         for column in first + np.flatnonzero((distances[:, first:] > 0).any(axis=0)):
-            local = self._local_size(column - first, points, distances[:, column])
+            local = self._local_size(int(column) - first, points, distances[:, column])
             sizes[column] = np.fmin(sizes[column], local)
         return np.where(finite, distances / np.maximum(sizes, TINY), np.inf)
 

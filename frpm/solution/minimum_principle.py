@@ -23,11 +23,13 @@ import numpy as np
 
 from frpm.autodiff.functions import DualFunction, PointFunction
 from frpm.autodiff.kernels import interpreted
+from frpm.model.ends_model import END, START
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
 from frpm.model.sizes import IDLE_BOUNDS_RATIO
 from frpm.solution.radau import quadrature
-from frpm.solution.sizes import ROUNDING, SolutionSizes, hamiltonian_weights
+from frpm.solution.phase_sizes import ROUNDING, hamiltonian_weights
+from frpm.solution.sizes import SolutionSizes
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
 
 SAMPLES = 24  # of the controls at each node. Each node has others, so together they are dense
@@ -111,6 +113,10 @@ class _Sampler:
         )
         direction = _direction(model, number) if sizes.vanished[number] else np.sign(arc.duration)
         self._weights = direction * hamiltonian_weights(model, trajectory, number)[nodes]
+        # A control that an end condition reads is not free to minimize H in the segment beside it.
+        segments, is_read = arc.grid.segment_of_node, model.end_facts[number].read
+        self._is_tied = (segments == 0) & is_read[START][phase.algebraic].any()
+        self._is_tied |= (segments == segments[-1]) & is_read[END][phase.algebraic].any()
         self._scale = sizes.solver.of_point(model, number)
 
         solved = self._points[:, controls]
@@ -154,7 +160,7 @@ class _Sampler:
         rounding = ROUNDING * np.abs(here * weights[:, None])[:, :, :first_path].sum(axis=2)
         gains = np.nan_to_num(-changes - rounding, nan=0.0, posinf=0.0, neginf=0.0)
         chosen, rows = gains.argmax(axis=1), np.arange(len(nodes))
-        gain = np.maximum(gains[rows, chosen], 0.0)
+        gain = np.maximum(gains[rows, chosen], 0.0) * ~self._is_tied[nodes]
         best = np.where(gain[:, None] > 0, points[rows, chosen], solved)[:, controls]
         alone = np.nan_to_num(np.abs(changes[:, :count]), nan=np.inf).mean(axis=0)
         return best, gain, alone

@@ -107,8 +107,8 @@ def verify(
         return _failed("the solution is not finite")
     try:
         sizes = solution_sizes(model, scaling, trajectory)
-    except Exception as error:  # the user's functions may raise anything
-        return _failed(f"the model raised {error!r}")
+    except Exception as raised:  # the user's functions may raise anything
+        return _failed(f"the model raised {raised!r}")
     unmet = _unmet_end_conditions(model, sizes, trajectory) if check_ends else []
     try:
         propagation = IndependentPropagation(model, sizes, trajectory)

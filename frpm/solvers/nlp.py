@@ -205,15 +205,15 @@ def optimality_gap(nlp: NonlinearProgram, result: SolverResult) -> float:
     quantity's reach is 1, or its own magnitude if that is more, and no distance counts beyond it.
     The step is that reach if the residual is as large as its terms, and less as they cancel.
     """
-    z, multipliers = result.z, result.multipliers
+    z, multipliers, is_free = result.z, result.multipliers, nlp.lower < nlp.upper
     (gradient, entries), (rows, columns) = nlp.first_derivatives(z), nlp.jacobian_pattern
     terms = entries * multipliers.constraints[rows]
     residual = np.abs(gradient + np.bincount(columns, terms, len(z)) + multipliers.bounds)
     magnitudes = np.abs(gradient) + np.bincount(columns, np.abs(terms), len(z))
     step = np.minimum(STEP_PER_RESIDUAL * residual / np.maximum(magnitudes, 1e-300), 1.0)
-    gap = (residual * step * np.maximum(np.abs(z), 1.0))[nlp.lower < nlp.upper].sum()
+    gap = (residual * step * np.maximum(np.abs(z), 1.0))[is_free].sum()
     for values, lower, upper, weights in (
-        (z, nlp.lower, nlp.upper, multipliers.bounds),
+        (z, nlp.lower, nlp.upper, multipliers.bounds * is_free),
         (nlp.values(z)[1], nlp.row_lower, nlp.row_upper, multipliers.constraints),
     ):
         distances = np.abs(values - np.where(weights > 0, upper, lower))

@@ -32,8 +32,10 @@ NOISE = 1e2  # times tol: the scaled violation and gap that a solver leaves, wit
 # step is kept between these two.
 SHRINKAGE = 1e-6, 1e-2
 ABOVE_ROUNDING = 5e6  # times its rounding level: on a smaller scale, that noise would exceed tol
-MAX_PASSES = 9  # of rescaling on one mesh; each can gain six digits
+MAX_PASSES = 16  # of rescaling on one mesh; each can gain six digits
+MAX_GROWTHS = 5  # of those in which a variable may grow and gain, before it is taken to run away
 MAX_RUNAWAYS = 2  # of those that may end as unbounded, before the problem is taken to be so
+MAX_PASS_ITERATIONS = 300  # of an interior-point solver, as for a cold start
 MAX_FINISHING_ITERATIONS = 50  # from a rough solution to the full tolerance; it takes about five
 WRONG = 0.1  # with a violation or a gap this large, the multipliers are no help to the next run
 MISSED = 1e-3  # of its size: a state that misses by this much shows a trajectory to be infeasible
@@ -109,7 +111,7 @@ def corrected_scaling(
 
 
 def _shrunk_where_missed(model: Model, sizes: SolutionSizes) -> Scaling | None:
-    """The scales after an infeasible run, which shows the size of the states that miss, and no more.
+    """The scales after an infeasible run, which shows only the size of the states that miss.
 
     An error carries over a link, so the phases before take the smaller scale too.
     """
@@ -117,8 +119,7 @@ def _shrunk_where_missed(model: Model, sizes: SolutionSizes) -> Scaling | None:
     for missed, size in zip(sizes.missed, sizes.size.variables):
         wanted.append(np.where(missed > MISSED, size, np.inf))
     for row in reversed(model.ends.continuity_constraints):
-        (after, _), (before, _), *_ = model.ends.scalar_constraints[row].expression
-        (k, j), (earlier, i) = map(model.ends.layout.variable_at, (after, before))
+        (earlier, i), (k, j) = map(model.ends.layout.variable_at, model.ends.sides_of(row))
         wanted[earlier][i] = min(wanted[earlier][i], wanted[k][j])
     variables = []
     for k, (scale, noise) in enumerate(zip(old.variables, sizes.rounding.variables)):
@@ -146,7 +147,7 @@ def _with_constraint_scales(model: Model, sizes: SolutionSizes, new: Scaling) ->
 
 
 def rescaled(last: Trial[MeshT], attempt: Attempt[MeshT, SolvedT]) -> Trial[MeshT]:
-    """`last` with the scales corrected that a converged attempt shows to be far off; else itself."""
+    """`last` with each scale raised that a converged attempt has outgrown; else itself."""
     solved = attempt.solved
     scaling = corrected_scaling(
         solved.model, solved.trajectory, solved.sizes, attempt.trial.tol, GROWN
@@ -155,7 +156,7 @@ def rescaled(last: Trial[MeshT], attempt: Attempt[MeshT, SolvedT]) -> Trial[Mesh
 
 
 def rescaled_for(trial: Trial[MeshT], earlier: Guess | Trajectory) -> Trial[MeshT]:
-    """The trial with its scales corrected for the solution of a like problem, which is its guess."""
+    """The trial with its scales corrected for its guess, which solves a like problem."""
     model, guess = trial.model, as_guess(trial.model.numeric, earlier)
     arcs = matching_phases(model.numeric, earlier) if isinstance(earlier, Trajectory) else None
     layouts = [phase.numeric.layout.slices for phase in model.phases]
@@ -194,11 +195,8 @@ def settled(
     """
     passes = [attempt]
     while not budget.interrupted and _needs_a_pass(attempt, leads_on):
-        runaways = [earlier for earlier in passes if earlier.status == "unbounded"]
-        if len(runaways) > MAX_RUNAWAYS:
-            return runaways[0]
-        if len(passes) > MAX_PASSES:
-            return _without_a_size(passes)
+        if (limit := _without_a_size(passes)) is not None:
+            return limit
         runs = (run(trial, budget) for trial in _next_passes(attempt) if not budget.interrupted)
         found = next((f for f in runs if f.converged or f.status == "unbounded"), None)
         if found is None:
@@ -221,40 +219,43 @@ def _needs_a_pass(attempt: Attempt[MeshT, SolvedT], leads_on: bool) -> bool:
 def _next_passes(attempt: Attempt[MeshT, SolvedT]) -> Iterator[Trial[MeshT]]:
     """The trials that may settle an attempt, in order."""
     trial, solved = attempt.trial, attempt.solved
-    warm = attempt.next_trial(
-        model=solved.model, solver=trial.solver, max_iterations=trial.max_iterations
-    )
+    warm = attempt.next_trial(model=solved.model)
+    if warm.is_interior_point:
+        warm = replace(warm, max_iterations=MAX_PASS_ITERATIONS)
     if attempt.converged and trial.tol > trial.final_tol:
         # A rough solution's noise would pass for sizes, so it is first finished on its own scales.
-        yield replace(
-            warm, max_iterations=MAX_FINISHING_ITERATIONS if trial.max_iterations else None
-        )
+        yield replace(warm, max_iterations=warm.max_iterations and MAX_FINISHING_ITERATIONS)
     scaling = corrected_scaling(solved.model, solved.trajectory, solved.sizes, trial.tol, FAILED)
     if scaling is solved.scaling:
         return
     warm = replace(warm, scaling=scaling, note="rescaled")
-    if not attempt.converged or solved.violation > WRONG:
-        yield replace(warm, start=trial.guess)
     if attempt.converged and unsettled_by(attempt) <= WRONG:
         yield warm
-    elif attempt.converged:
+        return
+    if attempt.converged:
         yield replace(warm, start=replace(solved.trajectory, barrier=None), barrier=RESTART_BARRIER)
+    yield replace(warm, start=trial.guess)
 
 
-def _without_a_size(passes: list[Attempt[MeshT, SolvedT]]) -> Attempt[MeshT, SolvedT]:
-    """Where rescaling never ends, the solution either grows without limit or shrinks to nothing."""
-    first, before, last = passes[0], passes[-2], passes[-1]
-    model = last.trial.model
-    with np.errstate(all="ignore"):
-        growth = last.solved.sizes.size.of_ends() / before.solved.sizes.size.of_ends()
-    if (
-        np.nanmax(growth) > TOLERATED_MISFIT
-        and model.sign * (before.objective - last.objective) > 0
-    ):
+def _without_a_size(passes: list[Attempt[MeshT, SolvedT]]) -> Attempt[MeshT, SolvedT] | None:
+    """The outcome, if rescaling will never end: the solution grows, or shrinks to nothing."""
+    first, last = passes[0], passes[-1]
+    runaways = [attempt for attempt in passes if attempt.status == "unbounded"]
+    if len(runaways) > MAX_RUNAWAYS:
+        return runaways[0]
+    if sum(map(_has_grown, passes, passes[1:])) >= MAX_GROWTHS:
         return last.with_status("unbounded")
-    is_noise = last.solved.sizes.stake <= TOLERATED_MISFIT * last.solved.gap
-    if is_noise and last.solved.violation < MISSED and last.solved.gap < NOTHING * first.solved.gap:
-        scaling = replace(first.trial.scaling, least_stake=first.trial.scaling.objective)
-        solved = replace(first.solved, scaling=scaling)
-        return replace(first, trial=replace(first.trial, scaling=scaling), solved=solved)
-    return last
+    if first.converged and last.converged and last.solved.violation < MISSED:
+        stake, gap = last.solved.sizes.stake, last.solved.gap
+        if stake <= TOLERATED_MISFIT * gap < NOTHING * first.solved.gap:
+            scaling = replace(first.trial.scaling, least_stake=first.trial.scaling.objective)
+            solved = replace(first.solved, scaling=scaling)
+            return replace(first, trial=replace(first.trial, scaling=scaling), solved=solved)
+    return last if len(passes) > MAX_PASSES else None
+
+
+def _has_grown(before: Attempt[MeshT, SolvedT], after: Attempt[MeshT, SolvedT]) -> bool:
+    """Whether the objective improved as some variable outgrew both its size and its scale."""
+    earlier = np.maximum(before.solved.sizes.size.of_ends(), before.solved.scaling.of_ends())
+    is_better = after.solved.model.sign * (before.objective - after.objective) > 0
+    return is_better and bool((after.solved.sizes.size.of_ends() > TOLERATED_MISFIT * earlier).any())

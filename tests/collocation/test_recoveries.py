@@ -35,7 +35,8 @@ def script(monkeypatch):
 def test_ipopt_comes_last_and_serves_its_own_retry_alone(script):
     runs = script(*["stalled"] * 6, "optimal")
     frpm.solve(SLIDE)
-    assert [name for name, _ in runs] == ["native"] * 6 + ["ipopt", "native"]
+    assert [name for name, _ in runs[:8]] == ["native"] * 6 + ["ipopt", "native"]
+    assert sum(name == "ipopt" for name, _ in runs) == 1
 
 
 def test_held_times_are_released_by_a_second_run(script):

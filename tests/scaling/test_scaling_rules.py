@@ -16,7 +16,7 @@ from scaling_cases import EFFORT, effort, mover, nearly_met_by_the_guess, weak_c
 import frpm
 from frpm import BoundaryConstraint, Control, Free, IntegralConstraint, State
 from frpm.model import sizes
-from frpm.scaling import from_constraints, from_dynamics, rescaling, rules
+from frpm.scaling import from_constraints, from_dynamics, rules
 
 
 def cart(x, v, u, **changes):
@@ -257,13 +257,6 @@ RULES = {
         ("objective_by_duration", zero, partial(fastest_move, 2e9, as_integral=True)),
         ("objective_by_hessian", zero, partial(gentlest_move, 1e9)),
     ],
-    rescaling: [
-        ("is_scale_too_small", never, partial(regulator, 1, guess=1e-10, lower=None)),
-        ("is_state_scale_too_large", never, partial(furthest_move, initial=1e6)),
-        ("is_control_scale_too_large", never, partial(overestimated_control, 3e5)),
-        ("shrink_costly_unused", lambda _, old: (old, np.inf), partial(weak_control, 1, 1e-6)),
-        ("rescale_objective", lambda old, *_: old, partial(weak_control, 1, 1e-6)),
-    ],
 }
 
 
@@ -282,6 +275,20 @@ def test_a_problem_is_solved_only_with_the_rule(monkeypatch, module, rule, subst
     assert is_solved(*case())
     monkeypatch.setattr(module, rule, substitute)
     assert not is_solved(*case())
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        partial(regulator, 1, guess=1e-10, lower=None),
+        partial(furthest_move, initial=1e6),
+        partial(overestimated_control, 3e5),
+        partial(weak_control, 1, 1e-6),
+    ],
+    ids=["state too small", "state too large", "control too large", "costly and unused"],
+)
+def test_a_first_scale_that_is_far_off_is_corrected(case):
+    assert is_solved(*case())
 
 
 @pytest.mark.ipopt

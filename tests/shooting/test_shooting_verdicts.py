@@ -7,7 +7,6 @@ from scipy.linalg import expm
 import frpm
 from frpm.shooting import refinement
 from frpm.strategy.budget import Budget
-from frpm.strategy.trial import Trial
 
 RATE, START = 0.00113, np.array([-1000, -5000, 0, 1.7])
 A = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [3 * RATE**2, 0, 0, 2 * RATE], [0, 0, -2 * RATE, 0]])
@@ -60,7 +59,7 @@ def test_an_early_stop_is_restarted_and_is_doubted_while_that_helps(monkeypatch)
         return dataclasses.replace(result, status="acceptable")
 
     monkeypatch.setattr(Budget, "call_solver", stop_early)
-    monkeypatch.setattr(Trial, "rescaled_for", lambda trial, solved: trial)
+    monkeypatch.setattr(refinement, "rescaled", lambda trial, attempt: trial)
     solution = frpm.solve(RENDEZVOUS, knots=9, solver="slsqp")
     assert solution.history[1].note == "restarted"
     assert solution.objective < 0.99 * solution.history[0].objective
