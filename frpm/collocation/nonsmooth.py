@@ -41,9 +41,7 @@ class Jump(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def jumps_crossed(
-    model: Model, trajectory: Trajectory, features: Sequence[Features]
-) -> list[Jump]:
+def jumps_crossed(model: Model, trajectory: Trajectory, features: Sequence[Features]) -> list[Jump]:
     """The largest jump in each phase that has any.
 
     A jump is measured by its effect on the Hamiltonian H = λ·f + L, between each point and the
@@ -77,7 +75,9 @@ def jumps_crossed(
         if (largest := float(jumps[candidate, term])) > 0:
             share = largest / max(size, largest)
             loss = share**2 * size * abs(solved.duration)
-            crossed.append(Jump(phase, int(term), float(starts[candidate, phase.width]), share, loss))
+            crossed.append(
+                Jump(phase, int(term), float(starts[candidate, phase.width]), share, loss)
+            )
     return crossed
 
 

@@ -30,6 +30,7 @@ from frpm.solvers.native.predictor_corrector import PredictorCorrector
 from frpm.strategy import pipeline
 from frpm.strategy.budget import Budget
 from frpm.strategy.guesses import as_guess
+from frpm.strategy.optimality import is_worth_a_restart
 from frpm.strategy.options import options_of
 from frpm.strategy.rescaling import is_settled, rescaled_for
 from frpm.strategy.trial import Attempt, Trial
@@ -118,6 +119,7 @@ class ParametricNLP:
             options.first_solver == "native"
             and attempt.solved.result.iterations <= (options.max_iterations or np.inf)
             and is_settled(attempt)
+            and not is_worth_a_restart(attempt)
             and not (
                 options.accuracy
                 and shortfall(self.nlp.mesh, attempt.scanned.errors, options.accuracy) > 1

@@ -35,8 +35,8 @@ from frpm.scaling.scales import STIFF
 from frpm.solution.excursions import Excursion, LimitCheck
 from frpm.solution.features import NO_FEATURES, Features, hidden_peaks, narrow_features
 from frpm.solution.grid import Grid
-from frpm.solution.radau import quadrature
 from frpm.solution.phase_sizes import FLOOR
+from frpm.solution.radau import quadrature
 from frpm.solution.sizes import SolutionSizes, relative
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
 
@@ -262,7 +262,9 @@ def _decay_rates(
     return np.minimum(decay, np.vstack([decay[:1], decay[:-1]]))
 
 
-def _narrow(grid: Grid, edges: np.ndarray, errors: np.ndarray, switches: np.ndarray) -> dict[int, tuple[float, float]]:
+def _narrow(
+    grid: Grid, edges: np.ndarray, errors: np.ndarray, switches: np.ndarray
+) -> dict[int, tuple[float, float]]:
     """The stretches that hold all of a segment's error, and are far shorter than their gap."""
     found = {}
     for segment, (first, last) in enumerate(pairwise(edges.searchsorted(grid.breaks).tolist())):

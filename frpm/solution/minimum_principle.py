@@ -27,8 +27,8 @@ from frpm.model.ends_model import END, START
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
 from frpm.model.sizes import IDLE_BOUNDS_RATIO
-from frpm.solution.radau import quadrature
 from frpm.solution.phase_sizes import ROUNDING, hamiltonian_weights
+from frpm.solution.radau import quadrature
 from frpm.solution.sizes import SolutionSizes
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
 
@@ -36,6 +36,8 @@ SAMPLES = 24  # of the controls at each node. Each node has others, so together 
 SCREENED_NODES = 32  # of a phase are tried first; a gain among them has all the nodes tried
 UNTRACED_NODES = 8  # in place of that, where each sample is a call of the user's function
 REACH = 4.0  # times its magnitude or scale: how far a control with no bounds is sampled
+NEAR = 4  # one sample in so many is drawn in toward the solution, to this share of its distance:
+NEARNESS = 0.1
 PROJECTIONS = 6  # Gauss-Newton steps that move a sample onto the path constraints
 ADMISSIBLE = 1e-7  # of a constraint's size: a sample that violates it by more is not used
 NEGLIGIBLE = 1e-7  # of the objective: a gain or a loss below this is the solver's noise
@@ -120,7 +122,8 @@ class _Sampler:
         self._scale = sizes.solver.of_point(model, number)
 
         solved = self._points[:, controls]
-        reach = REACH * np.maximum(np.abs(solved).max(axis=0), self._scale[controls])
+        declared = np.fmax(model.sizes.variables[number], self._scale[: phase.width])[controls]
+        reach = REACH * np.maximum(np.abs(solved).max(axis=0), declared)
         self._bounds = lower, upper = tuple(bound[controls] for bound in arc.bounds)
         reach[upper - lower < IDLE_BOUNDS_RATIO * reach] = np.inf
         self.lower = np.maximum(lower, solved.min(axis=0) - reach)
@@ -173,6 +176,7 @@ class _Sampler:
         count, solved = len(self._controls), self._points[nodes][:, self._controls]
         places = np.random.default_rng(0).uniform(-0.1, 1.1, (len(nodes), count + SAMPLES, count))
         samples = self.lower + np.clip(places, 0.0, 1.0) * self.widths
+        samples[:, count::NEAR] += (1 - NEARNESS) * (solved[:, None] - samples[:, count::NEAR])
         samples[:, :count] = np.where(np.eye(count), samples[:, :count], solved[:, None])
         return samples
 

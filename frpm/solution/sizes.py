@@ -72,6 +72,7 @@ class SolutionSizes:
             at rest the move that it could have made.
         missed: By phase and variable, the move that is asked for and not made, over the size.
         stake: V, in the objective's unit.
+        rounding_in_variables: The part of the objective's rounding level that they cause.
         effects: Those within each phase, and then those at the ends.
         vanished: For each phase, whether its free duration has shrunk to nothing.
         durations: The length of each phase, or a usual length for one that has vanished.
@@ -83,6 +84,7 @@ class SolutionSizes:
     natural: Scaling
     missed: list[np.ndarray]
     stake: float
+    rounding_in_variables: float
     effects: tuple[Effects, ...]
     vanished: list[bool]
     durations: list[float]
@@ -160,13 +162,12 @@ def solution_sizes(
         instants=ROUNDING * np.abs(instants),
         parameters=ROUNDING * np.abs(free),
     )
-    rounding = replace(
-        rounding, objective=ROUNDING * abs(objective) + _cost(model, effects, rounding)
-    )
+    in_variables = _cost(model, effects, rounding)
+    rounding = replace(rounding, objective=ROUNDING * abs(objective) + in_variables)
     size = with_constraints(model, durations, effects, size, if_flat=scaling)
     rounding = with_constraints(model, durations, effects, rounding)
     return SolutionSizes(
-        size, rounding, scaling, natural, missed, stake, effects, vanished, durations
+        size, rounding, scaling, natural, missed, stake, in_variables, effects, vanished, durations
     )
 
 

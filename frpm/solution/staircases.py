@@ -20,8 +20,8 @@ from frpm.model.ends_model import EndsLayout
 from frpm.model.model import Model
 from frpm.model.units import component_name
 from frpm.solution.assessment import Finding
-from frpm.solution.radau import quadrature
 from frpm.solution.phase_sizes import ROUNDING, hamiltonian_weights
+from frpm.solution.radau import quadrature
 from frpm.solution.sizes import SolutionSizes
 from frpm.solution.trajectory import Trajectory
 

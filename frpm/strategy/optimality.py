@@ -96,7 +96,7 @@ def optimality_of(attempt: Attempt[MeshT, SolvedT], hidden_error: float) -> Opti
     limit = max(ALLOWANCE * NOISE * options.tol, options.accuracy or 0.0)
     gain = sum(found.gain for found in solved.better_controls)
     nodes = Check("nodes", solved.violation, limit)
-    gap = Check("gap", sizes.of_objective(solved.gap), limit)
+    gap = Check("gap", solved.relative_gap, limit)
     # A spline need not minimize H at each time, nor keep it constant, so those are only reported.
     most_gain, most_variation = (
         (math.inf,) * 2 if solved.restriction else (WRONG_GAIN, WRONG_HAMILTONIAN)

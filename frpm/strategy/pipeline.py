@@ -23,8 +23,8 @@ from frpm.solution.assessment import Check, Finding, assess
 from frpm.solution.data import SolutionData
 from frpm.solution.derived_outputs import derived_outputs
 from frpm.solution.error_estimate import UNTRACED_PARTS
-from frpm.solution.record import Record, Settings, Sparsity
 from frpm.solution.phase_sizes import ROUNDING
+from frpm.solution.record import Record, Settings, Sparsity
 from frpm.solution.trajectory import Trajectory
 from frpm.solution.trajectory_checks import missed_events, runaway_times, table_overruns
 from frpm.strategy.budget import Budget

@@ -47,7 +47,7 @@ SAMPLE_GRID = 4, 6  # the degree and the segments on which a guess of another pr
 def unsettled_by(attempt: Attempt[MeshT, SolvedT]) -> float:
     """The larger of the relative violation and the relative gap."""
     solved = attempt.solved
-    return max(solved.violation, solved.sizes.of_objective(solved.gap))
+    return max(solved.violation, solved.relative_gap)
 
 
 def is_settled(attempt: Attempt[MeshT, SolvedT], leads_on: bool = False) -> bool:
@@ -68,6 +68,8 @@ def corrected_scaling(
     (least, most), has_failed = misfit, misfit is FAILED
     if has_failed and (shrunk := _shrunk_where_missed(model, sizes)) is not None:
         return _with_constraint_scales(model, sizes, shrunk)
+    if not sizes.stake:  # nothing has moved, which shows no scale to be too large
+        least = 0.0
     shrinkage = float(np.clip(NOISE * tol, *SHRINKAGE))
 
     def corrected(
@@ -258,4 +260,6 @@ def _has_grown(before: Attempt[MeshT, SolvedT], after: Attempt[MeshT, SolvedT]) 
     """Whether the objective improved as some variable outgrew both its size and its scale."""
     earlier = np.maximum(before.solved.sizes.size.of_ends(), before.solved.scaling.of_ends())
     is_better = after.solved.model.sign * (before.objective - after.objective) > 0
-    return is_better and bool((after.solved.sizes.size.of_ends() > TOLERATED_MISFIT * earlier).any())
+    return is_better and bool(
+        (after.solved.sizes.size.of_ends() > TOLERATED_MISFIT * earlier).any()
+    )

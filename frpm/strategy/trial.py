@@ -78,6 +78,14 @@ class NLPSolution(ABC):
             return 0.0
         return self.scaling.objective * optimality_gap(self.nlp, self.result)
 
+    @property
+    @np.errstate(over="ignore")
+    def relative_gap(self) -> float:
+        """The gap is not found from the objective's value, so only the variables' rounding counts."""
+        return float(
+            relative(self.gap, self.sizes.size.objective, self.sizes.rounding_in_variables)
+        )
+
     @cached_property
     def errors(self) -> ErrorEstimate:
         """The estimate from the usual samples, which is enough to see that a mesh falls short."""

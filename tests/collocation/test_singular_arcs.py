@@ -18,7 +18,9 @@ def without_chatter():
 
 @pytest.fixture
 def light_damping(monkeypatch):
+    """Damping goes by the objective's scale, and the first one is far below the objective."""
     monkeypatch.setattr(chatter, "HEAVY_SCALE", 0.0)
+    monkeypatch.setattr(adaptation, "rescaled", lambda trial, attempt: trial)
 
 
 @pytest.mark.parametrize("points", [None, "flipped"])

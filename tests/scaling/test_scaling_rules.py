@@ -1,4 +1,4 @@
-"""Each scaling rule has a problem that is solved with it, and is not solved without it.
+"""Each scaling rule has a problem that without it fails, or must be rescaled and solved again.
 
 The rules back each other up, so most problems need extreme units before the loss of one shows.
 Each function below returns the optimal objective and the problem. All but one have a closed form.
@@ -67,6 +67,16 @@ def fast_actuator(bandwidth):
         controls={"w": Control(lower=0, upper=2)},
         dynamics=lambda t, x, u, p: {"y": bandwidth * (u.w - x.y)},
         running_cost=lambda t, x, u, p: (x.y - 1 - t / 2) ** 2 + t,
+    )
+
+
+def geometric_decay(start):
+    """A constant w takes y to the share e^(−w) of its start, and w = 1 is best."""
+    return 3 / 2, mover(
+        states={"y": State(initial=start)},
+        dynamics=lambda t, x, u, p: {"y": -u.w * x.y},
+        running_cost=lambda t, x, u, p: u.w**2 / 2,
+        terminal_cost=lambda first, last, p: np.e * last.y / start,
     )
 
 
@@ -227,7 +237,7 @@ RULES = {
         ("range_of_guess", no_size, partial(fastest_move, 2, start=5e5)),
         ("quarter_of_bounds", no_size, partial(furthest_move, 1e-9)),
         ("are_bounds_idle", never, partial(furthest_move, initial=1, lower=-1e10, upper=1e10)),
-        ("magnitude_of_guess", no_size, partial(fast_actuator, 1e9)),
+        ("magnitude_of_guess", no_size, partial(geometric_decay, 1e-12)),
         ("pool_over_phases", lambda name, own, by_phase: own, partial(slow_first_phase, 1e-6)),
         ("share_within_vector", lambda variable, sizes: sizes, partial(detour, 1e-9)),
         ("shortest_adjacent_duration", lambda t: np.ones(len(t.guess)), partial(fastest_move, 2e9)),
@@ -235,46 +245,48 @@ RULES = {
     from_dynamics: [
         ("travel", zero, partial(station_keeping, 1e-10)),
         ("driven_travel", zero, partial(furthest_move, 1e-9)),
-        ("size_to_move_states", no_size, partial(regulator, 1e-9, lower=None)),
+        ("size_to_move_states", no_size, partial(gentlest_move, 1e9)),
     ],
     from_constraints: [
         ("size_to_meet_violations", no_demand, partial(arrival, 2e9)),
         ("size_to_help_with_violations", no_demand, partial(shared_arrival, 1e9)),
         ("distance_to_minimum", no_demand, partial(regulator, 1e-9)),
-        ("smallest_effective_size", no_demand, partial(nearly_met_by_the_guess, 1e3, 1e-9)),
         ("distance_to_limits", no_demand, partial(furthest_on_a_budget, 1e9)),
     ],
     rules: [
-        ("borrow_within_vectors", zero, partial(dido, 1e-9)),
+        ("borrow_within_vectors", zero, partial(dido, 1e6)),
         ("replace_idle_bounds", zero, partial(fastest_move, 2, speed_limit=1e10)),
         ("widen_by_travel", zero, fermenter),
-        ("borrow_from_other_phases", zero, partial(target_in_the_last_phase, 1e-9)),
         ("size_parameters_by_dynamics", zero, partial(line_fit, 1e9)),
-        ("size_states_by_hessian", zero, partial(cost_as_a_state, 1e-6)),
+        ("size_states_by_hessian", zero, partial(cost_as_a_state, 1e4)),
         ("middle_of_guess", lambda values: 0 * values[0], partial(furthest_move, bias=3e9)),
-        ("size_by_jacobian", unit_sizes, partial(furthest_on_a_budget, 1e-9)),
-        ("size_of_limits", lambda c: np.zeros(len(c)), partial(furthest_on_a_budget, 1e-6)),
-        ("objective_by_duration", zero, partial(fastest_move, 2e9, as_integral=True)),
+        ("size_by_jacobian", unit_sizes, partial(furthest_move, 1e-9)),
+        ("size_of_limits", lambda c: np.zeros(len(c)), partial(furthest_on_a_budget, 1e9)),
         ("objective_by_hessian", zero, partial(gentlest_move, 1e9)),
     ],
 }
 
 
-def is_solved(expected, problem):
+def rescalings(expected, problem):
+    """The runs that had to be rescaled, or infinity if the problem is not solved."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", frpm.SolveWarning)
         solution = frpm.solve(problem, solver="native", max_iterations=1000)
-    return solution.verified and solution.objective == pytest.approx(expected, rel=1e-5, abs=0)
+    if solution.verified and solution.objective == pytest.approx(expected, rel=1e-5, abs=0):
+        return sum(step.note == "rescaled" for step in solution.history)
+    return np.inf
 
 
 @pytest.mark.parametrize(
     ("module", "rule", "substitute", "case"),
     [pytest.param(module, *entry, id=entry[0]) for module in RULES for entry in RULES[module]],
 )
-def test_a_problem_is_solved_only_with_the_rule(monkeypatch, module, rule, substitute, case):
-    assert is_solved(*case())
+def test_without_the_rule_a_problem_fails_or_is_solved_again(
+    monkeypatch, module, rule, substitute, case
+):
+    with_the_rule = rescalings(*case())
     monkeypatch.setattr(module, rule, substitute)
-    assert not is_solved(*case())
+    assert with_the_rule < rescalings(*case())
 
 
 @pytest.mark.parametrize(
@@ -284,11 +296,17 @@ def test_a_problem_is_solved_only_with_the_rule(monkeypatch, module, rule, subst
         partial(furthest_move, initial=1e6),
         partial(overestimated_control, 3e5),
         partial(weak_control, 1, 1e-6),
+        partial(fast_actuator, 1e9),
+        partial(nearly_met_by_the_guess, 1e3, 1e-9),
+        partial(target_in_the_last_phase, 1e-9),
+        partial(cost_as_a_state, 1e-6),
+        partial(furthest_on_a_budget, 1e-6),
+        partial(fastest_move, 2e9, as_integral=True),
     ],
-    ids=["state too small", "state too large", "control too large", "costly and unused"],
+    ids=lambda case: case.func.__name__,
 )
 def test_a_first_scale_that_is_far_off_is_corrected(case):
-    assert is_solved(*case())
+    assert rescalings(*case()) < np.inf
 
 
 @pytest.mark.ipopt

@@ -6,6 +6,7 @@ from scipy.linalg import expm
 
 import frpm
 from frpm.shooting import refinement
+from frpm.strategy import pipeline
 from frpm.strategy.budget import Budget
 
 RATE, START = 0.00113, np.array([-1000, -5000, 0, 1.7])
@@ -60,6 +61,7 @@ def test_an_early_stop_is_restarted_and_is_doubted_while_that_helps(monkeypatch)
 
     monkeypatch.setattr(Budget, "call_solver", stop_early)
     monkeypatch.setattr(refinement, "rescaled", lambda trial, attempt: trial)
+    monkeypatch.setattr(pipeline, "settled", lambda attempt, *_, **__: attempt)
     solution = frpm.solve(RENDEZVOUS, knots=9, solver="slsqp")
     assert solution.history[1].note == "restarted"
     assert solution.objective < 0.99 * solution.history[0].objective

@@ -180,10 +180,10 @@ def test_a_path_through_a_small_obstacle_fails_on_a_fixed_mesh_and_in_verify(for
     assert not solution.verify().passed
 
 
-PULSES = {  # each has an integral of 1 over its argument, and a width of about 1e-5
+PULSES = {  # each has an integral of 1, and fits between any two of the usual samples
     "gaussian": lambda s: np.exp(-((s / 1e-5) ** 2)) / (1e-5 * np.sqrt(np.pi)),
     "tanh": lambda s: (np.tanh(s / 1e-6 + 10) - np.tanh(s / 1e-6 - 10)) / 4e-5,
-    "window": lambda s: 5e4 if abs(s) < 1e-5 else 0.0,
+    "window": lambda s: 1e3 if abs(s) < 5e-4 else 0.0,
 }
 
 
