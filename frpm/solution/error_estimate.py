@@ -21,7 +21,6 @@ A switch can only fall between two nodes. With the jumps Δu in a control and Δ
 across a gap of length Δt, the objective loses about |Δu·Δη|·Δt / 4 by that.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -34,15 +33,12 @@ from frpm.model.phase_model import PhaseModel
 from frpm.scaling.scales import STIFF
 from frpm.solution.excursions import Excursion, LimitCheck
 from frpm.solution.features import NO_FEATURES, Features, hidden_peaks, narrow_features
-from frpm.solution.grid import Grid
-from frpm.solution.phase_sizes import FLOOR
+from frpm.solution.grid import GAUSS_WEIGHTS, Grid, gauss_points
+from frpm.solution.phase_sizes import FLOOR, finite
 from frpm.solution.radau import quadrature
 from frpm.solution.sizes import SolutionSizes, relative
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
 
-# The three Gauss-Legendre points on [0, 1], and their weights.
-OFFSETS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
-WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
 UNTRACED_PARTS = 256  # more gaps in a phase whose model is not traced, and can only be sampled
 SAME_EVENT = 1e-8  # of a phase: a feature this near a time event is that event
 NARROW = 0.25  # of a gap: a stretch this short that holds a segment's error needs a segment itself
@@ -58,6 +54,15 @@ class Place(NamedTuple):
     time: float
 
 
+class Samples(NamedTuple):
+    """Where an estimate looked: at three Gauss points between each two edges."""
+
+    edges: np.ndarray
+    points: np.ndarray  # of the model
+    distances: np.ndarray  # outside each of the gauge's limits
+    gauge: LimitCheck
+
+
 @dataclass(frozen=True)
 class PhaseErrors:
     """By segment. All but `cost` and `timing` are relative to the quantity's size."""
@@ -67,10 +72,10 @@ class PhaseErrors:
     control_limits: np.ndarray  # the same for the limits that a control enters
     cost: np.ndarray  # what each segment adds to the objective's error, with its sign
     timing: np.ndarray  # what the objective may lose as a switch can only fall on a node
-    slack: float  # what it may have gained by exceeding limits between the nodes
     worst: Place  # of the largest error
     excursions: list[Excursion]
     narrow: dict[int, tuple[float, float]]  # by segment, the short stretch that holds its error
+    samples: Samples
 
 
 @dataclass(frozen=True)
@@ -113,51 +118,52 @@ class ErrorEstimate:
         return [found for phase in self.phases for found in phase.excursions]
 
 
-def estimate_errors(
-    model: Model, sizes: SolutionSizes, trajectory: Trajectory, features: Sequence[Features] = ()
-) -> ErrorEstimate:
-    """The estimate for a trajectory. `features` are those of `scan`, if it has been made."""
-    by_phase = enumerate(features or [NO_FEATURES] * len(model.phases))
-    return ErrorEstimate(
-        tuple(phase_errors(model, sizes, trajectory, k, found) for k, found in by_phase), sizes
-    )
+def estimate_errors(model: Model, sizes: SolutionSizes, trajectory: Trajectory) -> ErrorEstimate:
+    """The estimate from the usual samples."""
+    numbers = range(len(model.phases))
+    return ErrorEstimate(tuple(phase_errors(model, sizes, trajectory, k) for k in numbers), sizes)
 
 
 @np.errstate(all="ignore")
-def scan(model: Model, sizes: SolutionSizes, trajectory: Trajectory, number: int) -> Features:
-    """Where a phase needs more samples than the usual ones: at narrow features and hidden peaks."""
-    phase, arc = model.phases[number], trajectory.phases[number]
-    free = trajectory.free_parameters(model)
-    gauge = LimitCheck(model, number, sizes, free)
-    inequalities = gauge.lower < gauge.upper
+def scan(model: Model, trajectory: Trajectory, number: int, usual: PhaseErrors) -> Features:
+    """Where a phase needs more samples than the `usual` estimate took: at features and peaks."""
+    phase, arc, samples = model.phases[number], trajectory.phases[number], usual.samples
+    gauge, edges, inequalities = (
+        samples.gauge,
+        samples.edges,
+        samples.gauge.lower < samples.gauge.upper,
+    )
 
     def points_at(places: np.ndarray) -> np.ndarray:
-        return trajectory.points(model, number, arc.at(places), places)
+        return _points(model, trajectory, number, arc.at(places), places)
 
     def distances_at(places: np.ndarray) -> np.ndarray:
-        points = points_at(places)
-        path = points[:, :0]
-        if phase.path_constraints:
-            inside = points.copy()
-            inside[:, : phase.width] = np.clip(points[:, : phase.width], phase.lower, phase.upper)
-            path = phase.function.values(inside)[:, phase.first_path_result :]
-        return gauge.distances(gauge.limited_values(points, path))[:, inequalities]
+        values = arc.at(places)
+        results = phase.function.values(_points(model, trajectory, number, values, places))
+        limited = gauge.limited_values(values, results[:, phase.first_path_result :])
+        return gauge.distances(limited)[:, inequalities]
 
-    found = narrow_features(phase, points_at, arc.grid.fractions)
+    found = narrow_features(phase, points_at, edges, samples.points)
     if not inequalities.any():
         return found
-    places = _gauss_points(_edges(phase, arc, free, found))
-    distances = distances_at(places)
-    if not len(peaks := hidden_peaks(distances_at, places, distances, 0.0)):
-        return found
+    places, distances = gauss_points(edges[:-1], edges[1:]), samples.distances[:, inequalities]
+    if len(found.edges):
+        edges = np.union1d(edges, found.edges)
+        distances = distances_at(places := gauss_points(edges[:-1], edges[1:]))
+    peaks = hidden_peaks(distances_at, places, distances, 0.0)
     known = np.fmax.reduce(distances, axis=0, initial=0.0)
-    if not (distances_at(peaks) > 2 * known).any():
-        return found
-    return found._replace(edges=np.union1d(found.edges, peaks))
+    if len(peaks) and (distances_at(peaks) > 2 * known).any():
+        return found._replace(edges=np.union1d(found.edges, peaks))
+    return found
 
 
-def _gauss_points(edges: np.ndarray) -> np.ndarray:
-    return (edges[:-1, None] + np.diff(edges)[:, None] * OFFSETS).ravel()
+def _points(
+    model: Model, trajectory: Trajectory, number: int, values: np.ndarray, places: np.ndarray
+) -> np.ndarray:
+    """The model need not be defined beyond the bounds, so the variables are held within them."""
+    phase = model.phases[number]
+    inside = np.minimum(np.maximum(values, phase.lower), phase.upper)
+    return trajectory.points(model, number, inside, places)
 
 
 @np.errstate(all="ignore")
@@ -168,33 +174,27 @@ def phase_errors(
     number: int,
     features: Features = NO_FEATURES,
 ) -> PhaseErrors:
-    """The estimate for one phase."""
+    """The estimate for one phase. A *part* is a gap between points, or a piece of one."""
     phase, arc = model.phases[number], trajectory.phases[number]
     grid, count, free = arc.grid, phase.first_path_result, trajectory.free_parameters(model)
     edges = _edges(phase, arc, free, features)
     on_breaks, widths = edges.searchsorted(grid.fractions[grid.firsts]), np.diff(edges)
-    firsts, fractions = on_breaks[:-1], _gauss_points(edges)
-    values = arc.at(fractions)
-    # The model need not be defined beyond the bounds; the gauge reports a state that exceeds one.
-    inside = np.vstack([arc.values, np.clip(values, phase.lower, phase.upper)])
-    points = trajectory.points(model, number, inside, np.concatenate([grid.fractions, fractions]))
-    points[grid.noncollocated % len(grid.fractions)] = points[-1]  # not used, and perhaps singular
-    at_points, between = np.split(phase.function.values(points), [len(grid.fractions)])
+    firsts, gaps = on_breaks[:-1], grid.fractions.searchsorted(edges[1:]) - 1
+    places, values = gauss_points(edges[:-1], edges[1:]), arc.at_gauss_points(edges)
+    points = _points(model, trajectory, number, values, places)
+    on_the_grid = trajectory.points(model, number, arc.values, grid.fractions)
+    on_the_grid[grid.noncollocated] = points[-1]  # not used, and perhaps singular
+    at_points, between = phase.function.values(on_the_grid), phase.function.values(points)
 
-    from_nodes = grid.interpolation(fractions, nodes_only=True)
-    residual = from_nodes @ at_points[:, :count]
-    residual = (residual - between[:, :count]).reshape(len(widths), len(OFFSETS), count)
-    lengths = arc.duration * widths
-    costates = np.zeros((len(fractions), count))
-    costates[:, len(phase.rates)] = model.sign
-    if arc.costate:
-        costates[:, : len(phase.rates)] = from_nodes @ np.column_stack(list(arc.costate.values()))
-    cost = lengths * ((costates.reshape(residual.shape) * residual).sum(axis=2) @ WEIGHTS)
-    gains = lengths[:, None] * (WEIGHTS @ residual)
-    if (
-        decay := _decay_rates(model, sizes, points[: len(grid.fractions)], number, arc)
-    ) is not None:
-        gaps = grid.fractions.searchsorted(edges[1:]) - 1
+    # The residual, and what it adds to the objective and to each state over each part.
+    from_nodes, lengths = grid.interpolation(places, nodes_only=True), arc.duration * widths
+    residual = (from_nodes @ at_points[:, :count] - between[:, :count]).reshape(
+        len(widths), -1, count
+    )
+    costates = from_nodes @ _objective_weights(model, arc, count)
+    cost = lengths * ((costates.reshape(residual.shape) * residual).sum(axis=2) @ GAUSS_WEIGHTS)
+    gains = lengths[:, None] * (GAUSS_WEIGHTS @ residual)
+    if (decay := _decay_rates(model, sizes, on_the_grid, number, arc)) is not None:
         gains[:, : decay.shape[1]] /= 1 + decay[gaps] * widths[:, None]
     size, rounding = _sizes(model, sizes, trajectory, number, at_points[grid.nodes, :count])
     broken = ~np.isfinite(gains)
@@ -202,49 +202,59 @@ def phase_errors(
     at_breaks = np.vstack([np.zeros(count), running])[firsts]
     local = running - at_breaks.repeat(np.diff(on_breaks), axis=0)
     local = np.where(broken, np.inf, relative(local, size, rounding))
-    gap, result = np.unravel_index(local.argmax(), local.shape)
+    part, result = map(int, np.unravel_index(local.argmax(), local.shape))
     label = [*phase.integrated_labels, *phase.result_labels[len(phase.integrated) :]][result]
-    time = float(arc.times(edges)[gap + 1])
+    time = float(arc.span[0] + edges[part + 1] * arc.duration)
 
     gauge = LimitCheck(model, number, sizes, free)
     limited_values = gauge.limited_values(values, between[:, count:])
-    excess = gauge.excess(points[len(grid.fractions) :], limited_values)
+    distances, excess = gauge.distances(limited_values), gauge.excess(points, limited_values)
+    excursions = []
     if sizes.vanished[number]:  # its controls are arbitrary, and there is no time between its nodes
         excess = np.minimum(excess, 0.0)
-    excursions = gauge.worst(arc.times(fractions), limited_values, excess)
-    slack = 0.0
-    if arc.density and any(found.violation for found in excursions):
-        densities = np.abs(gauge.multipliers(arc.density))
-        violations = np.fmax(gauge.distances(limited_values), 0.0).reshape(
-            len(widths), len(OFFSETS), -1
-        )
-        gaps = grid.fractions.searchsorted(edges[1:])
-        nearby = np.maximum(densities[gaps - 1], densities[gaps])
-        slack = float(
-            np.abs(lengths) @ np.nan_to_num(nearby * (WEIGHTS @ violations), posinf=0).sum(axis=1)
-        )
+    elif (excess > 0).any():
+        excursions = gauge.worst(points[:, phase.width], limited_values, excess)
     narrow = {}
     if len(edges) > len(grid.fractions):
         in_limits = excess.reshape(len(widths), -1).max(axis=1, initial=0.0)
         in_states = relative(gains, size, rounding).max(axis=1)
         narrow = _narrow(grid, edges, np.fmax(in_limits, in_states), features.switches)
-    excess = np.maximum.reduceat(excess, firsts * len(OFFSETS))
-    limited = [k for k, constraint in enumerate(phase.path_constraints) if constraint.is_limited]
-    with_control = np.zeros(excess.shape[1], dtype=bool)
-    with_control[len(with_control) - len(limited) :] = [
-        k not in phase.state_constraints for k in limited
-    ]
+    excess = np.maximum.reduceat(excess, firsts * len(GAUSS_WEIGHTS))
     return PhaseErrors(
-        np.maximum.reduceat(local.max(axis=1), firsts),
-        excess[:, ~with_control].max(axis=1, initial=0.0),
-        excess[:, with_control].max(axis=1, initial=0.0),
-        np.add.reduceat(np.where(np.isfinite(cost), cost, 0.0), firsts),
-        _timing(phase, arc, at_points[:, count:]),
-        slack,
-        Place(f"{label} near t = {time:.6g}", phase.result_name(int(result)), phase.name, time),
-        [found for found in excursions if found.violation],
-        narrow,
+        motion=np.maximum.reduceat(local.max(axis=1), firsts),
+        limits=excess[:, ~gauge.has_control].max(axis=1, initial=0.0),
+        control_limits=excess[:, gauge.has_control].max(axis=1, initial=0.0),
+        cost=np.add.reduceat(finite(cost), firsts),
+        timing=_timing(phase, arc, at_points[:, count:]),
+        worst=Place(f"{label} near t = {time:.6g}", phase.result_name(result), phase.name, time),
+        excursions=[found for found in excursions if found.violation],
+        narrow=narrow,
+        samples=Samples(edges, points, distances, gauge),
     )
+
+
+def _objective_weights(model: Model, arc: PhaseTrajectory, count: int) -> np.ndarray:
+    """By point: the costates, ±1 for the running cost, and zeros for the integrands."""
+    weights, states = np.zeros((len(arc.values), count)), np.count_nonzero(arc.continuous)
+    weights[:, states] = model.sign
+    if arc.costate:
+        weights[:, :states] = np.column_stack(list(arc.costate.values()))
+    return weights
+
+
+@np.errstate(all="ignore")
+def gain_by_excursions(arc: PhaseTrajectory, errors: PhaseErrors) -> float:
+    """∫ |η|·violation dt: what the objective may have gained by exceeding limits between nodes."""
+    if not (arc.density and errors.excursions):
+        return 0.0
+    edges, _, distances, gauge = errors.samples
+    densities, after = (
+        np.abs(gauge.multipliers(arc.density)),
+        arc.grid.fractions.searchsorted(edges[1:]),
+    )
+    violations = GAUSS_WEIGHTS @ np.fmax(distances, 0.0).reshape(len(after), len(GAUSS_WEIGHTS), -1)
+    by_part = finite(np.maximum(densities[after - 1], densities[after]) * violations).sum(axis=1)
+    return abs(arc.duration) * float(np.diff(edges) @ by_part)
 
 
 def _decay_rates(
@@ -291,6 +301,8 @@ def _edges(
 ) -> np.ndarray:
     """The edges of the parts to integrate over: the points, the time events and the features."""
     points, added = arc.grid.fractions, features.edges
+    if not (len(added) or phase.may_jump):
+        return points
     events = find_time_events(phase, arc.span, free)
     if len(events.switches) and len(added):  # the search for time events places those better
         before, after = (events.switches.searchsorted(added + d) for d in (-SAME_EVENT, SAME_EVENT))

@@ -99,6 +99,10 @@ class LimitCheck:
         self._variables = phase.integrated[bounded[phase.integrated]]
         self._constraints = [k for k, path in enumerate(phase.path_constraints) if path.is_limited]
         constraints = [phase.path_constraints[k] for k in self._constraints]
+        self.has_control = np.zeros(len(self._variables) + len(constraints), dtype=bool)
+        self.has_control[len(self._variables) :] = [
+            k not in phase.state_constraints for k in self._constraints
+        ]
         components = [phase.numeric.components[j] for j in self._variables]
         self._quantities = [
             *((phase.variables[variable.name], k) for variable, k in components),

@@ -19,19 +19,23 @@ import numpy as np
 from frpm.autodiff.graph import Program
 from frpm.autodiff.intervals import Interval, abrupt_steps
 from frpm.model.phase_model import PhaseModel
+from frpm.solution.grid import gauss_points
 
 PARTS = 16  # into which a gap is cut
 ROUNDS = 7  # of that cutting: a feature under 16⁻⁷ = 4e-9 of a gap is not resolved
+ROUNDS_WITH_TABLES = 4  # in place of that, since each knot is a change of branch to follow
 # With more parts than this in a round, a step is dropped where it is abrupt in most parts of a gap.
 # What fills a gap is not narrow, and the usual cause is a trajectory that runs along a branch.
 MANY_PARTS = 1024
 MOST_OF_A_GAP = 0.75
 MAX_PARTS = 40_000  # in a round; the search then stops, and says so
-_THIRDS = np.linspace(0.0, 1.0, 4)
 
 PEAK_PARTS = 8  # into which an interval that may hold a peak is cut
 PEAK_ROUNDS = 10
 MAX_PEAKS = 128  # intervals that are cut in one round: those with the most room
+
+# From the three Gauss points to the ends of their interval, by the parabola through them.
+_SLOPE, _BEND = 0.25 / np.sqrt(0.15), 0.125 / 0.15
 
 Along = Callable[[np.ndarray], np.ndarray]  # from n places to an array of n rows
 
@@ -47,14 +51,16 @@ class Features(NamedTuple):
 NO_FEATURES = Features(np.empty(0), np.empty((0, 2)))
 
 
-def narrow_features(phase: PhaseModel, points_at: Along, edges: np.ndarray) -> Features:
+def narrow_features(
+    phase: PhaseModel, points_at: Along, edges: np.ndarray, samples: np.ndarray | None = None
+) -> Features:
     """The features of the phase's traced functions within the gaps between these edges.
 
     `points_at` gives the model's points (variables, t, p) along the trajectory, which must be
-    close to a cubic over each gap.
+    close to a parabola over each gap. `samples` are those at the gaps' Gauss points, if known.
     """
     constants = phase.traced.parameters.constant_values
-    return program_features(phase.traced_results, constants, points_at, edges, phase)
+    return program_features(phase.traced_results, constants, points_at, edges, phase, samples)
 
 
 def program_features(
@@ -63,22 +69,24 @@ def program_features(
     points_at: Along,
     edges: np.ndarray,
     phase: PhaseModel | None = None,
+    samples: np.ndarray | None = None,
 ) -> Features:
     """The same for any program. Only with a `phase` are the variables held within its bounds."""
     steps = abrupt_steps(program)
     if not steps.names:
         return NO_FEATURES
     parts = np.column_stack([edges[:-1], edges[1:]])
-    abrupt = steps.within(constants, _boxes(phase, points_at, parts))
+    samples = points_at(gauss_points(*parts.T)) if samples is None else samples
+    abrupt = steps.within(constants, _boxes(phase, samples))
     smallest: list[np.ndarray] = []
-    for _ in range(ROUNDS):
+    for _ in range(ROUNDS_WITH_TABLES if "pick" in program.names else ROUNDS):
         kept = abrupt.any(axis=0)
         parts, abrupt = parts[kept], abrupt[:, kept]
         if not 0 < len(parts) * PARTS <= MAX_PARTS:
             return Features(np.unique(np.vstack([*smallest, parts])), parts[:0], not len(parts))
         cuts = np.linspace(parts[:, 0], parts[:, 1], PARTS + 1, axis=1)
         finer = np.column_stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
-        within = steps.within(constants, _boxes(phase, points_at, finer))
+        within = steps.within(constants, _boxes(phase, points_at(gauss_points(*finer.T))))
         within = within.reshape(*abrupt.shape, PARTS) & abrupt[:, :, None]
         if within.any(axis=0).sum() * PARTS > MANY_PARTS:
             within &= within.mean(axis=2, keepdims=True) < MOST_OF_A_GAP
@@ -88,21 +96,18 @@ def program_features(
     return Features(np.unique(np.vstack([*smallest, switches])), switches)
 
 
-def _boxes(phase: PhaseModel | None, points_at: Along, parts: np.ndarray) -> Interval:
+def _boxes(phase: PhaseModel | None, samples: np.ndarray) -> Interval:
     """Bounds on each entry of the point over each part, of shape (entries, parts).
 
-    A cubic passes the range of four even samples by less than their largest second difference.
+    They hold the parabola through a part's three samples, with its bend once more for a margin.
     """
-    places = parts[:, :1] + (parts[:, 1:] - parts[:, :1]) * _THIRDS
-    a, b, c, d = points_at(places.T.ravel()).T.reshape(-1, 4, len(parts)).swapaxes(0, 1)
-    margin = np.maximum(np.abs(a - 2 * b + c), np.abs(b - 2 * c + d)) / 4
-    lower = np.minimum(np.minimum(a, b), np.minimum(c, d)) - margin
-    upper = np.maximum(np.maximum(a, b), np.maximum(c, d)) + margin
+    first, middle, last = samples.T.reshape(samples.shape[1], -1, 3).transpose(2, 0, 1)
+    radius = _SLOPE * np.abs(last - first) + 2 * _BEND * np.abs(first - 2 * middle + last)
+    lower, upper = middle - radius, middle + radius
     if phase is None:
         return Interval(lower, upper)
-    for end in (lower, upper):
-        variables = end[: phase.width]
-        np.clip(variables, phase.lower[:, None], phase.upper[:, None], out=variables)
+    for variables in (lower[: phase.width], upper[: phase.width]):
+        np.minimum(np.maximum(variables, phase.lower[:, None]), phase.upper[:, None], out=variables)
     return Interval(lower, upper)
 
 

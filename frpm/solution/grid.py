@@ -24,6 +24,14 @@ _TINY = 1e-200  # stands for a distance of zero, so that the formula gives that 
 # Every solve on a grid interpolates to the same few places, so a grid keeps its small matrices.
 MAX_KEPT = 6
 MAX_KEPT_ENTRIES = 20_000
+# The three Gauss-Legendre points on [0, 1], and their weights.
+GAUSS_OFFSETS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
+GAUSS_WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
+
+
+def gauss_points(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The three Gauss points of each interval, in order."""
+    return (starts[:, None] + (ends - starts)[:, None] * GAUSS_OFFSETS).ravel()
 
 
 def barycentric_weights(points: np.ndarray) -> np.ndarray:
@@ -132,7 +140,7 @@ class Grid:
 
         segments = self.segment_at(fractions)
         support = self.node_support if nodes_only else self.point_support
-        points, weights = (table[segments] for table in support)
+        points, weights = (table.take(segments, axis=0) for table in support)
         basis = lagrange_basis(fractions[:, None] - self.fractions[points], weights)
         starts = np.arange(len(fractions) + 1) * points.shape[1]
         shape = len(fractions), len(self.fractions)

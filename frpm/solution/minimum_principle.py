@@ -17,23 +17,21 @@ fix only its mean, which is the transversality condition of a free end.
 """
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from frpm.autodiff.functions import DualFunction, PointFunction
-from frpm.autodiff.kernels import interpreted
 from frpm.model.ends_model import END, START
 from frpm.model.model import Model
-from frpm.model.phase_model import PhaseModel
 from frpm.model.sizes import IDLE_BOUNDS_RATIO
-from frpm.solution.phase_sizes import ROUNDING, hamiltonian_weights
+from frpm.solution.phase_sizes import ROUNDING, finite, hamiltonian_weights
 from frpm.solution.radau import quadrature
 from frpm.solution.sizes import SolutionSizes
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
 
 SAMPLES = 24  # of the controls at each node. Each node has others, so together they are dense
-SCREENED_NODES = 32  # of a phase are tried first; a gain among them has all the nodes tried
+SCREENED_NODES = 16  # of a phase are tried first; a gain among them has all the nodes tried
 UNTRACED_NODES = 8  # in place of that, where each sample is a call of the user's function
 REACH = 4.0  # times its magnitude or scale: how far a control with no bounds is sampled
 NEAR = 4  # one sample in so many is drawn in toward the solution, to this share of its distance:
@@ -75,7 +73,7 @@ def better_controls(
     count = SCREENED_NODES if phase.traced.is_traced(phase.results) else UNTRACED_NODES
     nodes = np.unique(np.cumsum(shares).searchsorted((np.arange(count) + 0.5) / count))
     _, gains, spreads = sampler.best(nodes)
-    flat = duration * spreads <= noise
+    flat = (duration * spreads <= noise) & ~sampler.is_constrained
     if duration * gains.mean() <= noise and not flat.any():
         return BetterControls(arc.values)
 
@@ -95,6 +93,13 @@ def _direction(model: Model, number: int) -> float:
     """1 if the phase is guessed to run forward in time, else -1."""
     start, end = model.timeline.span(number)
     return 1.0 if end >= start else -1.0
+
+
+@lru_cache(maxsize=16)
+def _places(nodes: int, controls: int) -> np.ndarray:
+    """Uniform samples of a little more than the unit box, clipped so that some lie on its faces."""
+    shape = nodes, controls + SAMPLES, controls
+    return np.clip(np.random.default_rng(0).uniform(-0.1, 1.1, shape), 0.0, 1.0)
 
 
 class _Sampler:
@@ -129,53 +134,53 @@ class _Sampler:
         self.lower = np.maximum(lower, solved.min(axis=0) - reach)
         self.widths = np.minimum(upper, solved.max(axis=0) + reach) - self.lower
 
-        self._mixed = [
+        mixed = [
             k
             for k, constraint in enumerate(phase.path_constraints)
             if constraint.is_limited and k not in phase.state_constraints
         ]
-        constraints = [phase.path_constraints[k] for k in self._mixed]
+        constraints = [phase.path_constraints[k] for k in mixed]
+        self._mixed = [phase.first_path_result + k for k in mixed]  # among the phase's results
+        # A control that a constraint reads has a part to play, even if H does not read it.
+        reads = [j for c in constraints for j in phase.traced.reads(c.expression)]
+        self.is_constrained = (controls[:, None] == np.array(reads)).any(axis=1)
         self._limits = np.array([[c.lower, c.upper] for c in constraints]).reshape(-1, 2).T
-        self._allowed = ADMISSIBLE * sizes.solver.path_constraints[number][self._mixed]
+        self._allowed = ADMISSIBLE * sizes.solver.path_constraints[number][mixed]
 
     def best(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The best controls at these nodes, and how much lower H is for them.
 
         The third result is the mean change in H when each control alone is varied.
         """
-        count, controls = len(self._controls), self._controls
-        solved, weights = self._points[nodes], self._weights[nodes]
-        samples = np.concatenate(
-            [self._spread(nodes), self._newton_step(solved, weights)[:, None]], axis=1
-        )
-        points = np.repeat(solved[:, None], samples.shape[1], axis=1)
-        points[:, :, controls] = samples
-        flat = points.reshape(-1, points.shape[2])
+        controls, solved, weights = self._controls, self._points[nodes], self._weights[nodes]
+        samples = np.hstack([self._spread(nodes), self._newton_step(solved, weights)[:, None]])
+        points = np.repeat(solved, samples.shape[1], axis=0)
+        points[:, controls] = samples.reshape(-1, len(controls))
+        terms = self._values(solved) * weights
+        here = np.repeat(terms.sum(axis=1), samples.shape[1])
+        weights = np.repeat(weights, samples.shape[1], axis=0)
+        results = self._values(points)
+        gains = here - np.einsum("ij,ij->i", results, weights)
+        alone = np.abs(gains.reshape(len(nodes), -1)[:, : len(controls)]).mean(axis=0)
         if self._mixed:
-            self._project(flat)
-        results = self._values(flat).reshape(*points.shape[:2], -1)
-        here, first_path = self._values(solved)[:, None], self._phase.first_path_result
-        terms = ((results - here) * weights[:, None])[:, :, :first_path]
-        changes = terms.sum(axis=2)
-        if self._mixed:
-            violations = self._violations(results[:, :, first_path:][:, :, self._mixed])
-            changes[~(np.abs(violations) <= self._allowed).all(axis=2)] = np.nan
-        rounding = ROUNDING * np.abs(here * weights[:, None])[:, :, :first_path].sum(axis=2)
-        gains = np.nan_to_num(-changes - rounding, nan=0.0, posinf=0.0, neginf=0.0)
-        chosen, rows = gains.argmax(axis=1), np.arange(len(nodes))
-        gain = np.maximum(gains[rows, chosen], 0.0) * ~self._is_tied[nodes]
-        best = np.where(gain[:, None] > 0, points[rows, chosen], solved)[:, controls]
-        alone = np.nan_to_num(np.abs(changes[:, :count]), nan=np.inf).mean(axis=0)
-        return best, gain, alone
+            # Within an inequality, a sample that gains nothing is not worth moving.
+            is_worth = (gains > 0) | (self._limits[0] == self._limits[1]).any()
+            moved = np.flatnonzero(is_worth & ~self._is_admissible(results))
+            points[moved] = self._projected(points[moved])
+            results = self._values(points[moved])
+            gain = here[moved] - np.einsum("ij,ij->i", results, weights[moved])
+            gains[moved] = np.where(self._is_admissible(results), gain, 0.0)
+        gains = finite(gains).reshape(len(nodes), -1)
+        chosen, rounding = gains.argmax(axis=1), ROUNDING * np.abs(terms).sum(axis=1)
+        gain = np.fmax(gains.max(axis=1) - rounding, 0.0) * ~self._is_tied[nodes]
+        best = points[np.arange(len(nodes)) * samples.shape[1] + chosen]
+        return np.where(gain[:, None] > 0, best, solved)[:, controls], gain, alone
 
     def _spread(self, nodes: np.ndarray) -> np.ndarray:
-        """Samples by node, sample and control: each control alone, and then all together.
-
-        They are uniform over a little more than the controls' box, so that some lie on its faces.
-        """
+        """Samples by node, sample and control: each control alone, and then all together."""
         count, solved = len(self._controls), self._points[nodes][:, self._controls]
-        places = np.random.default_rng(0).uniform(-0.1, 1.1, (len(nodes), count + SAMPLES, count))
-        samples = self.lower + np.clip(places, 0.0, 1.0) * self.widths
+        places = _places(len(nodes), count)
+        samples = self.lower + places * self.widths
         samples[:, count::NEAR] += (1 - NEARNESS) * (solved[:, None] - samples[:, count::NEAR])
         samples[:, :count] = np.where(np.eye(count), samples[:, :count], solved[:, None])
         return samples
@@ -185,8 +190,8 @@ class _Sampler:
         function, controls = self._phase.function, self._controls
         (results, inputs), (first, second) = function.jacobian_pattern, function.hessian_pattern
         entries = function.jacobian(points, self._scale) * weights[:, results]
-        gradient = np.nan_to_num(entries) @ (inputs[:, None] == controls)
-        hessian = np.nan_to_num(function.hessian(points, self._scale, weights))
+        gradient = finite(entries) @ (inputs[:, None] == controls)
+        hessian = finite(function.hessian(points, self._scale, weights))
         curvature = hessian @ ((first[:, None] == controls) & (second[:, None] == controls))
         step = np.where(curvature > 0, gradient / curvature, 0.0)
         return np.clip(points[:, controls] - step, *self._bounds)
@@ -198,41 +203,38 @@ class _Sampler:
         except Exception:
             return self._phase.traced.evaluator(self._phase.results, nearby=True)(points)
 
-    def _violations(self, values: np.ndarray) -> np.ndarray:
-        return values - np.clip(values, *self._limits)
+    def _violations(self, results: np.ndarray) -> np.ndarray:
+        """Those of the constraints that controls enter, from the phase's results."""
+        values, (lower, upper) = results[:, self._mixed], self._limits
+        return values - np.minimum(np.maximum(values, lower), upper)
 
-    def _project(self, points: np.ndarray) -> None:
-        """Move each point's controls toward the constraints that it violates, in place.
+    def _is_admissible(self, results: np.ndarray) -> np.ndarray:
+        return (np.abs(self._violations(results)) <= self._allowed).all(axis=1)
+
+    def _projected(self, points: np.ndarray) -> np.ndarray:
+        """The points, with their controls moved toward the constraints that they violate.
 
         Each constraint in turn takes its least step, as in Kaczmarz's method.
         """
-        function, controls = _constraint_function(self._phase, self._mixed), self._controls
+        function, controls, (lower, upper) = self._phase.function, self._controls, self._bounds
         results, inputs = function.jacobian_pattern
-        to_controls, rows = (inputs[:, None] == controls) * self.widths, np.arange(len(points))
-        for _ in range(PROJECTIONS):
-            violations = self._violations(function.values(points[rows]))
-            still = (np.abs(violations) > self._allowed).any(axis=1)
-            if not len(rows := rows[still]):
-                return
-            entries = np.nan_to_num(function.jacobian(points[rows], self._scale))
-            step = np.zeros((len(rows), len(controls)))
-            for k, violation in enumerate(violations[still].T):
-                normal = entries[:, results == k] @ to_controls[results == k]
-                left = np.where(violation != 0, violation + (normal * step).sum(axis=1), 0.0)
-                step -= (
-                    np.nan_to_num(left / (normal**2).sum(axis=1), posinf=0, neginf=0)[:, None]
-                    * normal
-                )
-            moved = points[rows][:, controls] + step * self.widths
-            points[rows[:, None], controls] = np.clip(moved, *self._bounds)
-
-
-def _constraint_function(phase: PhaseModel, chosen: list[int]) -> PointFunction:
-    """These path constraints alone. They are evaluated too few times to repay compiling them."""
-    expressions = [phase.path_constraints[k].expression for k in chosen]
-    if (program := phase.traced.program(expressions)) is None:
-        return phase.traced.function(expressions, "forward")
-    return DualFunction(program, phase.traced.parameters.constant_values, interpreted, second=False)
+        to_controls = (inputs[:, None] == controls) * self.widths
+        for _ in range(PROJECTIONS if len(points) else 0):
+            violations = self._violations(self._values(points))
+            if not (np.abs(violations) > self._allowed).any():
+                break
+            try:
+                entries = function.jacobian(points, self._scale)
+            except Exception:  # as in `_values`
+                break
+            step = np.zeros((len(points), len(controls)))
+            for result, violation in zip(self._mixed, violations.T):
+                normal = entries[:, results == result] @ to_controls[results == result]
+                left = (violation + np.einsum("ij,ij->i", normal, step)) * (violation != 0)
+                step -= finite((left / np.einsum("ij,ij->i", normal, normal))[:, None] * normal)
+            moved = points[:, controls] + step * self.widths
+            points[:, controls] = np.minimum(np.maximum(moved, lower), upper)
+        return points
 
 
 def with_controls(

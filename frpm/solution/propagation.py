@@ -24,7 +24,7 @@ from frpm.model.ends_model import EndsLayout
 from frpm.model.fields import Fields, Layout
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
-from frpm.solution.error_estimate import scan
+from frpm.solution.error_estimate import phase_errors, scan
 from frpm.solution.excursions import Excursion, LimitCheck
 from frpm.solution.sizes import SolutionSizes, relative
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
@@ -110,7 +110,8 @@ class IndependentPropagation:
         density = max(SAMPLES_BETWEEN_NODES, math.ceil(MIN_SAMPLES / intervals))
         density = min(density, max(2, MAX_SAMPLES // intervals))
         tau = np.append(solved.grid.between(np.arange(density) / density), 1.0)
-        features = scan(self._model, self._sizes, self._trajectory, number).edges
+        usual = phase_errors(self._model, self._sizes, self._trajectory, number)
+        features = scan(self._model, self._trajectory, number, usual).edges
         tau, points = np.union1d(tau, features), tau[::density]
         on_points = tau.searchsorted(points)
         # The integrated columns of `sampled` are replaced by the propagation, leg by leg.

@@ -38,7 +38,8 @@ UNTRACED_NODES = 2
 NOTABLE_GAIN = 1e-4  # relative, in the objective
 
 MISLEADS = (
-    "It may not be optimal, for {} changes in steps with {}, and its derivative does not show them. "
+    "It may not be optimal, for {} changes in steps with {}, and its derivative does not show "
+    "them. "
     "Take the rounding or the step out of the model, or smooth it."
 )
 
@@ -145,7 +146,7 @@ def staircases(
     def targets(
         points: np.ndarray, reach: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`lower` and `upper` bound the entries before the parameters, and are NaN for a fixed one."""
+        """`lower` and `upper` bound the entries before the parameters; NaN marks a fixed one."""
         lower, upper = np.append(lower, free_lower), np.append(upper, free_upper)
         reach = reach * ~np.isnan(lower)
         reach[: len(reach) - len(free)] *= not by_constants

@@ -21,7 +21,7 @@ from frpm.forks import cached_property
 from frpm.model.fields import Layout
 from frpm.model.guesses import Span
 from frpm.model.model import Model, as_points
-from frpm.solution.grid import ON_A_BREAK, Grid, lagrange_basis
+from frpm.solution.grid import GAUSS_OFFSETS, ON_A_BREAK, Grid, gauss_points, lagrange_basis
 
 Arrays = Mapping[str, np.ndarray]
 # A value in a result: a float for a scalar, and an array for a vector or for many times. Which it
@@ -113,6 +113,16 @@ class PhaseTrajectory:
             lower, upper = self.bounds
             values[:, controls] = np.clip(unclipped, lower[controls], upper[controls])
         return values
+
+    def at_gauss_points(self, edges: np.ndarray) -> np.ndarray:
+        """`at` the three Gauss points between each two edges. Those of the grid's gaps are kept."""
+        if edges is self.grid.fractions:
+            return self._between_nodes
+        return self.at(gauss_points(edges[:-1], edges[1:]))
+
+    @cached_property
+    def _between_nodes(self) -> np.ndarray:
+        return self.at(self.grid.between(GAUSS_OFFSETS))
 
     def at_instant(self, tau: float) -> np.ndarray:
         """One row of `at`, much faster. Unlike `at`, it does not round tau to a nearby break."""

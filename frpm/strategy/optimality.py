@@ -19,6 +19,7 @@ import numpy as np
 from frpm.model.model import Model
 from frpm.model.units import component_name
 from frpm.solution.assessment import Check, Finding
+from frpm.solution.error_estimate import gain_by_excursions
 from frpm.solution.minimum_principle import hamiltonian_variation, with_controls
 from frpm.solution.staircases import staircases
 from frpm.strategy.budget import Budget
@@ -84,7 +85,7 @@ def _objective_error(attempt: Attempt[MeshT, SolvedT], gain: float) -> float:
     errors, sizes = attempt.errors, attempt.solved.sizes
     of_the_mesh = abs(sum(phase.cost.sum() for phase in errors.phases))
     of_the_mesh += sum(phase.timing.sum() for phase in errors.phases)
-    of_the_mesh += sum(phase.slack for phase in errors.phases)
+    of_the_mesh += sum(map(gain_by_excursions, attempt.trajectory.phases, errors.phases))
     change = np.nan_to_num(attempt.objective_change) * sizes.size.objective
     return float(attempt.solved.gap + of_the_mesh + gain + change + sizes.rounding.objective)
 

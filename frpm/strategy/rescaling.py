@@ -151,6 +151,10 @@ def _with_constraint_scales(model: Model, sizes: SolutionSizes, new: Scaling) ->
 def rescaled(last: Trial[MeshT], attempt: Attempt[MeshT, SolvedT]) -> Trial[MeshT]:
     """`last` with each scale raised that a converged attempt has outgrown; else itself."""
     solved = attempt.solved
+    natural, old, size = solved.sizes.natural, solved.scaling, solved.sizes.size.objective
+    ratio = max((natural.of_ends() / old.of_ends()).max(), size / old.objective)
+    if max(ratio, old.objective / (solved.sizes.stake or np.inf)) <= TOLERATED_MISFIT:
+        return last
     scaling = corrected_scaling(
         solved.model, solved.trajectory, solved.sizes, attempt.trial.tol, GROWN
     )

@@ -16,7 +16,7 @@ from frpm.model.guesses import Guess
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
 from frpm.solution.assessment import Finding
-from frpm.solution.error_estimate import ErrorEstimate, estimate_errors, scan
+from frpm.solution.error_estimate import ErrorEstimate, estimate_errors, phase_errors, scan
 from frpm.solution.features import Features
 from frpm.solution.minimum_principle import BetterControls, better_controls
 from frpm.solution.sizes import SolutionSizes, relative, solution_sizes
@@ -81,7 +81,7 @@ class NLPSolution(ABC):
     @property
     @np.errstate(over="ignore")
     def relative_gap(self) -> float:
-        """The gap is not found from the objective's value, so only the variables' rounding counts."""
+        """The gap does not use the objective's value, so only the variables' rounding counts."""
         return float(
             relative(self.gap, self.sizes.size.objective, self.sizes.rounding_in_variables)
         )
@@ -110,14 +110,18 @@ class NLPSolution(ABC):
 
     @cached_property
     def features(self) -> list[Features]:
-        return [scan(self.model, self.sizes, self.trajectory, p.number) for p in self.model.phases]
+        return [
+            scan(self.model, self.trajectory, *usual) for usual in enumerate(self.errors.phases)
+        ]
 
     @cached_property
     def scanned_errors(self) -> ErrorEstimate:
         """The estimate with samples at every narrow feature too. A verdict rests on this one."""
-        if not any(len(found.edges) for found in self.features):
-            return self.errors
-        return estimate_errors(self.model, self.sizes, self.trajectory, self.features)
+        phases = list(self.errors.phases)
+        for k, found in enumerate(self.features):
+            if len(found.edges):
+                phases[k] = phase_errors(self.model, self.sizes, self.trajectory, k, found)
+        return ErrorEstimate(tuple(phases), self.sizes)
 
 
 MeshT = TypeVar("MeshT")  # Radau grids in collocation; knots and segments in shooting

@@ -45,7 +45,7 @@ PLAIN = {
 
 @dataclass(frozen=True)
 class Disguise:
-    """Each field's default leaves the problem as it is. Amounts are in the plain problem's units."""
+    """Each default leaves the problem as it is. Amounts are in the plain problem's units."""
 
     offset: float = 0.0  # of x
     length: float = 1.0  # the plain unit of length, in the new one

@@ -1,6 +1,6 @@
 """A verified answer is right, whatever the guess, the bounds, the units and the method.
 
-Each file in `misleading` is a small problem on which a solver meets its tolerance at a wrong answer.
+Each file in `misleading` is a problem on which a solver meets its tolerance at a wrong answer.
 """
 
 import runpy
@@ -264,7 +264,7 @@ def test_a_best_control_that_chatters_is_not_verified():
 
 
 def test_each_case_of_a_sweep_gets_the_verdict(tmp_path):
-    """The flat point stays stationary as the gain changes sign, so a Newton step never leaves it."""
+    """The flat point stays stationary as the gain changes sign, so no Newton step leaves it."""
     problem = replace(
         case("flat_inflection")["problem"],
         parameters={"gain": -1.0},
