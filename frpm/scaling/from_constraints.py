@@ -5,8 +5,9 @@ model ΔF(d) = g d + h d² / 2 of `quadratic_model.py`. Each returns a size for 
 order of `Scaling.joined()`, or NaN where it has none. `size_by_objective_and_constraints` combines
 them:
 
-    size = max(size_to_meet_violations, size_to_help_with_violations, distance_to_minimum)
-    size = distance_to_limits        if those ask nothing of any variable
+    asked = max(size_to_meet_violations, size_to_help_with_violations, distance_to_minimum)
+    size  = max(asked, smallest_effective_size)        wherever something is asked
+    size  = distance_to_limits                         if nothing is asked of any variable
 """
 
 from collections.abc import Sequence
@@ -68,7 +69,7 @@ def size_by_objective_and_constraints(draft: Draft) -> None:
     asked = np.fmax(asked, distance_to_minimum(demands))
     is_asked = demands.unsized & ~np.isnan(asked)
     if is_asked.any():
-        sizes = np.where(is_asked, asked, np.nan)
+        sizes = np.where(is_asked, np.fmax(asked, smallest_effective_size(demands)), np.nan)
     else:
         sizes = np.where(demands.unsized, distance_to_limits(demands), np.nan)
 
@@ -107,6 +108,17 @@ def distance_to_minimum(demands: Demands) -> np.ndarray:
     distance = gradient / objective.hessian_diagonal[0]
     is_credible = distance * gradient < MAX_PREDICTED_FALL * abs(objective.values[0, 0])
     return _plausible(np.where(is_credible, distance, np.nan))
+
+
+def smallest_effective_size(demands: Demands) -> np.ndarray:
+    """The least d that changes a constraint, a state or the objective as a sized variable does.
+
+    For a guess that happens to be almost feasible or almost optimal in one variable. What is asked
+    of that variable is then tiny, and on such a scale the solver could not move it.
+    """
+    objective = demands.objective
+    in_objective = _plausible(objective.moves(demands.known_change(objective)))[0]
+    return np.fmin(demands.matching_sizes, in_objective)
 
 
 def distance_to_limits(demands: Demands) -> np.ndarray:

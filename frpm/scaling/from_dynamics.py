@@ -160,6 +160,21 @@ def borrow_within_vectors(draft: Draft, phase: int) -> None:
         size_by_dynamics(draft, phase)
 
 
+def borrow_from_other_phases(draft: Draft, phase: int) -> None:
+    """Give an unsized variable the scale that another phase has found for the same name.
+
+    For a phase at rest, in a problem whose cost or target lies in another phase.
+    """
+    phases, scales, unsized = draft.samples.model.phases, draft.scaling.variables, draft.unsized
+    for name, here in phases[phase].numeric.layout.slices.items():
+        for k, other in enumerate(phases):
+            there = other.numeric.layout.slices.get(name)
+            if there and len(scales[k][there]) == len(scales[phase][here]):
+                found = unsized[phase][here] & ~unsized[k][there]
+                scales[phase][here][found] = scales[k][there][found]
+                unsized[phase][here] &= ~found
+
+
 def replace_idle_bounds(draft: Draft, phase: int) -> None:
     """Size by the dynamics a variable whose guess is zero, if its bounds suggest far more.
 

@@ -25,24 +25,27 @@ For what is still unsized, from the objective and the constraints, in from_const
     size_to_meet_violations       the move that meets a constraint which no sized variable can
     size_to_help_with_violations  the move that meets any other, at most like the sized variables'
     distance_to_minimum           ⟨∂J/∂v⟩ / ⟨∂²J/∂v²⟩
+    smallest_effective_size       a floor under those three
     distance_to_limits            if J is linear, the move that uses up a constraint's slack
 
 Then from those sizes, in from_dynamics.py again:
+    borrow_from_other_phases      the size of the same name in another phase
     size_parameters_by_dynamics   s_p = s_x / (T ⟨∂f/∂p⟩)
     size_states_by_hessian        s_x = T ⟨∂²f/∂v∂w⟩ s_v s_w / 2
 Any other variable has the scale 1. And in this file:
-    keep_unit_scales              if the last six rules all give sizes near 1, 1 is kept
+    keep_unit_scales              if the last eight rules all give sizes near 1, 1 is kept
 
 The offsets, the constraints and the objective, in this file:
     middle_of_guess               offset = (min + max) / 2
     size_by_jacobian              s_F = max ⟨∂F/∂v⟩ s_v
     size_of_limits                for a constraint that is flat at the guess, |limit|
+    objective_by_duration         s_J = T ⟨L⟩ for a free T, if that is far larger
     objective_by_hessian          s_J = max ⟨∂²J/∂v∂w⟩ s_v s_w / 2, if that is far larger
 
 These are only the first scales. `strategy/rescaling.py` corrects them by the sizes of a solution.
 
-Each rule's docstring names the kind of problem that needs it. tests/scaling/test_scaling_rules.py
-has such a problem, which without the rule fails, or must be rescaled and solved again.
+Each rule's docstring names the kind of problem that needs it, and
+tests/scaling/test_scaling_rules.py has such a problem, which fails without the rule.
 """
 
 from collections.abc import Sequence
@@ -56,6 +59,7 @@ from frpm.model.model import Model
 from frpm.scaling.from_constraints import size_by_objective_and_constraints
 from frpm.scaling.from_dynamics import (
     Draft,
+    borrow_from_other_phases,
     borrow_within_vectors,
     replace_idle_bounds,
     size_by_dynamics,
@@ -123,7 +127,8 @@ def _size_the_rest(draft: Draft) -> None:
     """Size the variables that the guess leaves at rest, and that no sized variable reaches."""
     phases, estimated = range(len(draft.unsized)), draft.all_unsized()
     size_by_objective_and_constraints(draft)
-    for phase in phases:
+    for phase in [*phases, *reversed(phases)]:  # a size may pass to a later or an earlier phase
+        borrow_from_other_phases(draft, phase)
         size_by_dynamics(draft, phase)
         borrow_within_vectors(draft, phase)
     for phase in phases:
@@ -153,6 +158,9 @@ def scale_functions(samples: TrajectorySamples, scaling: Scaling) -> Scaling:
     """
     model = samples.model
     along, at_ends = size_by_jacobian(samples, scaling)
+    objective = float(at_ends[OBJECTIVE])
+    if (by_duration := objective_by_duration(samples)) > TOLERATED_MISFIT * objective:
+        objective = by_duration
     path_constraints = [
         _constraint_scales(phase.path_constraints, sizes[phase.first_path_result :])
         for phase, sizes in zip(model.phases, along)
@@ -162,7 +170,7 @@ def scale_functions(samples: TrajectorySamples, scaling: Scaling) -> Scaling:
         scaling,
         path_constraints=path_constraints,
         end_constraints=end_constraints,
-        objective=float(at_ends[OBJECTIVE]),
+        objective=objective,
     )
 
 
@@ -198,6 +206,18 @@ def size_of_limits(constraints: Sequence[ScalarConstraint]) -> np.ndarray:
     """
     limits = np.array([[c.lower, c.upper] for c in constraints]).reshape(-1, 2)
     return np.where(np.isfinite(limits), np.abs(limits), 0.0).max(axis=1)
+
+
+def objective_by_duration(samples: TrajectorySamples) -> float:
+    """s_J = Σ T ⟨L⟩, over the phases that have a running cost L and a free duration.
+
+    For least time written as L = 1, which has no gradient and yet grows with the duration.
+    """
+    model, total = samples.model, 0.0
+    for k, phase in enumerate(model.phases):
+        if phase.running_cost and model.timeline.is_free(k):
+            total += samples.integrated_results(k)[running_cost_index(model, k)]
+    return float(total)
 
 
 def objective_by_hessian(samples: TrajectorySamples, scaling: Scaling) -> float:
