@@ -70,6 +70,50 @@ def fast_actuator(bandwidth):
     )
 
 
+def route_on_a_spheroid():
+    """From New York to London. The length is that of PSOPT's `geodesic` example."""
+    speed = 900
+    axes = np.array([6384.0, 6384.0, 6353.0])
+    polar = np.radians(90 - np.linspace(40.6413, 51.47, 30))
+    around = np.radians(360 - np.linspace(73.7781, 0.4543, 30))
+
+    def direction(a, b):
+        return np.array([np.sin(a) * np.cos(b), np.sin(a) * np.sin(b), np.cos(a)])
+
+    route = direction(polar, around).T * axes
+    hops = np.diff(route, axis=0)
+    lengths = np.linalg.norm(hops, axis=1)
+    times = np.linspace(0, lengths.sum() / speed, 30)
+    return 5549.682, frpm.Problem(
+        states={
+            "r": frpm.State(
+                size=3,
+                initial=route[0],
+                final=route[-1],
+                lower=-axes,
+                upper=axes,
+                guess=(times, route),
+            )
+        },
+        controls={
+            "a": frpm.Control(
+                lower=0, upper=np.pi, guess=(times[:-1], np.arccos(hops[:, 2] / lengths))
+            ),
+            "b": frpm.Control(
+                lower=0,
+                upper=2 * np.pi,
+                guess=(times[:-1], np.arctan2(hops[:, 1], hops[:, 0]) % (2 * np.pi)),
+            ),
+        },
+        final_time=frpm.Free(guess=times[-1], lower=3, upper=10),
+        dynamics=lambda t, x, u, p: speed * direction(u.a, u.b),
+        running_cost=lambda t, x, u, p: speed,
+        constraints={
+            "surface": frpm.PathConstraint(lambda t, x, u, p: np.sum((x.r / axes) ** 2), equals=1)
+        },
+    )
+
+
 def geometric_decay(start):
     """A constant w takes y to the share e^(−w) of its start, and w = 1 is best."""
     return 3 / 2, mover(
@@ -251,17 +295,20 @@ RULES = {
         ("size_to_meet_violations", no_demand, partial(arrival, 2e9)),
         ("size_to_help_with_violations", no_demand, partial(shared_arrival, 1e9)),
         ("distance_to_minimum", no_demand, partial(regulator, 1e-9)),
+        ("smallest_effective_size", no_demand, partial(nearly_met_by_the_guess, 1e3, 1e-9)),
         ("distance_to_limits", no_demand, partial(furthest_on_a_budget, 1e9)),
     ],
     rules: [
         ("borrow_within_vectors", zero, partial(dido, 1e6)),
         ("replace_idle_bounds", zero, partial(fastest_move, 2, speed_limit=1e10)),
         ("widen_by_travel", zero, fermenter),
+        ("borrow_from_other_phases", zero, partial(target_in_the_last_phase, 1e-9)),
         ("size_parameters_by_dynamics", zero, partial(line_fit, 1e9)),
         ("size_states_by_hessian", zero, partial(cost_as_a_state, 1e4)),
         ("middle_of_guess", lambda values: 0 * values[0], partial(furthest_move, bias=3e9)),
         ("size_by_jacobian", unit_sizes, partial(furthest_move, 1e-9)),
         ("size_of_limits", lambda c: np.zeros(len(c)), partial(furthest_on_a_budget, 1e9)),
+        ("objective_by_duration", zero, route_on_a_spheroid),
         ("objective_by_hessian", zero, partial(gentlest_move, 1e9)),
     ],
 }
