@@ -20,11 +20,10 @@ from frpm.errors import ProblemError
 from frpm.integration.variational import EquationsOfMotion
 from frpm.model.declarations import Constant, Free
 from frpm.model.ends_model import END, START
-from frpm.model.fields import Layout
+from frpm.model.fields import component_names
 from frpm.model.model import Model
 from frpm.model.parameters import Parameters, ParameterValues
 from frpm.model.problem import Problem
-from frpm.model.units import component_name
 
 GUESS_SAMPLES = 17  # the even times at which a state's guess is read, to find its magnitude
 
@@ -60,15 +59,6 @@ class Unknowns:
     offset: np.ndarray  # inputs = offset + matrix θ
     matrix: np.ndarray
     conditions: list[int]  # indices into the model's endpoint constraints
-
-
-def component_names(layout: Layout, suffix: str = "") -> list[str]:
-    """The name of each scalar in a layout, as "h" or "r[0]". `suffix` goes before the index."""
-    return [
-        component_name(name + suffix, shape, k)
-        for name, shape in layout.shapes.items()
-        for k in range(math.prod(shape))
-    ]
 
 
 def with_free_parameters(

@@ -33,6 +33,7 @@ from frpm.correction.bvp import BoundaryValueProblem
 from frpm.correction.iteration import CorrectorRun, CorrectorSettings, iterate, resume
 from frpm.correction.propagator import (
     FINEST_TOLERANCE,
+    LOOSEST_TENSOR_TOLERANCE,
     SIZING_TOLERANCE,
     ErrorControl,
     Propagator,
@@ -57,7 +58,6 @@ from frpm.model.model import as_points
 
 VALUE_TOLERANCE = 1e-13  # of the integrator, for F
 TENSOR_TOLERANCE = 1e-10  # for the tensors, whose error slows convergence but moves no root
-LOOSEST_TENSOR_TOLERANCE = 1e-5  # to which the rounding of a large offset may raise that
 MAX_NODE_VARIABLES = 3000  # states times segments, since the Jacobian is dense
 
 # A trial that takes this many times the steps of the last iterate has met a singularity.
@@ -159,8 +159,13 @@ class MultipleShooting(Residual):
 
     @property
     def control(self) -> ErrorControl:
-        """The integrator's, for F."""
+        """The integrator's error control, for F."""
         return self.fitted_control or self._control
+
+    @property
+    def _must_search(self) -> bool:
+        """Whether a propagation is to be searched for pulses that its steps passed over."""
+        return self._searches or self.fitted_control is not None
 
     def starts_and_static(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """y(t0), s_1, ..., s_M-1, as (M, states); and (p, t0, tf)."""
@@ -172,7 +177,7 @@ class MultipleShooting(Residual):
         self, x: np.ndarray, dense: bool = False, max_steps: int = MAX_STEPS
     ) -> ODESolution:
         """The states alone over all segments, in τ. It may raise `IntegrationFailure`."""
-        if self._searches or self.fitted_control:
+        if self._must_search:
             return self.searched(x, max_steps).propagation
         starts, static = self.starts_and_static(x)
         return self.propagator.integrate(starts, static, self.control, None, dense, max_steps)
@@ -192,7 +197,7 @@ class MultipleShooting(Residual):
 
     def _tensor_stops(self, x: np.ndarray) -> np.ndarray:
         """The steps of a searched propagation, so that the tensors resolve all that it does."""
-        found = self.searched(x) if self._searches or self.fitted_control else self._known_search(x)
+        found = self.searched(x) if self._must_search else self._known_search(x)
         if found is None:
             return self.propagator.time_events(self.inputs(x)[self.state_count :])
         return np.union1d(found.stops, found.propagation.steps)
@@ -393,7 +398,7 @@ class MultipleShooting(Residual):
         """A propagation that only shows the sizes of the states."""
         starts, static = self.starts_and_static(x)
         control = ErrorControl(SIZING_TOLERANCE, self._scales.states)
-        if self._searches or self.fitted_control:
+        if self._must_search:
             return self.propagator.searched(starts, static, control)
         stops = self.propagator.time_events(static)
         return Searched(self.propagator.integrate(starts, static, control, stops), stops)

@@ -30,7 +30,7 @@ from frpm.model.model import Model, as_points
 from frpm.scaling.rules import choose_scaling
 from frpm.scaling.scales import Scaling
 from frpm.simulation.path_limits import error_bound
-from frpm.solution.assessment import assess
+from frpm.solution.assessment import OPTIMALITY_FAULTS, assess
 from frpm.solution.data import SolutionData
 from frpm.solution.derived_outputs import derived_outputs
 from frpm.solution.grid import Grid
@@ -48,7 +48,7 @@ EXTRA_ITERATIONS = 2  # taken after convergence, to reach the integrator's preci
 MAX_DISTANCE = 0.1
 
 # The doubts of the direct solution that hold for the nearby extremal too.
-LASTING_DOUBTS = "not_optimal", "jump", "misleading_derivative", "unbounded", "runaway_time"
+LASTING_DOUBTS = {*OPTIMALITY_FAULTS, "runaway_time"}
 
 _NO_ACTIVE_LIMITS = "Polishing needs an extremal on which no inequality is active"
 

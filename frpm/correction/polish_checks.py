@@ -8,11 +8,11 @@ tests one part of that. It returns the reason for a refusal, as a clause, or "" 
 import numpy as np
 
 from frpm.autodiff.kernels import interpreted
-from frpm.correction.bvp import component_names
 from frpm.correction.limits import LimitedValues, endpoint_limits, path_limits
 from frpm.correction.pontryagin import PontryaginProblem
 from frpm.integration.events import first_jump
 from frpm.model.ends_model import END, START
+from frpm.model.fields import component_names
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
 from frpm.solution.radau import quadrature

@@ -40,10 +40,10 @@ from frpm.autodiff.differentiate import differentiate
 from frpm.autodiff.graph import Program, replay
 from frpm.autodiff.overrides import objects
 from frpm.autodiff.tracing.tracer import Tape, Tracer
-from frpm.correction.bvp import BoundaryValueProblem, component_names, read_unknowns
+from frpm.correction.bvp import BoundaryValueProblem, read_unknowns
 from frpm.integration.variational import EquationsOfMotion
 from frpm.model.ends_model import END, START
-from frpm.model.fields import Layout
+from frpm.model.fields import Layout, component_names
 from frpm.model.model import Model
 
 # The equations are built by arithmetic on arrays of `Tracer`s, which records it on a `Tape`.

@@ -28,6 +28,7 @@ from frpm.simulation.stops import MAX_REPEATS, NO_STOPS, feature_places
 
 SIZING_TOLERANCE = 1e-8  # of a propagation that only measures the states' sizes
 FINEST_TOLERANCE = 2e-15  # any less is lost in rounding
+LOOSEST_TENSOR_TOLERANCE = 1e-5  # the most to which rounding may raise the tensors' tolerance
 MISSED = 100.0  # a step has missed something if stops change it by this many times its tolerance
 MAX_SIZINGS = 6  # each can follow a decay by about SIZING_TOLERANCE further
 SIZE_RATIO = 1e3  # a size is measured again if it was assumed this many times too large
@@ -165,10 +166,8 @@ class Propagator:
                     break
                 control = ErrorControl(SIZING_TOLERANCE, assumed := sizes)
                 propagation = self.integrate(starts, static, control, rough.stops, True, limit)
-                measured, noise = (
-                    state_sizes(propagation),
-                    step_noise(self.motion, propagation, static),
-                )
+                measured = state_sizes(propagation)
+                noise = step_noise(self.motion, propagation, static)
         moves = measured.magnitude > 0
         share = OFFSET_RATIO * measured.motion[moves] / measured.magnitude[moves]
         rtol = max(tol * share.min(initial=1.0), min(tol, FINEST_TOLERANCE))

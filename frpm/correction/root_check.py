@@ -26,12 +26,14 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
+from frpm.autodiff.schemes import EPSILON
 from frpm.correction.correctors import linear_step
 from frpm.correction.iteration import CorrectorRun, CorrectorSettings, resume
 from frpm.correction.multiple_shooting import MultipleShooting
 from frpm.correction.propagator import step_limit
 from frpm.correction.residual import Residual, jacobian_of, norm
-from frpm.correction.state_sizes import EPSILON, ROUNDING, probe_signs, samples_of, state_sizes
+from frpm.correction.state_sizes import ROUNDING, probe_signs, samples_of, state_sizes
+from frpm.forks import cached_property
 from frpm.integration.ode import IntegrationFailure, ODESolution
 from frpm.integration.variational import parameter_and_time_sizes
 from frpm.simulation.stops import missed_event
@@ -95,7 +97,6 @@ class _Point:
         self.value = shooting.unscaled(x, self.propagation)
         self._accurate = self._propagate(self.starts, self.static)
         self.accurate_value = shooting.unscaled(x, self._accurate)
-        self._jacobian: np.ndarray | None = None
 
     def _propagate(self, starts: np.ndarray, static: np.ndarray) -> ODESolution:
         propagator = self.shooting.propagator
@@ -103,12 +104,10 @@ class _Point:
         limit = step_limit(self.propagation)
         return propagator.integrate(starts, static, self.shooting.control, stops, max_steps=limit)
 
-    @property
+    @cached_property
     def jacobian(self) -> np.ndarray:
-        if self._jacobian is None:
-            scaled = jacobian_of(self.shooting.tensors(self.x, None, 1))
-            self._jacobian = scaled * self.shooting.row_scales[:, None]
-        return self._jacobian
+        scaled = jacobian_of(self.shooting.tensors(self.x, None, 1))
+        return scaled * self.shooting.row_scales[:, None]
 
     def step(self, value: np.ndarray) -> np.ndarray:
         """-J⁻¹ value. Where J is not finite, nothing can be said but what F̂ itself shows."""

@@ -17,11 +17,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from frpm.autodiff.schemes import EPSILON
 from frpm.integration.ode import ODESolution
 from frpm.integration.variational import EquationsOfMotion
 from frpm.model.model import as_points
 
-EPSILON = float(np.finfo(float).eps)
 ROUNDING = 1e3 * EPSILON  # a change under this fraction of a magnitude may be rounding alone
 MAX_DECAY = 1e-40  # a state is followed down to this fraction of its largest magnitude
 PROBE = 8.0  # a point is moved by this many times its rounding, to see the effect on the rates

@@ -31,8 +31,14 @@ from frpm.arguments import as_floats, whole_number
 from frpm.autodiff.graph import Program
 from frpm.autodiff.monomials import size_fault
 from frpm.autodiff.taylor import at_an_edge
-from frpm.correction.bvp import component_names, equations_of_motion
-from frpm.correction.propagator import SIZING_TOLERANCE, ErrorControl, Propagator, Searched
+from frpm.correction.bvp import equations_of_motion
+from frpm.correction.propagator import (
+    LOOSEST_TENSOR_TOLERANCE,
+    SIZING_TOLERANCE,
+    ErrorControl,
+    Propagator,
+    Searched,
+)
 from frpm.correction.state_sizes import samples_of
 from frpm.errors import Named, ProblemError, unknown_name
 from frpm.forks import cached_property
@@ -44,7 +50,7 @@ from frpm.integration.variational import (
     parameter_and_time_sizes,
     typical_sizes,
 )
-from frpm.model.fields import Layout
+from frpm.model.fields import Layout, component_names
 from frpm.model.limits import read_numbers
 from frpm.model.model import Model, as_points
 from frpm.simulation.stops import missed_event
@@ -55,7 +61,6 @@ TIMES = ("initial_time", "final_time")
 FAR_REACHING = frozenset(
     ["divide", "power", "log", "log1p", "sin", "cos", "tan", "arctan", "arctan2"]
 )
-LOOSEST_TENSOR_TOLERANCE = 1e-5  # to which the rounding of a large offset may raise `tol`
 SPAN_ROUNDING = 1e-12  # a time this far outside the span, relative to the times, counts as its end
 
 
@@ -296,11 +301,8 @@ def propagate_model(
 
     seed = np.eye(layout.size)[:, columns]  # the Jacobian of the inputs in the variables
     equations = VariationalEquations(motion, order, seed[n:])
-    propagator, starts, static = (
-        Propagator(motion, np.array([0.0, 1.0])),
-        inputs[None, :n],
-        inputs[n:],
-    )
+    propagator = Propagator(motion, np.array([0.0, 1.0]))
+    starts, static = inputs[None, :n], inputs[n:]
     with _failure_as_problem_error():
         # A state that starts from zero shows its size only on the way.
         rough = propagator.searched(

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from frpm.arguments import ModelValue
 from frpm.errors import ProblemError, unknown_name
+from frpm.model.units import component_name
 
 Shape = tuple[int, ...]
 _DICT_METHODS = ("get", "keys", "values", "items")
@@ -58,6 +59,15 @@ class Layout:
             name: flat[..., part].reshape(flat.shape[:-1] + self.shapes[name])
             for name, part in self.slices.items()
         }
+
+
+def component_names(layout: Layout, suffix: str = "") -> list[str]:
+    """The name of each scalar in a layout, as "h" or "r[0]". `suffix` goes before the index."""
+    return [
+        component_name(name + suffix, shape, k)
+        for name, shape in layout.shapes.items()
+        for k in range(math.prod(shape))
+    ]
 
 
 def _unwrapped(value: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from frpm.model.units import counted
 from frpm.report.markup import Html, tag
+from frpm.solution.assessment import OPTIMALITY_FAULTS
 from frpm.solution.verdict import CORRECTION, SIMULATION, CheckedSolution, Grade, Reasons
 from frpm.solution.wording import Row, effort_rows, limits_exceeded, time_rows, with_error
 
@@ -16,8 +17,6 @@ GRADE_COLOURS: dict[Grade, str] = {
     "bad": "#c42b2f",
 }
 MAX_LIMITS_LISTED = 12  # the worst so many of those that are exceeded
-# The faults of a trajectory that may well obey its dynamics and limits.
-OPTIMALITY_FAULTS = {"not_optimal", "jump", "misleading_derivative", "unbounded"}
 
 
 class VerdictCheck(NamedTuple):

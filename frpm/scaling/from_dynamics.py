@@ -76,8 +76,8 @@ def _effects_on_states(draft: Draft, phase: int) -> np.ndarray:
         draft.samples.durations[phase] * sampled.linear_changes()[: len(states)] / sampled.scales
     )
     # A stiff state settles within its time constant, which then takes the place of T.
-    time_constants = effects[np.arange(len(states)), states, None]
-    return effects / np.where(time_constants > STIFF, time_constants, 1.0)
+    stiffness = effects[np.arange(len(states)), states, None]  # T over the time constant
+    return effects / np.where(stiffness > STIFF, stiffness, 1.0)
 
 
 def travel(draft: Draft, phase: int, possible: np.ndarray) -> np.ndarray:

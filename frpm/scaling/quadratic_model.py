@@ -160,21 +160,18 @@ class QuadraticProblem:
 
 
 def quadratic_problem(
-    samples: TrajectorySamples, scaling: Scaling, wanted: np.ndarray, objective_only: bool = False
+    samples: TrajectorySamples, scaling: Scaling, wanted: np.ndarray
 ) -> QuadraticProblem:
     """Fit the quadratic models.
 
-    Each h costs a Hessian, so it is left at 0 for a result that depends on no `wanted` variable,
-    and with `objective_only` for all the constraints.
+    Each h costs a Hessian, so it is left at 0 for a result that depends on no `wanted` variable.
     """
     model = samples.model
     *phase_columns, end_columns = _joined_columns(model)
-    with_hessian = slice(OBJECTIVE + 1 if objective_only else None)
-    ends = _fit(samples.at_ends(scaling), end_columns, wanted, with_hessian)
+    ends = _fit(samples.at_ends(scaling), end_columns, wanted, slice(None))
     path_constraints = []
     for k, (phase, duration) in enumerate(zip(model.phases, samples.durations)):
-        cost = running_cost_index(model, k)
-        with_hessian = slice(cost, cost + 1 if objective_only else None)
+        with_hessian = slice(running_cost_index(model, k), None)
         along = _fit(samples.along(k, scaling), phase_columns[k], wanted, with_hessian)
         for integrand, total in integrals(model, k):
             ends.values[0, total] += duration * along.values[:, integrand].mean()
@@ -182,18 +179,6 @@ def quadratic_problem(
             ends.hessian_diagonal[total] += duration * along.hessian_diagonal[integrand]
         path_constraints.append(along[phase.first_path_result :])
     return QuadraticProblem(ends[: OBJECTIVE + 1], ends[OBJECTIVE + 1 :], path_constraints)
-
-
-def objective_depends_on(model: Model, variables: np.ndarray) -> bool:
-    """Whether a cost reads any of these variables, a mask in the order of `Scaling.joined()`."""
-    costs = [(phase.function, running_cost_index(model, phase.number)) for phase in model.phases]
-    costs.append((model.ends.function, OBJECTIVE))
-    with_times = np.append(variables, False)
-    for (function, cost), columns in zip(costs, _joined_columns(model)):
-        results, inputs = function.jacobian_pattern
-        if with_times[columns[inputs[results == cost]]].any():
-            return True
-    return False
 
 
 def _joined_columns(model: Model) -> list[np.ndarray]:

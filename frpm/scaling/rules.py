@@ -44,8 +44,8 @@ The offsets, the constraints and the objective, in this file:
 
 These are only the first scales. `strategy/rescaling.py` corrects them by the sizes of a solution.
 
-Each rule's docstring names the kind of problem that needs it, and
-tests/scaling/test_scaling_rules.py has such a problem, which fails without the rule.
+Each rule's docstring names the kind of problem that needs it. tests/scaling/test_scaling_rules.py
+has such a problem, which without the rule fails, or must be rescaled and solved again.
 """
 
 from collections.abc import Sequence

@@ -90,7 +90,7 @@ def path_violations(
         if len(edges := feature_places(program, constants, points_at, grid.breaks)):
             edges = np.union1d(edges, grid.breaks)
             places = np.union1d(places, np.linspace(edges[:-1], edges[1:], PARTS + 1))
-    places = np.union1d(places, hidden_peaks(excess_at, places, excess_at(places), 0.0))
+    places = np.union1d(places, hidden_peaks(excess_at, places, excess_at(places)))
 
     points = points_at(places)
     values = evaluate(points)

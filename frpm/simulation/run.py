@@ -189,10 +189,8 @@ class Simulation:
         """One finding for each variable or path constraint that exceeds a limit in any phase."""
         worst: dict[str, tuple[float, str]] = {}  # by name: the violation, and its phase
         for phase, fitted in zip(self._model.phases, self._phases):
-            points_at, errors_at = (
-                partial(self._points_at, fitted),
-                partial(self._errors_at, fitted),
-            )
+            points_at = partial(self._points_at, fitted)
+            errors_at = partial(self._errors_at, fitted)
             for found in path_violations(phase, points_at, fitted.grid, errors_at, 0.0):
                 violation = abs(found.value - found.limit)
                 if math.inf > violation > worst.get(found.name, (0.0, ""))[0]:

@@ -18,6 +18,8 @@ Fault = Literal[
     "misleading_derivative",  # the model rounds or steps, so its derivatives miss what it does
     "unbounded",  # the objective keeps improving as a variable grows
 ]
+# The faults of a trajectory that may well obey its dynamics and limits.
+OPTIMALITY_FAULTS = {"not_optimal", "jump", "misleading_derivative", "unbounded"}
 # These leave a result verified, but the user is warned.
 Caution = Literal[
     "table_range",  # a table is read outside its data

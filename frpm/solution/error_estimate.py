@@ -128,11 +128,8 @@ def estimate_errors(model: Model, sizes: SolutionSizes, trajectory: Trajectory) 
 def scan(model: Model, trajectory: Trajectory, number: int, usual: PhaseErrors) -> Features:
     """Where a phase needs more samples than the `usual` estimate took: at features and peaks."""
     phase, arc, samples = model.phases[number], trajectory.phases[number], usual.samples
-    gauge, edges, inequalities = (
-        samples.gauge,
-        samples.edges,
-        samples.gauge.lower < samples.gauge.upper,
-    )
+    gauge, edges = samples.gauge, samples.edges
+    inequalities = gauge.lower < gauge.upper
 
     def points_at(places: np.ndarray) -> np.ndarray:
         return _points(model, trajectory, number, arc.at(places), places)
@@ -150,7 +147,7 @@ def scan(model: Model, trajectory: Trajectory, number: int, usual: PhaseErrors) 
     if len(found.edges):
         edges = np.union1d(edges, found.edges)
         distances = distances_at(places := gauss_points(edges[:-1], edges[1:]))
-    peaks = hidden_peaks(distances_at, places, distances, 0.0)
+    peaks = hidden_peaks(distances_at, places, distances)
     known = np.fmax.reduce(distances, axis=0, initial=0.0)
     if len(peaks) and (distances_at(peaks) > 2 * known).any():
         return found._replace(edges=np.union1d(found.edges, peaks))
@@ -248,10 +245,8 @@ def gain_by_excursions(arc: PhaseTrajectory, errors: PhaseErrors) -> float:
     if not (arc.density and errors.excursions):
         return 0.0
     edges, _, distances, gauge = errors.samples
-    densities, after = (
-        np.abs(gauge.multipliers(arc.density)),
-        arc.grid.fractions.searchsorted(edges[1:]),
-    )
+    densities = np.abs(gauge.multipliers(arc.density))
+    after = arc.grid.fractions.searchsorted(edges[1:])
     violations = GAUSS_WEIGHTS @ np.fmax(distances, 0.0).reshape(len(after), len(GAUSS_WEIGHTS), -1)
     by_part = finite(np.maximum(densities[after - 1], densities[after]) * violations).sum(axis=1)
     return abs(arc.duration) * float(np.diff(edges) @ by_part)

@@ -112,15 +112,13 @@ def _boxes(phase: PhaseModel | None, samples: np.ndarray) -> Interval:
 
 
 @np.errstate(all="ignore")
-def hidden_peaks(
-    excess_at: Along, places: np.ndarray, excess: np.ndarray, tolerance: float
-) -> np.ndarray:
+def hidden_peaks(excess_at: Along, places: np.ndarray, excess: np.ndarray) -> np.ndarray:
     """More places at which to check the limits, so that no violation is much worse than is seen.
 
     `excess` is `excess_at(places)`: how far each limit is exceeded, of shape (places, limits).
     Near a peak that is concave, so it stays under the chords of the two neighbouring intervals,
-    extended. An interval is cut while that leaves room for more than `tolerance`, and for twice
-    the worst violation that is known.
+    extended. An interval is cut while that leaves room for a violation of more than twice the
+    worst that is known.
     """
     added = [np.empty(0)]
     for _ in range(PEAK_ROUNDS if excess.size else 0):
@@ -129,7 +127,7 @@ def hidden_peaks(
         from_before = excess[:-1] + widths * np.vstack([unknown, slopes[:-1]])
         from_after = excess[1:] - widths * np.vstack([slopes[1:], unknown])
         known = np.fmax.reduce(excess, axis=0)
-        room = np.fmin(from_before, from_after) - np.fmax(2 * known, tolerance)
+        room = np.fmin(from_before, from_after) - np.fmax(2 * known, 0.0)
         room = np.fmax.reduce(room, axis=1, initial=0.0)
         if not len(cut := np.flatnonzero(room)):
             break

@@ -25,7 +25,7 @@ import numpy as np
 from frpm.model.ends_model import END, START
 from frpm.model.model import Model
 from frpm.model.sizes import IDLE_BOUNDS_RATIO
-from frpm.solution.phase_sizes import ROUNDING, finite, hamiltonian_weights
+from frpm.solution.phase_sizes import ROUNDING, evenly_spread, finite, hamiltonian_weights
 from frpm.solution.radau import quadrature
 from frpm.solution.sizes import SolutionSizes
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
@@ -71,7 +71,7 @@ def better_controls(
     duration, vanished = sizes.durations[number], sizes.vanished[number]
     shares, noise = quadrature(arc.grid), NEGLIGIBLE * sizes.size.objective
     count = SCREENED_NODES if phase.traced.is_traced(phase.results) else UNTRACED_NODES
-    nodes = np.unique(np.cumsum(shares).searchsorted((np.arange(count) + 0.5) / count))
+    nodes = np.unique(evenly_spread(arc.grid, count))
     _, gains, spreads = sampler.best(nodes)
     flat = (duration * spreads <= noise) & ~sampler.is_constrained
     if duration * gains.mean() <= noise and not flat.any():
@@ -257,7 +257,7 @@ def hamiltonian_variation(
 ) -> float:
     """∫ |H − its median| dt over those of these phases that do not read the time.
 
-    It is relative to the stake, and NaN if there is no such phase.
+    It is relative to the stake (`sizes.py`), and NaN if there is no such phase.
     """
     variations = []
     for phase, arc in zip(model.phases, trajectory.phases):
@@ -270,9 +270,7 @@ def hamiltonian_variation(
             hamiltonian = (phase.function.values(points) * weights).sum(axis=1)
             deviations = np.abs(hamiltonian - np.median(hamiltonian))
             variations.append(abs(arc.duration) * float(quadrature(arc.grid) @ deviations))
-    return (
-        max(sum(variations) - sizes.rounding.objective, 0.0)
-        / max(sizes.stake, sizes.size.objective)
-        if variations
-        else np.nan
-    )
+    if not variations:
+        return np.nan
+    variation = max(sum(variations) - sizes.rounding.objective, 0.0)
+    return variation / max(sizes.stake, sizes.size.objective)

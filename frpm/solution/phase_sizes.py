@@ -7,6 +7,7 @@ import numpy as np
 from frpm.autodiff.functions import PointFunction
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
+from frpm.solution.grid import Grid
 from frpm.solution.radau import quadrature
 from frpm.solution.trajectory import Trajectory
 
@@ -49,6 +50,11 @@ def finite(values: np.ndarray) -> np.ndarray:
     """The values, with zero for each that is not finite."""
     is_finite = np.isfinite(values)
     return values if is_finite.all() else np.where(is_finite, values, 0.0)
+
+
+def evenly_spread(grid: Grid, count: int) -> np.ndarray:
+    """The numbers, among the grid's nodes, of so many that are spread evenly in time."""
+    return np.cumsum(quadrature(grid)).searchsorted((np.arange(count) + 0.5) / count)
 
 
 def curvatures(

@@ -17,11 +17,10 @@ import numpy as np
 from frpm.autodiff.functions import PointFunction
 from frpm.autodiff.rules import JUMPING
 from frpm.model.ends_model import EndsLayout
+from frpm.model.fields import component_names
 from frpm.model.model import Model
-from frpm.model.units import component_name
 from frpm.solution.assessment import Finding
-from frpm.solution.phase_sizes import ROUNDING, hamiltonian_weights
-from frpm.solution.radau import quadrature
+from frpm.solution.phase_sizes import ROUNDING, evenly_spread, hamiltonian_weights
 from frpm.solution.sizes import SolutionSizes
 from frpm.solution.trajectory import Trajectory
 
@@ -39,8 +38,7 @@ NOTABLE_GAIN = 1e-4  # relative, in the objective
 
 MISLEADS = (
     "It may not be optimal, for {} changes in steps with {}, and its derivative does not show "
-    "them. "
-    "Take the rounding or the step out of the model, or smooth it."
+    "them. Take the rounding or the step out of the model, or smooth it."
 )
 
 
@@ -71,9 +69,8 @@ def _unexplained(
     values, noise = terms.sum(axis=2), ROUNDING * np.abs(terms).sum(axis=2).max(axis=1)[:, None]
     changes, ends = np.diff(values), (slopes[:, :-1], slopes[:, 1:])
     explained = np.clip(changes, np.minimum(*ends) - noise, np.maximum(*ends) + noise)
-    return np.nan_to_num(changes - explained, posinf=0, neginf=0), (changes - slopes[:, :1]).cumsum(
-        axis=1
-    )
+    unexplained = np.nan_to_num(changes - explained, posinf=0, neginf=0)
+    return unexplained, (changes - slopes[:, :1]).cumsum(axis=1)
 
 
 def _gains(function: PointFunction, scale: np.ndarray, moves: _Moves, least: float) -> np.ndarray:
@@ -92,12 +89,8 @@ def _gains(function: PointFunction, scale: np.ndarray, moves: _Moves, least: flo
         )
         unexplained = _unexplained(function, scale, moves)[0]
         kept = unexplained.min(axis=1) < threshold
-        rows, moves, unexplained, threshold = (
-            rows[kept],
-            moves.chosen(kept),
-            unexplained[kept],
-            threshold[kept],
-        )
+        rows, moves = rows[kept], moves.chosen(kept)
+        unexplained, threshold = unexplained[kept], threshold[kept]
     return np.where(np.isin(np.arange(len(gains)), rows), gains, 0.0)
 
 
@@ -133,11 +126,7 @@ def staircases(
 ) -> Iterator[Finding]:
     """One for each variable in which the model steps; with `by_constants`, for each varied one."""
     parameters, free = model.parameters, trajectory.free_parameters(model)
-    names = [
-        component_name(name, shape, k)
-        for name, shape in parameters.free.shapes.items()
-        for k in range(int(np.prod(shape)))
-    ]
+    names = component_names(parameters.free)
     is_moved = parameters.varied if by_constants else parameters.lower < parameters.upper
     free_lower = np.where(is_moved, -np.inf if by_constants else parameters.lower, free)
     free_upper = np.where(is_moved, np.inf if by_constants else parameters.upper, free)
@@ -150,19 +139,17 @@ def staircases(
         lower, upper = np.append(lower, free_lower), np.append(upper, free_upper)
         reach = reach * ~np.isnan(lower)
         reach[: len(reach) - len(free)] *= not by_constants
-        return np.fmax(points - reach, np.fmin(lower, points)), np.fmin(
-            points + reach, np.fmax(upper, points)
-        )
+        lowest = np.fmax(points - reach, np.fmin(lower, points))
+        return lowest, np.fmin(points + reach, np.fmax(upper, points))
 
     variables = []
     for phase, arc in zip(model.phases, trajectory.phases):
         k, traced = phase.number, phase.traced
-        variables.append([component_name(v.name, v.shape, j) for v, j in phase.numeric.components])
+        variables.append(component_names(phase.numeric.layout))
         if not (phase.may_jump and arc.costate and arc.duration):
             continue
         count = NODES if traced.is_traced(phase.results) else UNTRACED_NODES
-        nodes = np.cumsum(quadrature(arc.grid)).searchsorted((np.arange(count) + 0.5) / count)
-        nodes += arc.grid.flipped
+        nodes = evenly_spread(arc.grid, count) + arc.grid.flipped
         points = trajectory.points(model, k, arc.values[nodes], arc.grid.fractions[nodes])
         scale = sizes.solver.of_point(model, k)
         reach = REACH_OF_ROUNDING if traced.may_use(phase.results, ROUNDINGS) else REACH_OF_A_BRANCH

@@ -34,13 +34,13 @@ WORTH_TRYING = 1e-5
 WRONG_GAIN = 1e-3  # relative: a gain above this, which no restart could collect, is a fault
 WRONG_HAMILTONIAN = 0.2  # relative; a switch or a junction on a coarse mesh leaves a tenth of it
 MAX_RESTARTS = 3
-RESTART_BARRIER = (
-    1e-4  # a larger one would push the new controls back to the middle of their bounds
-)
+RESTART_BARRIER = 1e-4  # a larger one would push the new controls back from their bounds
 BETTER_CONTROLS = "from the controls that minimize the Hamiltonian"
 
 
 class Optimality(NamedTuple):
+    """What the tests of optimality found. The defaults are those of a run that failed."""
+
     objective_error: float = math.nan  # in its own unit
     checks: tuple[Check, ...] = ()
     findings: tuple[Finding, ...] = ()
@@ -91,7 +91,10 @@ def _objective_error(attempt: Attempt[MeshT, SolvedT], gain: float) -> float:
 
 
 def optimality_of(attempt: Attempt[MeshT, SolvedT], hidden_error: float) -> Optimality:
-    """The objective's error, the checks of the NLP and of Pontryagin, and the faults they show."""
+    """The objective's error, the checks of the NLP and of Pontryagin, and the faults they show.
+
+    `hidden_error` is what the objective may lose in ways that only the method knows, as at a jump.
+    """
     solved, options = attempt.solved, attempt.trial.options
     model, sizes = solved.model, solved.sizes
     limit = max(ALLOWANCE * NOISE * options.tol, options.accuracy or 0.0)

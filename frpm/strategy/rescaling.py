@@ -2,8 +2,8 @@
 
 The solver's tolerance applies to scaled quantities, so on scales that are far off it can stop
 anywhere. Two figures in the solution's own sizes show whether it has: the violation of the NLP's
-constraints, and the optimality gap. While either is too large, the NLP is centred on the solution,
-rescaled and solved again. A scale that the user declared stays.
+constraints, and the optimality gap. A solution is *settled* if both are small. Until then, the NLP
+is centred on the solution, rescaled and solved again. A scale that the user declared stays.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,11 +22,11 @@ from frpm.strategy.guesses import as_guess, matching_phases
 from frpm.strategy.trial import Attempt, MeshT, SolvedT, Trial
 
 NOTABLE_MISFIT = 3.0  # scales that change by less than this factor are not worth a new run
-# The range of a size over its scale, outside which that scale is corrected ...
+# The least and the most ratio of a size to its scale. Outside them, the scale is corrected.
 Misfit = tuple[float, float]
-FAILED = 1 / NOTABLE_MISFIT, NOTABLE_MISFIT  # ... for a solution that is not settled
-GROWN = 0.0, TOLERATED_MISFIT  # ... for the next mesh: a large scale that works is left alone
-OF_A_GUESS = 1e-3, TOLERATED_MISFIT  # ... for an earlier solution that is the guess
+FAILED = 1 / NOTABLE_MISFIT, NOTABLE_MISFIT  # for a solution that is not settled
+GROWN = 0.0, TOLERATED_MISFIT  # for the next mesh: a large scale that works is left alone
+OF_A_GUESS = 1e-3, TOLERATED_MISFIT  # for an earlier solution that is the guess
 NOISE = 1e2  # times tol: the scaled violation and gap that a solver leaves, with a margin
 # A motion below the solver's noise is unknown, so a scale shrinks by at most that in one step. The
 # step is kept between these two.
@@ -39,7 +39,7 @@ MAX_PASS_ITERATIONS = 300  # of an interior-point solver, as for a cold start
 MAX_FINISHING_ITERATIONS = 50  # from a rough solution to the full tolerance; it takes about five
 WRONG = 0.1  # with a violation or a gap this large, the multipliers are no help to the next run
 MISSED = 1e-3  # of its size: a state that misses by this much shows a trajectory to be infeasible
-RESTART_BARRIER = 1e-4  # for that run
+RESTART_BARRIER = 1e-4  # of a run that starts without the multipliers
 NOTHING = 1e-30  # if the stake is still noise when the gap has shrunk by this, there is none
 SAMPLE_GRID = 4, 6  # the degree and the segments on which a guess of another problem is measured
 
