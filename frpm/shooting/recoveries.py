@@ -82,8 +82,8 @@ def _has_outgrown_its_scales(failed: ShootingAttempt) -> bool:
 
 
 def _rescaled(failed: ShootingAttempt) -> Iterator[ShootingTrial]:
-    last_iterate = failed.solved.guess
-    yield rescaled_for(failed.trial, last_iterate).next(start=last_iterate)
+    """The trajectory has the costates, without which the objective's scale would stay."""
+    yield rescaled_for(failed.trial, failed.trajectory).next(start=failed.solved.guess)
 
 
 def _may_be_finer(failed: ShootingAttempt) -> bool:
