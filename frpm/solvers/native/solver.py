@@ -286,6 +286,8 @@ class _InteriorPoint:
         self.jammed_steps = self.jammed_steps + 1 if is_jammed else 0
         if self.jammed_steps >= MAX_JAMMED_STEPS and not self._is_out_of_iterations():
             self.jammed_steps = 0
+            if interruption := self._report(np.nan, restoring=True):  # of the step just taken
+                raise _Termination(interruption)
             self._restore(UNJAMMED_FRACTION)
 
     def _newton_step(self) -> AcceptedStep | None:
