@@ -18,6 +18,7 @@ import numpy as np
 
 from frpm.model.model import Model
 from frpm.model.units import component_name
+from frpm.solution.accuracy import holds
 from frpm.solution.assessment import Check, Finding
 from frpm.solution.error_estimate import gain_by_excursions
 from frpm.solution.minimum_principle import hamiltonian_variation, with_controls
@@ -61,6 +62,8 @@ def improved(
     """Restart from the controls that the minimum principle prefers, for as long as that gains."""
     for _ in range(MAX_RESTARTS):
         if attempt.falls_short or budget.interrupted or not is_worth_a_restart(attempt):
+            break
+        if not holds(attempt.errors):  # on so coarse a mesh, the costates and H are wrong too
             break
         solved, first_run = attempt.solved, len(budget.history)
         start = with_controls(solved.model, solved.sizes, solved.trajectory, solved.better_controls)
