@@ -6,7 +6,9 @@ iteration           The loop that takes those steps, with its safeguards
 surrogate, cubature Tensors of a black box, from a polynomial fit
 
 bvp                 A two-point boundary value problem, and how a model gives one
-multiple_shooting   Its residual, which `residual_scales` makes nondimensional
+multiple_shooting   Its residual and tensors, which `residual_scales` makes nondimensional
+shooting_integrator The scales, the error control and the step limits of the propagations
+shooting_solver     The iteration to a root, which adapts those scales
 propagator          A propagation that misses no pulse, with a tolerance from `state_sizes`
 root_check          Whether a root is a solution: its error, and whether it is determined
 bvp_solver          From a user's guess to a checked result, with `limits` and `result`

@@ -15,7 +15,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from frpm.autodiff.graph import Graph, Program, replay
-from frpm.correction.residual import VectorFunction
+from frpm.autodiff.monomials import Monomials, monomials
+from frpm.autodiff.taylor import schedule
+from frpm.autodiff.taylor_loops import series_function
+from frpm.correction.residual import VectorFunction, finite_difference_tensors
 from frpm.errors import ProblemError
 from frpm.integration.variational import EquationsOfMotion
 from frpm.model.declarations import Constant, Free
@@ -42,6 +45,39 @@ class BoundaryValueProblem:
     target_magnitudes: np.ndarray | float = 0.0  # of each state's fixed final value, or zero
     guess_magnitudes: np.ndarray | float = 0.0  # the largest of each state's guess
     vectors: tuple[slice, ...] = ()  # the components of each declared state
+
+    def inputs(self, x: np.ndarray) -> np.ndarray:
+        """z = (y(t0), p, t0, tf), from a vector that begins with θ."""
+        return self.offset + self.matrix @ x[: self.matrix.shape[1]]
+
+
+class BoundaryConditions:
+    """Evaluates ψ and its derivatives, not scaled. A `point` is y(tf) followed by z."""
+
+    def __init__(self, bvp: BoundaryValueProblem) -> None:
+        self._function, self._constants = bvp.conditions, bvp.motion.constants
+        self._compiled: dict[Monomials, VectorFunction] = {}
+
+    def __call__(self, point: np.ndarray) -> np.ndarray:
+        return self.series(monomials(0, 0), point[:, None])[:, 0]
+
+    def jacobian(self, point: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """∂ψ/∂point. If ψ is not traced, `scales` set the steps of its finite differences."""
+        if not isinstance(self._function, Program):
+            return finite_difference_tensors(
+                lambda shift: self(point + shift), 0 * point, 1, scales
+            )[0]
+        basis = monomials(len(point), 1)
+        return basis.tensor(self.series(basis, basis.linear(point, np.eye(len(point)))), 1)
+
+    def series(self, basis: Monomials, point: np.ndarray) -> np.ndarray:
+        """The Taylor series of ψ, from those of the point. An untraced ψ gives only its values."""
+        if not isinstance(self._function, Program):
+            return self._function(point[:, 0])[:, None]
+        if basis not in self._compiled:
+            plan = schedule(self._function, basis.order)
+            self._compiled[basis] = series_function(plan, basis, len(point), self._constants)
+        return self._compiled[basis](point)
 
 
 @dataclass(frozen=True, eq=False)

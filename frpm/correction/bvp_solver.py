@@ -13,10 +13,11 @@ from frpm.correction.bvp import boundary_value_problem, read_unknowns
 from frpm.correction.correctors import CORRECTORS, corrector_named
 from frpm.correction.iteration import CorrectorSettings, iterate, read_settings
 from frpm.correction.limits import violated_limit
-from frpm.correction.multiple_shooting import MultipleShooting, max_segments
+from frpm.correction.multiple_shooting import max_segments
 from frpm.correction.residual import Residual
 from frpm.correction.result import CorrectionData, PendingSolution, grid_of_steps
 from frpm.correction.root_check import CheckedRoot, check_root, refined
+from frpm.correction.shooting_solver import ShootingSolver
 from frpm.correction.state_sizes import state_sizes
 from frpm.correction.surrogate import Box, surrogate_residual
 from frpm.errors import ProblemError
@@ -80,7 +81,7 @@ class BVPSolver:
             )
         bvp = boundary_value_problem(model, unknowns)
         breaks = fractions(1 if segments is None else segments, "segments", 1, max_segments(bvp))
-        self.shooting = MultipleShooting(bvp, breaks)
+        self.shooting = ShootingSolver(bvp, breaks)
 
     def settings(
         self, method: str | None, tol: float | None, max_iterations: int | None, safeguards: bool
@@ -140,9 +141,9 @@ class BVPSolver:
                 )
                 return dataclasses.replace(root, findings=(Finding("retried", message),))
         if not first.run.converged and first.propagation is not None:
-            least = state_sizes(first.propagation).least
+            least, sizes = state_sizes(first.propagation).least, shooting.integrator.control.sizes
             with suppress(IntegrationFailure):
-                if ((least > 0) & (least < MISLEADING_SCALE * shooting.control.sizes)).any():
+                if ((least > 0) & (least < MISLEADING_SCALE * sizes)).any():
                     shooting.rescale(guess)
                     start = iterate(
                         shooting, guess, dataclasses.replace(settings, max_iterations=0)
@@ -232,7 +233,7 @@ class BVPSolver:
         run, propagation = root.run, root.propagation
         started, self._clock = self._clock, time.perf_counter()
         model, shooting, layout = self.model, self.shooting, self.model.phases[0].states
-        inputs = shooting.inputs(run.x)
+        inputs = shooting.bvp.inputs(run.x)
         static = inputs[shooting.state_count :]
         free, (initial_time, final_time) = static[:-2], static[-2:].tolist()
         parameters = model.parameters.by_name(free)

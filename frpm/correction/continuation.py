@@ -28,10 +28,11 @@ import numpy as np
 
 from frpm.correction.bvp_solver import BVPSolver
 from frpm.correction.iteration import CorrectorSettings, iterate
-from frpm.correction.multiple_shooting import Hyperplane, MultipleShooting
+from frpm.correction.multiple_shooting import Hyperplane
 from frpm.correction.residual import jacobian_of
 from frpm.correction.result import CorrectionData
 from frpm.correction.root_check import CheckedRoot, check_root
+from frpm.correction.shooting_solver import ShootingSolver
 from frpm.model.units import counted
 from frpm.solution.assessment import Remark
 
@@ -91,7 +92,7 @@ class PseudoArclength:
 
     def __init__(
         self,
-        shooting: MultipleShooting,
+        shooting: ShootingSolver,
         settings: CorrectorSettings,
         options: ContinuationOptions,
         index: int,

@@ -20,10 +20,11 @@ from frpm.correction import polish_checks as checks
 from frpm.correction.correctors import CORRECTORS
 from frpm.correction.iteration import CorrectorSettings, resume
 from frpm.correction.limits import violated_limit
-from frpm.correction.multiple_shooting import MultipleShooting, max_segments
+from frpm.correction.multiple_shooting import max_segments
 from frpm.correction.pontryagin import PontryaginProblem
 from frpm.correction.result import grid_of_steps
 from frpm.correction.root_check import CheckedRoot, check_root
+from frpm.correction.shooting_solver import ShootingSolver
 from frpm.errors import Named, ProblemError
 from frpm.model.ends_model import EndsLayout
 from frpm.model.model import Model, as_points
@@ -85,7 +86,7 @@ def polish(direct: SolutionData, model: Model, segments: Fractions | None) -> So
     limit = max_segments(bvp)
     default_counts = sorted({min(count, limit) for count in SEGMENT_COUNTS})
     for tried in default_counts if segments is None else [segments]:
-        shooting = MultipleShooting(bvp, fractions(tried, "segments", 1, limit))
+        shooting = ShootingSolver(bvp, fractions(tried, "segments", 1, limit))
         with single_threaded_blas():
             root = _shoot(problem, shooting, trajectory)
         if (run := root.run).converged:
@@ -139,9 +140,7 @@ def _state_scales(problem: PontryaginProblem, points: np.ndarray, scaling: Scali
     return scales
 
 
-def _shoot(
-    problem: PontryaginProblem, shooting: MultipleShooting, direct: Trajectory
-) -> CheckedRoot:
+def _shoot(problem: PontryaginProblem, shooting: ShootingSolver, direct: Trajectory) -> CheckedRoot:
     """Solve the boundary value problem by Newton's method, from the direct solution."""
     points, models_own = _guessed_points(problem, direct, shooting.breaks), problem.unknowns
     initial = {name: points[0, part] for name, part in problem.parts.items()}
@@ -167,13 +166,13 @@ def _shoot(
 
 def _checked_extremal(
     problem: PontryaginProblem,
-    shooting: MultipleShooting,
+    shooting: ShootingSolver,
     root: CheckedRoot,
     direct: PhaseTrajectory,
 ) -> _Extremal:
     """The trajectory and the objective at a root, if it passes the checks of step 4."""
     model, parts, scales = problem.model, problem.parts, shooting.bvp.state_scales
-    propagation, static = root.propagation, shooting.inputs(root.run.x)[problem.state_count :]
+    propagation, static = root.propagation, shooting.bvp.inputs(root.run.x)[problem.state_count :]
     assert propagation is not None
     grid = grid_of_steps(propagation.steps)
     y = propagation.at(grid.fractions)

@@ -29,9 +29,9 @@ import numpy as np
 from frpm.autodiff.schemes import EPSILON
 from frpm.correction.correctors import linear_step
 from frpm.correction.iteration import CorrectorRun, CorrectorSettings, resume
-from frpm.correction.multiple_shooting import MultipleShooting
 from frpm.correction.propagator import step_limit
 from frpm.correction.residual import Residual, jacobian_of, norm
+from frpm.correction.shooting_solver import ShootingSolver
 from frpm.correction.state_sizes import ROUNDING, probe_signs, samples_of, state_sizes
 from frpm.forks import cached_property
 from frpm.integration.ode import IntegrationFailure, ODESolution
@@ -86,10 +86,10 @@ class _Noise(NamedTuple):
 class _Point:
     """The point x, with F and F̂ there. Every F here is unscaled."""
 
-    def __init__(self, shooting: MultipleShooting, x: np.ndarray) -> None:
-        self.shooting, self.x, self.searched = shooting, x, shooting.searched(x)
+    def __init__(self, shooting: ShootingSolver, x: np.ndarray) -> None:
+        self.shooting, self.x, self.searched = shooting, x, shooting.integrator.searched(x)
         self.propagation = self.searched.propagation
-        self.starts, self.static = shooting.starts_and_static(x)
+        self.starts, self.static = shooting.integrator.starts_and_static(x)
         self._places = places_of(self.propagation)
         self._halved = np.concatenate([self.propagation.steps, self._places])
         self.states = self.propagation.at(self._places)
@@ -99,10 +99,12 @@ class _Point:
         self.accurate_value = shooting.unscaled(x, self._accurate)
 
     def _propagate(self, starts: np.ndarray, static: np.ndarray) -> ODESolution:
-        propagator = self.shooting.propagator
+        propagator = self.shooting.integrator.propagator
         stops = np.concatenate([self._halved, propagator.time_events(static)])
         limit = step_limit(self.propagation)
-        return propagator.integrate(starts, static, self.shooting.control, stops, max_steps=limit)
+        return propagator.integrate(
+            starts, static, self.shooting.integrator.control, stops, max_steps=limit
+        )
 
     @cached_property
     def jacobian(self) -> np.ndarray:
@@ -127,7 +129,7 @@ class _Point:
 
     def change_by(self, step: np.ndarray) -> np.ndarray:
         """From x to x + step, that of each state and static value, with a row for each place."""
-        starts, static = self.shooting.starts_and_static(self.x + step)
+        starts, static = self.shooting.integrator.starts_and_static(self.x + step)
         try:
             moved = self._propagate(starts, static).at(self._places) - self.states
         except IntegrationFailure:
@@ -174,7 +176,7 @@ class _Point:
 
 @np.errstate(all="ignore")
 def check_root(
-    shooting: MultipleShooting,
+    shooting: ShootingSolver,
     run: CorrectorRun,
     settings: CorrectorSettings,
     surrogate: Residual | None = None,
@@ -184,7 +186,7 @@ def check_root(
     try:
         run = shooting.with_features(run, settings, surrogate)
         if not run.converged:
-            propagation = shooting.propagate(run.x, dense=True)
+            propagation = shooting.integrator.propagate(run.x, dense=True)
             return CheckedRoot(_with_any_resonance(shooting, run), propagation, unknown)
         point = _Point(shooting, run.x)
         checked = _if_accurate(point, run, max(NEGLIGIBLE_ERROR, settings.tol))
@@ -196,11 +198,14 @@ def check_root(
     return checked
 
 
-def _with_any_resonance(shooting: MultipleShooting, run: CorrectorRun) -> CorrectorRun:
+def _with_any_resonance(shooting: ShootingSolver, run: CorrectorRun) -> CorrectorRun:
     """A run that failed, with a message that says so if step 4 shows that there is no solution."""
     with suppress(IntegrationFailure):
         # A cheap test first: if the miss is the integrator's error, a rough propagation changes it.
-        rough = shooting.unscaled(run.x, shooting.rough(run.x).propagation) / shooting.row_scales
+        rough = (
+            shooting.unscaled(run.x, shooting.integrator.rough(run.x).propagation)
+            / shooting.row_scales
+        )
         if norm(rough - shooting.values(run.x)) > run.norms[-1]:
             point = _Point(shooting, run.x)
             noise = point.noise().equations
@@ -234,14 +239,14 @@ def _if_accurate(point: _Point, run: CorrectorRun, limit: float) -> CheckedRoot 
 
 @np.errstate(all="ignore")
 def refined(
-    shooting: MultipleShooting, run: CorrectorRun, settings: CorrectorSettings
+    shooting: ShootingSolver, run: CorrectorRun, settings: CorrectorSettings
 ) -> CheckedRoot:
     """Steps 3 and 4, from the run's last iterate. It may raise `IntegrationFailure`."""
     try:
         run = _correct_to_noise(shooting, run, settings)
         return _judged(_Point(shooting, run.x), run, settings)
     finally:
-        shooting.fitted_control = None
+        shooting.integrator.fitted_control = None
 
 
 def _judged(point: _Point, run: CorrectorRun, settings: CorrectorSettings) -> CheckedRoot:
@@ -286,12 +291,12 @@ def _judged(point: _Point, run: CorrectorRun, settings: CorrectorSettings) -> Ch
 
 
 def _correct_to_noise(
-    shooting: MultipleShooting, run: CorrectorRun, settings: CorrectorSettings
+    shooting: ShootingSolver, run: CorrectorRun, settings: CorrectorSettings
 ) -> CorrectorRun:
     """Step 3. The result has the norms and the status that the ordinary scales give."""
     first = run.iterations
     for _ in range(MAX_REFINEMENTS):
-        shooting.fit_control(run.x)
+        shooting.integrator.fit_control(run.x)
         point = _Point(shooting, run.x)
         noise = point.noise().equations
         if point.is_within(noise):
@@ -304,7 +309,7 @@ def _correct_to_noise(
             run = dataclasses.replace(run, iterates=[*run.iterates[:-1], zeroed])
             continue
         before = run.iterations
-        shooting.scale_rows(np.where(noise > 0, noise, EPSILON * shooting.row_scales))
+        shooting.integrator.scale_rows(np.where(noise > 0, noise, EPSILON * shooting.row_scales))
         to_noise = dataclasses.replace(settings, tol=1.0, safeguards=True)
         run = resume(shooting, run, to_noise)
         if run.iterations == before and not point.is_within(FLAT * noise):
@@ -315,7 +320,7 @@ def _correct_to_noise(
         if run.iterations == before:
             break
     else:
-        shooting.fit_control(run.x)
+        shooting.integrator.fit_control(run.x)
     shooting.rescale(run.x)
     norms = run.norms[:first] + [norm(shooting.values(x)) for x in run.iterates[first:]]
     return resume(shooting, dataclasses.replace(run, norms=norms), settings)
@@ -328,7 +333,7 @@ def _conditions_hold(point: _Point, noise: np.ndarray, limit: float) -> bool:
     sizes = np.r_[
         np.minimum(point.final_sizes(), spread), spread, parameter_and_time_sizes(point.static)
     ]
-    ends = np.r_[point.propagation.final, shooting.inputs(point.x)]
+    ends = np.r_[point.propagation.final, shooting.bvp.inputs(point.x)]
     misses = shooting.conditions(ends)
     moved = [shooting.conditions(ends + limit * sizes * signs) for signs in probe_signs(len(ends))]
     allowed = np.nan_to_num(np.abs(moved - misses)).max(axis=0) + FLAT * noise[: len(misses)]
@@ -358,7 +363,7 @@ def _along_the_step(
 
 def _outcome_at(far: np.ndarray, point: _Point, noise: np.ndarray) -> Outcome:
     """The table of step 4. `noise` is that at `point`."""
-    shooting, control = point.shooting, point.shooting.fitted_control
+    shooting, control = point.shooting, point.shooting.integrator.fitted_control
     # In multiple shooting, the noise of the defects reaches the conditions through the last node.
     rows, n = len(shooting.bvp.condition_scales), shooting.state_count
     defects = noise[rows : rows + len(far) - shooting.unknown_count].reshape(-1, n)
@@ -369,14 +374,14 @@ def _outcome_at(far: np.ndarray, point: _Point, noise: np.ndarray) -> Outcome:
         far = shooting.continuous(far)
         if not (np.abs(shooting.values(far) * shooting.row_scales)[:rows] <= FLAT * reach).all():
             return "neither"
-        shooting.fit_control(far)
+        shooting.integrator.fit_control(far)
         there = _Point(shooting, far)
         is_root = _conditions_hold(there, there.noise().equations, NEGLIGIBLE_ERROR)
         return "line" if is_root else "no solution"
     except IntegrationFailure:
         return "neither"
     finally:
-        shooting.fitted_control = control
+        shooting.integrator.fitted_control = control
 
 
 def _no_solution(point: _Point, index: int) -> str:
