@@ -10,7 +10,7 @@ multiple_shooting   Its residual and tensors, which `residual_scales` makes nond
 shooting_integrator The scales, the error control and the step limits of the propagations
 shooting_solver     The iteration to a root, which adapts those scales
 propagator          A propagation that misses no pulse, with a tolerance from `state_sizes`
-root_check          Whether a root is a solution: its error, and whether it is determined
+root_check          Whether a root is a solution, from the error and noise of `root_error`
 bvp_solver          From a user's guess to a checked result, with `limits` and `result`
 continuation        Pseudo-arclength steps along a family of solutions
 
