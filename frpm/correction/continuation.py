@@ -8,7 +8,7 @@ length h from the member u, with unit tangent v and curvature vector κ = dv/ds,
     Predictor    û = u + h v + h² κ / 2
     Corrector    Solve F(D u') = 0 and n · (u' - û) = 0 for the next member u'
     Tangent      J D v' = 0, with ‖v'‖ = 1 and v' · v > 0; then κ' = (v' - v) / ‖u' - u‖
-    Next length  h' = h min(MAX_GROWTH, √(TARGET_ERROR / e)),    e = ‖u' - û‖ / h
+    Next length  h' = h min(MAX_LENGTH_RATIO, √(TARGET_CORRECTION / e)),    e = ‖u' - û‖ / h
 
 A pseudo-arclength step has the normal n = v. Its system stays regular at a *fold*, where the
 constant turns back and its component of v changes sign. A natural step, and the last step onto a
@@ -39,10 +39,10 @@ from frpm.solution.assessment import Remark
 FIRST_LENGTH = 0.02  # h of the first step, unless the user gives the constant's first change
 MIN_LENGTH = 1e-6  # the family ends if a step must be shorter
 MAX_LENGTH = 0.25  # of any step
-MAX_GROWTH = 2.0  # of h, from one step to the next
+MAX_LENGTH_RATIO = 2.0  # of h, from one step to the next
 SHORTENING = 0.9  # the factor on h, repeated until a step keeps within the user's largest change
-TARGET_ERROR = 0.05  # the e at which the control of h aims
-MAX_ERROR = 0.25  # the largest e of a step that is accepted
+TARGET_CORRECTION = 0.05  # the e at which the control of h aims
+MAX_CORRECTION = 0.25  # the largest e of a step that is accepted
 MIN_ALIGNMENT = 0.9  # the least v' · v of a step that is accepted: a turn of about 25°
 STEP_ITERATIONS = 8  # a step whose corrector needs more was too long
 # The floor on an unknown's scale, relative to the largest that it has had. Steps that shrank with
@@ -230,7 +230,11 @@ class PseudoArclength:
         error = float(np.linalg.norm((run.x - guess) / self._scales)) / length
         self.failure = "the family turns too sharply"
         is_past_a_fold = fixed_value is not None and tangent[self._index] * self.heading < 0
-        if error <= MAX_ERROR and tangent @ self._tangent >= MIN_ALIGNMENT and not is_past_a_fold:
+        if (
+            error <= MAX_CORRECTION
+            and tangent @ self._tangent >= MIN_ALIGNMENT
+            and not is_past_a_fold
+        ):
             return _Candidate(root, tangent, error)
         return None
 
@@ -264,7 +268,7 @@ class PseudoArclength:
         curvature = curvature * ratios / stretch**2
         self._curvature = curvature - (curvature @ self._tangent) * self._tangent
 
-        growth = min(MAX_GROWTH, math.sqrt(TARGET_ERROR / max(candidate.error, 1e-9)))
+        growth = min(MAX_LENGTH_RATIO, math.sqrt(TARGET_CORRECTION / max(candidate.error, 1e-9)))
         self._length = float(np.clip(length * growth, MIN_LENGTH, MAX_LENGTH))
 
 

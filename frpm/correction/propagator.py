@@ -35,7 +35,7 @@ SIZE_RATIO = 1e3  # a size is measured again if it was assumed this many times t
 OFFSET_RATIO = 100.0  # a magnitude of more than this many times the range is an offset
 # A more accurate propagation may take this many times the steps, and so many more. One that
 # needs more is chasing rounding error.
-STEP_GROWTH, SPARE_STEPS = 10, 10_000
+ACCURATE_STEP_RATIO, SPARE_STEPS = 10, 10_000
 
 
 class ErrorControl(NamedTuple):
@@ -181,7 +181,7 @@ class Propagator:
 
 def step_limit(propagation: ODESolution) -> int:
     """The most steps that a more accurate propagation along the same trajectory may take."""
-    return STEP_GROWTH * len(propagation.legs) + SPARE_STEPS
+    return ACCURATE_STEP_RATIO * len(propagation.legs) + SPARE_STEPS
 
 
 def _points(states: np.ndarray, tau: np.ndarray, static: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ They are taken from a propagation. One that diverges must not set its own standa
 would look small. Unless the user declares a scale:
 
 - A state's scale is its largest magnitude, or that of its final value if larger. It is capped at
-  MAX_GROWTH times what its ends, its guess and its initial rate suggest.
+  MAX_CREDIBLE_RATIO times what its ends, its guess and its initial rate suggest.
   It is at least so large that the integrator's tolerance stays above rounding.
 - A condition's scale is the most that it changes when one variable v_j changes by its scale:
   max_j |∂ψ/∂v_j| scale_j.
@@ -27,7 +27,7 @@ from frpm.integration.variational import parameter_and_time_sizes, typical_sizes
 # The fraction of the span over which the initial rates are measured, before any instability shows.
 INITIAL_FRACTION = 1e-3
 # The largest credible ratio of a state's magnitude to what the problem suggests.
-MAX_GROWTH = 1e3
+MAX_CREDIBLE_RATIO = 1e3
 # A component this small relative to the rest of its vector holds only rounding error.
 NEGLIGIBLE_COMPONENT = 1e-13
 # A condition that is missed by this many times its scale takes the miss as its scale.
@@ -99,7 +99,7 @@ def _largest_credible(bvp: BoundaryValueProblem, propagation: ODESolution) -> np
     """The cap on each state's scale."""
     start, early = propagation.at([0.0, INITIAL_FRACTION])
     expected = np.maximum(np.abs(start), np.abs(early - start) / INITIAL_FRACTION)
-    return MAX_GROWTH * state_scales(bvp, np.maximum(expected, bvp.guess_magnitudes))
+    return MAX_CREDIBLE_RATIO * state_scales(bvp, np.maximum(expected, bvp.guess_magnitudes))
 
 
 @np.errstate(all="ignore")

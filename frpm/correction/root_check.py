@@ -15,7 +15,7 @@ the accurate residual F̂, the step δ = -J⁻¹ F̂, the noise ν, and the traj
 
 3. Otherwise *refine* x: integrate at the finest tolerance, and correct until |F| ≤ ν.
 
-4. Judge the refined root, with η = max(MAX_ERROR, tol). Reject it unless each condition has
+4. Judge the refined root, with η = max(VERIFIED_ERROR, tol). Reject it unless each condition has
 
        |ψ| ≤ (its change when the ends move by η of their sizes) + MAX_NOISE_FACTOR · ν.
 
@@ -55,7 +55,7 @@ from frpm.simulation.stops import missed_event
 from frpm.solution.assessment import Finding
 
 NEGLIGIBLE_ERROR = 1e-8  # a root with a smaller relative error, or one under `tol`, is not refined
-MAX_ERROR = 1e-5  # the largest relative error of a verified root, unless `tol` is larger
+VERIFIED_ERROR = 1e-5  # the largest relative error of a verified root, unless `tol` is larger
 UNEXPLAINED = 1e-9  # the largest fraction of F̂ that J δ may leave uncancelled in step 2
 MAX_REFINEMENTS = 6  # rounds of step 3; each measures ν anew, as it shrinks with a decaying state
 VANISHING = 1e-6  # a variable that Newton's step shrinks to this fraction is converging to zero
@@ -231,7 +231,7 @@ def _judge_refined(
     point: MeasuredPoint, run: CorrectorRun, settings: CorrectorSettings
 ) -> CheckedRoot:
     """The verdict on a point that has been corrected as far as it can be."""
-    noise, limit = point.noise(), max(MAX_ERROR, settings.tol)
+    noise, limit = point.noise(), max(VERIFIED_ERROR, settings.tol)
     steps = _uncertain_steps(point, noise)
     changes = np.array([point.change_by(step) for step in steps])
     is_stationary, findings = point.is_stationary(noise.states), _missed_features(point)
@@ -312,7 +312,9 @@ def _diagnose_resonance(shooting: MultipleShooting, run: CorrectorRun) -> Correc
         if norm(rough_value - shooting.values(run.x)) > run.norms[-1]:
             point = MeasuredPoint(shooting, run.x)
             noise = point.noise().equations
-            index, outcome = _worst_outcome(point, noise, point.newton_step(point.value), MAX_ERROR)
+            index, outcome = _worst_outcome(
+                point, noise, point.newton_step(point.value), VERIFIED_ERROR
+            )
             if outcome == "no solution":
                 return _rejected_as_resonant(run, shooting.bvp.names[index])
     return run
@@ -347,7 +349,7 @@ def _worst_outcome(
 def _outcome_at(far: np.ndarray, point: MeasuredPoint, noise: np.ndarray) -> Outcome:
     """The row of step 5's table that holds at the far point. `noise` is ν at `point`."""
     shooting, integrator = point.shooting, point.shooting.integrator
-    control = integrator.fitted_control
+    restore = integrator.checkpoint()
     allowed = MAX_NOISE_FACTOR * _noise_of_conditions(point, noise)
     try:
         far = shooting.continuous(far)
@@ -361,7 +363,7 @@ def _outcome_at(far: np.ndarray, point: MeasuredPoint, noise: np.ndarray) -> Out
     except IntegrationFailure:
         return "unverified"
     finally:
-        integrator.fitted_control = control
+        restore()
 
 
 def _noise_of_conditions(point: MeasuredPoint, noise: np.ndarray) -> np.ndarray:

@@ -18,7 +18,9 @@ A *searched* propagation is checked for features, such as pulses, that a step pa
 (`propagator.py`). That costs more, so it is done only on request and while a root is refined.
 """
 
+import copy
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -43,10 +45,10 @@ VALUE_TOLERANCE = 1e-13  # of the integrator, for F
 TENSOR_TOLERANCE = 1e-10  # for the tensors, whose error slows convergence but moves no root
 
 # A trial that takes this many times the steps of the last iterate has met a singularity.
-STEP_GROWTH = 10
+TRIAL_STEP_RATIO = 10
 MIN_STEP_LIMIT = 1_000  # the steps that a trial may always take
 # The same limit relative to the guess, so that a stray iteration cannot grow ever more costly.
-TOTAL_STEP_GROWTH = 20
+TOTAL_STEP_RATIO = 20
 MIN_TOTAL_STEP_LIMIT = 3_000
 MAX_EXHAUSTED_TRIALS = 30  # a solve gives up after so many trials have run out of steps
 
@@ -76,8 +78,8 @@ class StepBudget:
     def update(self) -> None:
         """At a new iterate, set the limit for its trial points from the steps that it took."""
         self.first_steps = self.first_steps or self.latest_steps
-        ceiling = min(max(TOTAL_STEP_GROWTH * self.first_steps, MIN_TOTAL_STEP_LIMIT), MAX_STEPS)
-        self.limit = min(max(STEP_GROWTH * self.latest_steps, MIN_STEP_LIMIT), ceiling)
+        ceiling = min(max(TOTAL_STEP_RATIO * self.first_steps, MIN_TOTAL_STEP_LIMIT), MAX_STEPS)
+        self.limit = min(max(TRIAL_STEP_RATIO * self.latest_steps, MIN_STEP_LIMIT), ceiling)
 
 
 class ShootingIntegrator:
@@ -183,6 +185,11 @@ class ShootingIntegrator:
         self.tensor_tolerance = max(TENSOR_TOLERANCE, attainable)
         if self.has_exact_tensors and self._bvp.motion.has_branches:
             self.has_exact_tensors = not self._rates_jump(propagation, static)
+
+    def checkpoint(self) -> Callable[[], None]:
+        """A function that restores the scales, the error control and the step budget of now."""
+        saved = vars(self) | {"budget": copy.copy(self.budget)}
+        return lambda: vars(self).update(saved)
 
     def rough(self, x: np.ndarray) -> Searched:
         """A propagation that only shows the sizes of the states."""

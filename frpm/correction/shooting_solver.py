@@ -108,14 +108,14 @@ class ShootingSolver(MultipleShooting):
         Otherwise the old ones stay, so that a later propagation repeats the one that was judged.
         """
         integrator = self.integrator
-        old_scales, old_control = integrator.scales, integrator.scaled_control
-        first_steps = integrator.budget.first_steps
+        restore = integrator.checkpoint()
+        old_scales, first_steps = integrator.scales, integrator.budget.first_steps
         self.rescale(x)
         integrator.budget.first_steps = first_steps
         has_vanished = (integrator.scales.states <= VANISHED * self._guess_scales).all()
         if not has_vanished and old_scales.largest_ratio(integrator.scales) > ratio:
             return True
-        integrator.scales, integrator.scaled_control = old_scales, old_control
+        restore()
         return False
 
     def _diagnosis(self, run: CorrectorRun) -> str:
