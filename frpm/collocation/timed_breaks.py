@@ -34,7 +34,7 @@ def _with_breaks_at(grid: Grid, events: TimeEvents, may_add: bool) -> Grid:
     targets = events.switches if includes_kinks else events.jumps
     # The node on a break ends its segment, or starts it on standard Radau points. The break is
     # put just beside the event, so that this node sees the branch of its own segment.
-    targets = targets + events.margin * (-1 if grid.flipped else 1)
+    targets = targets + events.clearance * (-1 if grid.flipped else 1)
     breaks, widths, added = grid.breaks.copy(), np.diff(grid.breaks), []
     is_pinned = np.isin(breaks, [0.0, 1.0, *targets])
     for target in targets[~np.isin(targets, breaks)]:

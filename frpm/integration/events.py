@@ -33,6 +33,7 @@ PARTS = 16  # into which each bracket is then cut
 ROUNDS = 13  # of that cutting, which reach the last bit of τ
 MAX_TIME_EVENTS = 5000  # a model with more is treated as if it had none
 MARGIN = 1e-11  # a point this far from an event is surely on one side of it, however t rounds
+CLEARANCE = 2e-15  # a break is put this far beside an event: a few times the rounding of τ
 NEIGHBORHOOD = 100  # in margins: events closer than this are one, and a jump is judged over it
 MIN_RELATIVE_JUMP = 1e-9  # a smaller change in a function, relative to its value, is rounding
 
@@ -100,10 +101,18 @@ class TimeEvents(NamedTuple):
 
     switches: np.ndarray  # all of them
     jumps: np.ndarray  # those at which a rate, a cost or a constraint is discontinuous
-    margin: float  # MARGIN, plus what the rounding of t amounts to in this phase
+    rounding: float = 0.0  # what the rounding of t amounts to in this phase
+
+    @property
+    def margin(self) -> float:
+        return MARGIN + self.rounding
+
+    @property
+    def clearance(self) -> float:
+        return CLEARANCE + self.rounding
 
 
-NO_TIME_EVENTS = TimeEvents(np.empty(0), np.empty(0), MARGIN)
+NO_TIME_EVENTS = TimeEvents(np.empty(0), np.empty(0))
 
 
 def fixed_time_events(model: Model, number: int) -> TimeEvents:
@@ -141,7 +150,8 @@ def _time_events(phase: PhaseModel, span: Span, free: tuple[float, ...]) -> Time
 
     branch = interpreted(conditions, traced.parameters.constant_values)
     switches = branch_changes(lambda tau: np.nan_to_num(branch(points(tau))))
-    margin = MARGIN + 4 * np.spacing(np.abs(span).max()) / abs(duration)
+    rounding = float(4 * np.spacing(np.abs(span).max()) / abs(duration))
+    margin = MARGIN + rounding
     switches = switches[np.diff(switches, prepend=0.0) > NEIGHBORHOOD * margin]
     switches = switches[switches < 1 - NEIGHBORHOOD * margin]
 
@@ -157,7 +167,7 @@ def _time_events(phase: PhaseModel, span: Span, free: tuple[float, ...]) -> Time
             threshold = np.abs(far_after - far_before) / 2
             threshold = np.maximum(threshold, MIN_RELATIVE_JUMP * np.abs(after))
             is_jump |= (np.abs(after - before) > threshold).any(axis=1)
-    return TimeEvents(switches, switches[is_jump], float(margin))
+    return TimeEvents(switches, switches[is_jump], rounding)
 
 
 def branch_changes(branch: Batch, samples: np.ndarray | None = None) -> np.ndarray:

@@ -143,6 +143,9 @@ class PhaseSizes:
         self.in_cost = abs(arc.duration) * float(means[cost]) * model.timeline.is_free(number)
         is_exact = model.scheme_in_use == "dual"
         self._differentiate(nodes if is_exact else nodes.thinned(DIFFERENCED_NODES))
+        if phase.may_read_time and phase.may_jump:  # ∫ |∂H/∂t| dt misses the jumps in time
+            variation = np.abs(np.diff((values * weights).sum(axis=1))).sum()
+            self.effects.gradient[phase.width] = max(self.effects.gradient[phase.width], variation)
 
     def _differentiate(self, nodes: _Nodes) -> None:
         """Set the effects, and add the terms of the stake that need derivatives."""
