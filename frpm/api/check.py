@@ -22,7 +22,7 @@ from frpm.model.model import Model
 from frpm.model.parameters import ParameterValues
 from frpm.model.phase_model import PhaseModel
 from frpm.model.problem import Problem
-from frpm.model.units import with_unit
+from frpm.model.units import instant, with_unit
 from frpm.scaling.rules import choose_scaling
 from frpm.solvers.nlp import COLD_PUSH, pushed_inside
 from frpm.strategy.guesses import as_guess
@@ -111,7 +111,7 @@ def _miss(
     if excess[k := excess.argmax()] > NEGLIGIBLE * scale:
         rule = "" if lower == upper else "at least " if values[k] < lower else "at most "
         limit = with_unit(np.clip(values[k], lower, upper), unit)
-        when = "" if times is None else f" at t = {times[k]:.6g}"
+        when = "" if times is None else f" at t = {instant(times[k])}"
         yield f"{label} is {with_unit(values[k], unit)}{when}, and must be {rule}{limit}"
 
 
@@ -151,7 +151,7 @@ def _violations(nlp: Transcription, guess: Guess, z: np.ndarray) -> Iterator[str
         for name, values in phase.observer(phase.outputs)(points[indices.grid.nodes]).items():
             if len(broken := np.argwhere(~np.isfinite(values))):
                 time = times[indices.grid.nodes][broken[0, 0]]
-                yield f"output {name!r}{phase.numeric.place} is not finite at t = {time:.6g}"
+                yield f"output {name!r}{phase.numeric.place} is not finite at t = {instant(time)}"
         drifts += _drifts(indices, rows, sizes)
     for constraint, k in zip(ends.scalar_constraints, layout.end_rows):
         if k != NO_ROW:

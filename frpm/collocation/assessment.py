@@ -7,11 +7,12 @@ import numpy as np
 
 from frpm.collocation.damping import Damped, chattering, variable_keys
 from frpm.collocation.dependence import find_dependence
-from frpm.collocation.diagnosis import explain
+from frpm.collocation.diagnosis import failure_finding
 from frpm.collocation.first_mesh import needs_standard_points
 from frpm.collocation.nonsmooth import Jump, jumps_crossed, kinks_met
 from frpm.collocation.run import CollocationAttempt, CollocationSolution
 from frpm.model.model import ConstraintPlace, Model
+from frpm.model.units import instant
 from frpm.solution.accuracy import (
     FALSE_OPTIMUM,
     STATE_LIMIT_ALLOWANCE,
@@ -22,6 +23,7 @@ from frpm.solution.accuracy import (
 )
 from frpm.solution.assessment import Check, Finding
 from frpm.solution.grid import node_count
+from frpm.solution.staircases import roundings
 from frpm.solution.verification import WRONG_LIMIT
 from frpm.solvers.nlp import CONVERGED
 from frpm.strategy.budget import Budget
@@ -97,14 +99,14 @@ def _checks(attempt: CollocationAttempt) -> list[Check]:
 def _notable(jumps: list[Jump], accuracy: float | None) -> Iterator[Finding]:
     for phase, result, time, share, _ in jumps:
         if share > min(math.sqrt(accuracy or 1.0), NOTABLE_JUMP):
-            clause = f"{phase.result_labels[result]} jumps at t = {time:.6g}"
+            clause = f"{phase.result_labels[result]} jumps at t = {instant(time)}"
             yield Finding("jump", JUMPS.format(clause), phase.result_name(result), phase.name, time)
 
 
 def _main_fault(attempt: CollocationAttempt, last: CollocationSolution) -> Iterator[Finding]:
     """Refinement has judged its own result, so what is left is a failure, or a fixed mesh."""
     if not attempt.converged:
-        yield Finding("not_converged", explain(last.nlp, last.result))
+        yield failure_finding(last.nlp, last.result)
     elif not attempt.trial.options.accuracy and not _holds_on_a_fixed_mesh(attempt):
         advice = "Leave out nodes, so that the mesh is refined, or use more nodes"
         if _chattering(attempt):
@@ -173,6 +175,8 @@ def _likely_causes(
                 settled += f", given {listed_constraints(model, others)}"
             them = "those" if len(found.implied) > 1 else "that condition"
             yield Finding("dependent_constraints", DEPENDENT.format(settled, them))
+    if not attempt.converged:
+        yield from roundings(model)
     if last.nlp.mesh[0].flipped and needs_standard_points(model):
         yield Finding("advice", SINGULAR_END)
     if not budget.interrupted and (corners := kinks_met(model, last.scaling, last.trajectory)):

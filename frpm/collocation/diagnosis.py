@@ -16,8 +16,9 @@ from frpm.model.constraints import ScalarConstraint
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
 from frpm.model.traced_functions import Expression, TracedFunctions
-from frpm.model.units import component_name, with_unit
+from frpm.model.units import component_name, instant, with_unit
 from frpm.model.user_function import OVERSTEP
+from frpm.solution.assessment import Fault, Finding
 from frpm.solvers.nlp import ACCEPTABLE_ERROR, SolverResult, constraint_violation
 
 if TYPE_CHECKING:
@@ -54,7 +55,8 @@ def explain(nlp: Transcription, result: SolverResult) -> str:
     elif result.status not in ("time_limit", "stopped"):
         if result.status != "iteration_limit":
             last, result = result, _least_violation_on_the_dynamics(nlp, result)
-            opening += "" if result is last else ". Where the dynamics are kept"
+            if result is not last and _obeys_the_dynamics(nlp, result.z):
+                opening += ". Where the dynamics are kept"
         unmet = _notable(_violations(nlp, result.z))
         causes += unmet
         if unmet and result.status != "iteration_limit":
@@ -81,6 +83,17 @@ def _least_violation_on_the_dynamics(nlp: Transcription, result: SolverResult) -
     if found is None or not any(_violations(nlp, found[0])):
         return result
     return dataclasses.replace(result, z=found[0], multipliers=found[1])
+
+
+def _obeys_the_dynamics(nlp: Transcription, z: np.ndarray) -> bool:
+    values = np.abs(nlp.values(z)[1])
+    return all((values[p.defects].sum(axis=0) <= ACCEPTABLE_ERROR).all() for p in nlp.layout.phases)
+
+
+def failure_finding(nlp: Transcription, result: SolverResult) -> Finding:
+    """The fault of a run that did not converge."""
+    kind: Fault = "unbounded" if result.status == "unbounded" else "not_converged"
+    return Finding(kind, explain(nlp, result))
 
 
 def _notable(causes: Iterator[Cause]) -> list[str]:
@@ -119,7 +132,7 @@ def _variables(nlp: Transcription, z: np.ndarray) -> Iterator[tuple[Name, np.nda
     """Each variable's name, its columns, and where each of them stands in time."""
     layout = nlp.layout
     for phase, times in zip(layout.phases, _times(nlp, z)):
-        places = np.array([f" at t = {time:.6g}" for time in times])
+        places = np.array([f" at t = {instant(time)}" for time in times])
         for name, columns in zip(variable_names(phase.model), phase.columns.T):
             yield name, columns[columns != NO_VARIABLE], list(places[columns != NO_VARIABLE])
     for names, numbers in zip(_other_names(nlp.model), (layout.instants, layout.parameters)):
@@ -169,14 +182,16 @@ def _violations(nlp: Transcription, z: np.ndarray) -> Iterator[Cause]:
         for constraint, rows in zip(phase.model.path_constraints, phase.path_rows.T):
             worst = np.abs(scaled[rows]).argmax()
             if (size := abs(scaled[rows[worst]])) > ACCEPTABLE_ERROR:
-                yield size, f"{missed(constraint, amounts[rows[worst]])} at t = {times[worst]:.6g}"
+                when = instant(times[worst])
+                yield size, f"{missed(constraint, amounts[rows[worst]])} at t = {when}"
         names = variable_names(phase.model)
         for j, rows in zip(phase.model.integrated, phase.defects.T):
             if (size := np.abs(scaled[rows]).sum()) > ACCEPTABLE_ERROR:
-                when = times[phase.grid.nodes][np.abs(scaled[rows] / phase.weights).argmax()]
+                worst = np.abs(scaled[rows] / phase.weights).argmax()
+                when = instant(times[phase.grid.nodes][worst])
                 gap = with_unit(np.abs(amounts[rows]).sum(), names[j][1], 3)
                 # A condition that the user wrote says more than the dynamics that yield to it.
-                text = f"{names[j][0]} departs from its dynamics by {gap}, most near t = {when:.6g}"
+                text = f"{names[j][0]} departs from its dynamics by {gap}, most near t = {when}"
                 yield size / len(phase.model.integrated) / 2, text
 
 
@@ -206,10 +221,8 @@ def _blocking_limits(nlp: Transcription, result: SolverResult) -> Iterator[Cause
         for constraint, numbers in zip(phase.model.path_constraints, phase.path_rows.T):
             strength = np.where(numbers == NO_ROW, 0.0, pull[numbers])
             if strength.max() > NOTABLE and np.abs(violation[numbers]).max() <= ACCEPTABLE_ERROR:
-                yield (
-                    strength.sum(),
-                    f"{constraint.label} stands in the way at t = {times[strength.argmax()]:.6g}",
-                )
+                when = instant(times[strength.argmax()])
+                yield strength.sum(), f"{constraint.label} stands in the way at t = {when}"
 
 
 def _normalized(values: np.ndarray) -> np.ndarray:
@@ -263,7 +276,7 @@ def _describe(
             result = phase.first_path_result + list(phase.state_constraints)[result]
         traced, total, label = phase.traced, phase.results[result], phase.result_labels[result]
         when, names = (
-            f" at t = {at[phase.width]:.6g}",
+            f" at t = {instant(at[phase.width])}",
             [*variable_names(phase), ("t", "")],
         )
     names += parameters

@@ -181,7 +181,10 @@ def _read_equality(value: object, count: int, label: str, lookup: ParameterLooku
     """Equal lower and upper limits. A component given as None has neither."""
     limits = tuple(_read_limit(value, count, label, lookup))
     if any(isinstance(limit, float) and math.isinf(limit) for limit in limits):
-        raise ProblemError(f"{label} is infinite; give a finite number, or leave it free")
+        raise ProblemError(
+            f"{label} is infinite, as any magnitude from {NO_LIMIT:g} on is taken to be; give a "
+            "finite number, in a larger unit if need be, or leave it free"
+        )
     return Limits(limits, limits)
 
 

@@ -4,6 +4,7 @@ import math
 import re
 
 _RADIANS = re.compile(r"^rad(?=$|/)")
+MIN_EPOCH = 1e5  # from here on, six digits of a time no longer show tenths of its unit
 
 
 def displayed(unit: str) -> tuple[float, str]:
@@ -14,6 +15,11 @@ def displayed(unit: str) -> tuple[float, str]:
 def with_unit(value: float, unit: str, digits: int = 6) -> str:
     factor, shown = displayed(unit)
     return f"{value * factor + 0.0:.{digits}g} {shown}".rstrip()
+
+
+def instant(t: float) -> str:
+    """A time for a message. An epoch, such as a Julian date, keeps the digits after its offset."""
+    return f"{t:.6g}" if abs(t) < MIN_EPOCH else f"{t:.13g}"
 
 
 def labelled(name: str, unit: str) -> str:

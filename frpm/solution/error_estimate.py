@@ -30,6 +30,7 @@ import numpy as np
 from frpm.integration.events import MARGIN, find_time_events
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
+from frpm.model.units import instant
 from frpm.scaling.scales import STIFF
 from frpm.solution.excursions import Excursion, LimitCheck
 from frpm.solution.features import NO_FEATURES, Features, hidden_peaks, narrow_features
@@ -223,7 +224,9 @@ def phase_errors(
         control_limits=excess[:, gauge.has_control].max(axis=1, initial=0.0),
         cost=np.add.reduceat(finite(cost), firsts),
         timing=_timing(phase, arc, at_points[:, count:]),
-        worst=Place(f"{label} near t = {time:.6g}", phase.result_name(result), phase.name, time),
+        worst=Place(
+            f"{label} near t = {instant(time)}", phase.result_name(result), phase.name, time
+        ),
         excursions=[found for found in excursions if found.violation],
         narrow=narrow,
         samples=Samples(edges, points, distances, gauge),

@@ -8,7 +8,9 @@ which is negative within the limits. It is judged relative to a size of q.
 
 That size is the range of q along the phase, but at least the smaller of its own size (`sizes.py`)
 and its limit. The range says little of a small obstacle that is mostly far away. So the size is at
-most Σ |∂q/∂v| size_v at the worst point, which makes d a distance in the variables.
+most Σ |∂q/∂v| size_v at the worst point, which makes d a distance in the variables. Nor is it more
+than the *depth* there: the largest d that moving one variable within its size can reach. That is
+about the radius of a round obstacle, so a path through its middle is wholly wrong.
 """
 
 from collections.abc import Mapping
@@ -17,8 +19,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from frpm.model.model import Model
-from frpm.model.units import component_name, with_unit
+from frpm.model.units import component_name, instant, with_unit
 from frpm.solution.sizes import TINY, SolutionSizes
+
+DEPTH_MOVES = 3.0 ** -np.arange(20)  # in a variable's size: those by which a depth is sought
 
 ColumnLimits = np.ndarray | float  # one for each column of values, or one for all
 
@@ -71,7 +75,7 @@ class Excursion:
     def __str__(self) -> str:
         if np.isnan(self.value):
             limit = with_unit(self.limit, self.unit, 4)
-            return f"{self.name} is not a number at t = {self.time:.6g}; its limit is {limit}"
+            return f"{self.name} is not a number at t = {instant(self.time)}; its limit is {limit}"
         digits = 4  # and more, until the value and the limit visibly differ
         while self.violation and self.violation < abs(self.limit) * 10.0 ** (2 - digits):
             digits += 1
@@ -80,7 +84,8 @@ class Excursion:
             verb = "comes no nearer than"
         else:
             verb = "peaks at" if self.value > self.limit else "dips to"
-        return f"{self.name} {verb} {value} at t = {self.time:.6g}, against its limit of {limit}"
+        when = instant(self.time)
+        return f"{self.name} {verb} {value} at t = {when}, against its limit of {limit}"
 
 
 class LimitCheck:
@@ -147,40 +152,40 @@ class LimitCheck:
     def excess(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         """d over each column's size: negative within the limits, infinite where q is not finite.
 
-        `points` are the model's points, in order of time, at which q has these values.
+        `points` are the model's points at which q has these values.
         """
         finite, distances = np.isfinite(values), self.distances(values)
         spread = values.max(0, where=finite, initial=-np.inf)
         spread -= values.min(0, where=finite, initial=np.inf)
         sizes, first = np.maximum(spread, self._min_size), len(self._variables)
         for column in first + np.flatnonzero((distances[:, first:] > 0).any(axis=0)):
-            local = self._local_size(int(column) - first, points, distances[:, column])
+            local = self._local_size(int(column), points[np.nanargmax(distances[:, column])])
             sizes[column] = np.fmin(sizes[column], local)
         return np.where(finite, distances / np.maximum(sizes, TINY), np.inf)
 
-    def _local_size(self, number: int, points: np.ndarray, distances: np.ndarray) -> float:
-        """Σ |∂q/∂v| size_v of a path constraint, at its worst violation.
-
-        If the gradient has reversed between the two ends of that violation, the path goes through
-        an obstacle and does not graze it. The size is then the violation itself.
-        """
-        phase, worst = self.phase, int(np.nanargmax(distances))
-        held = np.concatenate([[0], np.flatnonzero(distances <= 0), [len(distances) - 1]])
-        after = 1 + held[1:-1].searchsorted(worst)
-        entries = phase.function.jacobian(
-            points[[held[after - 1], worst, held[after]]], self._scale
-        )
+    def _local_size(self, column: int, point: np.ndarray) -> float:
+        """The most that the size of a path constraint may be, given its worst point."""
+        phase, constraint = self.phase, self._constraints[column - len(self._variables)]
         results, inputs = phase.function.jacobian_pattern
-        own = results == phase.first_path_result + self._constraints[number]
-        (entering, gradient, leaving), sizes = entries[:, own], self._point_sizes[inputs[own]]
-        size = float(np.abs(gradient) @ sizes)
-        # Both measures of the angle must agree, since the variables' units and sizes may differ.
-        is_reversed = max(entering @ leaving, (entering * sizes) @ (leaving * sizes)) < 0
-        is_through = is_reversed and self._constraints[number] in phase.state_constraints
-        is_through &= (
-            self.lower[len(self._variables) + number] < self.upper[len(self._variables) + number]
-        )
-        return min(size, distances[worst]) if is_through else size or np.nan
+        own = results == phase.first_path_result + constraint
+        gradient = phase.function.jacobian(point[None], self._scale)[0, own]
+        size = float(np.abs(gradient) @ self._point_sizes[inputs[own]]) or np.nan
+        if constraint in phase.state_constraints and self.lower[column] < self.upper[column]:
+            return float(np.fmin(size, self._depth(column, point, inputs[own])))
+        return size
+
+    def _depth(self, column: int, point: np.ndarray, inputs: np.ndarray) -> float:
+        """The largest d at the point, and where one of these inputs is moved to either side."""
+        phase, moves = self.phase, np.concatenate([[0.0], DEPTH_MOVES, -DEPTH_MOVES])
+        steps = np.diag(self._point_sizes)[inputs]
+        points = (point + moves[:, None, None] * steps).reshape(-1, len(point))
+        points[:, : phase.width] = np.clip(points[:, : phase.width], phase.lower, phase.upper)
+        try:
+            path_values = phase.function.values(points)[:, phase.first_path_result :]
+        except Exception:  # the model may refuse a point so far from the solution
+            return np.nan
+        distances = self.distances(self.limited_values(points, path_values))[:, column]
+        return float(np.fmax.reduce(distances, initial=0.0)) or np.nan
 
     def worst(self, times: np.ndarray, values: np.ndarray, excess: np.ndarray) -> list[Excursion]:
         """For each column, the point of the largest `excess`."""

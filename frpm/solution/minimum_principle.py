@@ -10,7 +10,8 @@ constraints that controls enter, such as a unit norm. The principle also holds i
 shrunk to nothing, whose controls the NLP leaves arbitrary: its guessed duration is used there.
 
 If H does not depend on a control at all, as where all the costates vanish, the principle says
-nothing of it. Only a finite step can then show whether the point is a minimum.
+nothing of it. Only a restart from another value can then show whether the point is a minimum. A
+control on which H depends but little is also tried far beyond the samples (`finite_steps.py`).
 
 **The Hamiltonian.** H is constant in a phase whose model does not read the time. The KKT conditions
 fix only its mean, which is the transversality condition of a free end.
@@ -25,6 +26,7 @@ import numpy as np
 from frpm.model.ends_model import END, START
 from frpm.model.model import Model
 from frpm.model.sizes import IDLE_BOUNDS_RATIO
+from frpm.solution.finite_steps import BLIND, falls, step_to_take, steps_from
 from frpm.solution.phase_sizes import ROUNDING, evenly_spread, finite, hamiltonian_weights
 from frpm.solution.radau import quadrature
 from frpm.solution.sizes import SolutionSizes
@@ -36,6 +38,7 @@ UNTRACED_NODES = 8  # in place of that, where each sample is a call of the user'
 REACH = 4.0  # times its magnitude or scale: how far a control with no bounds is sampled
 NEAR = 4  # one sample in so many is drawn in toward the solution, to this share of its distance:
 NEARNESS = 0.1
+NEARLY = 0.8  # of the best gain: a sample that gains this much does nearly as well
 PROJECTIONS = 6  # Gauss-Newton steps that move a sample onto the path constraints
 ADMISSIBLE = 1e-7  # of a constraint's size: a sample that violates it by more is not used
 NEGLIGIBLE = 1e-7  # of the objective: a gain or a loss below this is the solver's noise
@@ -72,27 +75,25 @@ def better_controls(
     shares, noise = quadrature(arc.grid), NEGLIGIBLE * sizes.size.objective
     count = SCREENED_NODES if phase.traced.is_traced(phase.results) else UNTRACED_NODES
     nodes = np.unique(evenly_spread(arc.grid, count))
-    _, gains, spreads = sampler.best(nodes)
-    flat = (duration * spreads <= noise) & ~sampler.is_constrained
-    if duration * gains.mean() <= noise and not flat.any():
+    screened, gains, spreads = sampler.best(nodes)
+    spreads = np.where(sampler.is_constrained, np.inf, duration * spreads)
+    flat, weak = spreads <= noise, spreads <= BLIND * sizes.size.objective
+    if duration * gains.mean() <= noise and not weak.any():
         return BetterControls(arc.values)
 
-    best, gains, _ = sampler.best(np.arange(arc.grid.node_count))
-    values, prospect = arc.values.copy(), duration * float(shares @ gains)
+    best, gains, _ = sampler.best(np.arange(arc.grid.node_count), screened[gains.argmax()])
+    values, gain = arc.values.copy(), duration * float(shares @ gains)
     changes = np.abs(best - values[arc.grid.nodes][:, controls]) / sampler.widths
     control, time = controls[(gains @ changes).argmax()], arc.point_times()[arc.grid.nodes]
+    prospect = np.inf if flat.any() else gain
     best[:, flat] = (sampler.lower + _GOLDEN**0.5 * sampler.widths)[flat]
+    for j in np.flatnonzero(weak).tolist():
+        stepped, by_the_step = sampler.finite_step(j, sizes.size.objective / duration)
+        best[:, j] = np.where(duration * by_the_step > noise, stepped, best[:, j])
+        prospect = max(prospect, duration * float(shares @ by_the_step))
     values[arc.grid.nodes, controls] = best
-    gain = 0.0 if vanished else prospect
-    return BetterControls(
-        values, gain, np.inf if flat.any() else prospect, control, float(time[gains.argmax()])
-    )
-
-
-def _direction(model: Model, number: int) -> float:
-    """1 if the phase is guessed to run forward in time, else -1."""
-    start, end = model.timeline.span(number)
-    return 1.0 if end >= start else -1.0
+    when = float(time[gains.argmax()])
+    return BetterControls(values, 0.0 if vanished else gain, prospect, control, when)
 
 
 @lru_cache(maxsize=16)
@@ -118,7 +119,7 @@ class _Sampler:
         self._points = trajectory.points(
             model, number, arc.values[nodes], arc.grid.fractions[nodes]
         )
-        direction = _direction(model, number) if sizes.vanished[number] else np.sign(arc.duration)
+        direction = np.sign(sizes.signed_duration(model, trajectory, number))
         self._weights = direction * hamiltonian_weights(model, trajectory, number)[nodes]
         # A control that an end condition reads is not free to minimize H in the segment beside it.
         segments, is_read = arc.grid.segment_of_node, model.end_facts[number].read
@@ -147,13 +148,19 @@ class _Sampler:
         self._limits = np.array([[c.lower, c.upper] for c in constraints]).reshape(-1, 2).T
         self._allowed = ADMISSIBLE * sizes.solver.path_constraints[number][mixed]
 
-    def best(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def best(
+        self, nodes: np.ndarray, shared: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The best controls at these nodes, and how much lower H is for them.
 
-        The third result is the mean change in H when each control alone is varied.
+        The third result is the mean change in H when each control alone is varied. Controls that
+        are `shared` are preferred wherever they do nearly as well, so that an angle does not come
+        out with other whole turns at each node.
         """
         controls, solved, weights = self._controls, self._points[nodes], self._weights[nodes]
         samples = np.hstack([self._spread(nodes), self._newton_step(solved, weights)[:, None]])
+        if shared is not None:
+            samples = np.hstack([samples, np.tile(shared, (len(nodes), 1, 1))])
         points = np.repeat(solved, samples.shape[1], axis=0)
         points[:, controls] = samples.reshape(-1, len(controls))
         terms = self._values(solved) * weights
@@ -172,9 +179,22 @@ class _Sampler:
             gains[moved] = np.where(self._is_admissible(results), gain, 0.0)
         gains = finite(gains).reshape(len(nodes), -1)
         chosen, rounding = gains.argmax(axis=1), ROUNDING * np.abs(terms).sum(axis=1)
+        if shared is not None:
+            chosen[gains[:, -1] >= NEARLY * gains.max(axis=1)] = samples.shape[1] - 1
         gain = np.fmax(gains.max(axis=1) - rounding, 0.0) * ~self._is_tied[nodes]
         best = points[np.arange(len(nodes)) * samples.shape[1] + chosen]
         return np.where(gain[:, None] > 0, best, solved)[:, controls], gain, alone
+
+    def finite_step(self, j: int, objective_size: float) -> tuple[np.ndarray, np.ndarray]:
+        """One control after its step, and the fall in H. `objective_size` is per unit of time."""
+        control, points, (lower, upper) = self._controls[j], self._points, self._bounds
+        values = steps_from(points[:, control], self._scale[control], lower[j], upper[j])
+        moved = np.repeat(points, values.shape[1], axis=0)
+        moved[:, control] = values.ravel()
+        after = self._values(moved).reshape(*values.shape, -1)
+        gains = falls(self._values(points)[:, None], after, self._weights[:, None])
+        taken = np.arange(len(points)), step_to_take(gains, objective_size)
+        return values[taken], np.maximum(gains[taken], 0.0)
 
     def _spread(self, nodes: np.ndarray) -> np.ndarray:
         """Samples by node, sample and control: each control alone, and then all together."""
@@ -237,15 +257,22 @@ class _Sampler:
         return points
 
 
-def with_controls(
-    model: Model, sizes: SolutionSizes, trajectory: Trajectory, found: list[BetterControls]
+def restart_from(
+    model: Model,
+    sizes: SolutionSizes,
+    trajectory: Trajectory,
+    found: list[BetterControls],
+    revives_all: bool,
 ) -> Trajectory:
-    """A start for another solve: with these controls, and with time for each vanished phase."""
+    """A start for another solve, with these controls.
+
+    A vanished phase gets its time back if its controls may gain, or with `revives_all`.
+    """
     arcs: list[PhaseTrajectory] = []
     for number, (arc, better) in enumerate(zip(trajectory.phases, found)):
         by_name, duration = arc.layout.split(better.values), arc.duration
-        if better.prospect and sizes.vanished[number]:
-            duration = _direction(model, number) * sizes.durations[number]
+        if better.prospect or revives_all:
+            duration = sizes.signed_duration(model, trajectory, number)
         span = arc.span[0], arc.span[0] + duration  # `as_guess` moves the later phases along
         arcs.append(replace(arc, span=span, control={n: by_name[n] for n in arc.control}))
     return replace(trajectory, phases=tuple(arcs), barrier=None)

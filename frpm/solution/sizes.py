@@ -89,6 +89,13 @@ class SolutionSizes:
     vanished: list[bool]
     durations: list[float]
 
+    def signed_duration(self, model: Model, trajectory: Trajectory, number: int) -> float:
+        """tf − t0 of a phase. One that has vanished runs the way that it was guessed to."""
+        if not self.vanished[number]:
+            return trajectory.phases[number].duration
+        start, end = model.timeline.span(number)
+        return self.durations[number] * (1.0 if end >= start else -1.0)
+
     def of_objective(self, error: float) -> float:
         """An error in the objective, as a relative one."""
         return float(max(abs(error) - self.rounding.objective, 0.0)) / float(self.size.objective)
@@ -115,7 +122,8 @@ def solution_sizes(
     vanished, durations = [], lengths.copy()
     for k, phase in enumerate(phases):
         by_time = at_ends.gradient[model.ends.layout.instant(k, END)]
-        usual = min(scaling.instants[k + 1], np.ptp(instants))
+        # A guess may be far too long, unless all the motion was seen to shrink to nothing.
+        usual = min(scaling.instants[k + 1], np.inf if scaling.least_stake else np.ptp(instants))
         vanished.append(phase.has_vanished(by_time, usual))
         if vanished[k]:
             phase.assume_duration(by_time, usual)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from frpm.autodiff.functions import PointFunction
+from frpm.autodiff.graph import Graph, Program
 from frpm.autodiff.rules import JUMPING
 from frpm.model.ends_model import EndsLayout
 from frpm.model.fields import component_names
@@ -39,6 +40,12 @@ NOTABLE_GAIN = 1e-4  # relative, in the objective
 MISLEADS = (
     "It may not be optimal, for {} changes in steps with {}, and its derivative does not show "
     "them. Take the rounding or the step out of the model, or smooth it."
+)
+
+
+ROUNDS_A_VARIABLE = (
+    "The model rounds a value that depends on {}, and a solver sees no slope in such steps. Take "
+    "the rounding out, or smooth it."
 )
 
 
@@ -120,6 +127,31 @@ def _stepped_inputs(
     return np.flatnonzero(found.any(axis=0).mean(axis=0) >= 0.5).tolist()
 
 
+def _end_names(model: Model) -> list[str]:
+    """The name of each input of the ends' function."""
+    variables = (component_names(phase.numeric.layout) for phase in model.phases)
+    times, parameters = ["t"] * len(model.timeline.guess), component_names(model.parameters.free)
+    return [*(name for own in variables for name in 2 * own), *times, *parameters]
+
+
+def _rounded_inputs(program: Program | None) -> list[int]:
+    graph = Graph()
+    nodes = graph.load(program.steps if program else ())
+    return [j for k in nodes if graph.steps[k].name in ROUNDINGS for j in graph.variables_of(k)]
+
+
+def roundings(model: Model) -> Iterator[Finding]:
+    """For a solve that failed: advice, if the traced model rounds anything but the time."""
+    ends, parameters = model.ends, component_names(model.parameters.free)
+    names = [_end_names(model)[j] for j in _rounded_inputs(ends.traced.program(ends.results))]
+    for phase in model.phases:
+        own = [*component_names(phase.numeric.layout), "t", *parameters]
+        names += [own[j] for j in _rounded_inputs(phase.traced_results) if j != phase.width]
+    if names:
+        listed = ", ".join(map(repr, dict.fromkeys(names)))
+        yield Finding("advice", ROUNDS_A_VARIABLE.format(listed), names[0])
+
+
 @np.errstate(all="ignore")
 def staircases(
     model: Model, sizes: SolutionSizes, trajectory: Trajectory, by_constants: bool = False
@@ -142,10 +174,8 @@ def staircases(
         lowest = np.fmax(points - reach, np.fmin(lower, points))
         return lowest, np.fmin(points + reach, np.fmax(upper, points))
 
-    variables = []
     for phase, arc in zip(model.phases, trajectory.phases):
         k, traced = phase.number, phase.traced
-        variables.append(component_names(phase.numeric.layout))
         if not (phase.may_jump and arc.costate and arc.duration):
             continue
         count = NODES if traced.is_traced(phase.results) else UNTRACED_NODES
@@ -157,7 +187,7 @@ def staircases(
         ends = targets(points, reach, *(np.append(bound, np.nan) for bound in arc.bounds))
         weights = arc.duration * hamiltonian_weights(model, trajectory, k)[nodes]
         for j in _stepped_inputs(phase.function, points, weights, scale, ends, least):
-            name = [*variables[k], "t", *names][j]
+            name = [*component_names(phase.numeric.layout), "t", *names][j]
             message = MISLEADS.format(f"the model{phase.numeric.place}", repr(name))
             yield Finding("misleading_derivative", message, name, phase.name)
 
@@ -178,7 +208,7 @@ def staircases(
         )  # fmt: skip
         ends = targets(point[None], reach * np.maximum(sizes.size.of_ends(), scale), *bounds)
         weights = model.sign * np.eye(1, len(model.ends.results))
-        labels = [*(n for own in variables for n in 2 * own), *["t"] * len(timeline.guess), *names]
+        labels = _end_names(model)
         for j in _stepped_inputs(model.ends.function, point[None], weights, scale, ends, least):
             message = MISLEADS.format("the terminal cost", repr(labels[j]))
             yield Finding("misleading_derivative", message, labels[j])

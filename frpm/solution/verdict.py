@@ -18,6 +18,7 @@ from frpm.solution.verification import Verification
 NEGLIGIBLE_EXCURSION = 1e-6
 # The values of `CheckedSolution.method` for a result that was not optimized.
 SIMULATION, CORRECTION = "simulation", "correction"
+STILL_IN_DOUBT = "The independent propagation follows the trajectory, but that fault stands."
 
 Grade = Literal["good", "open", "doubtful", "bad"]  # "open": no fault is known, nor ruled out
 
@@ -99,12 +100,14 @@ class CheckedSolution:
         assessment, verification = self.assessment, self.verification
         if verification is None or (verification.passed and self._is_unsolved):
             return reasons_of(assessment)
-        if not verification.passed and not any(found.is_fault for found in assessment.findings):
+        has_fault = any(found.is_fault for found in assessment.findings)
+        if not (verification.passed or has_fault):
             opening = "Converged." if assessment.verified else assessment.summary
             return Reasons(f"{opening} {verification.message}".lstrip(), assessment.statements)
         lead, others = reasons_of(assessment)
         if assessment.findings:
-            return Reasons(lead, [*others, verification.message])
+            is_moot = verification.passed and has_fault
+            return Reasons(lead, [*others, STILL_IN_DOUBT if is_moot else verification.message])
         return Reasons(f"{lead} {verification.message}", [])
 
     @property

@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from frpm.model.units import component_name, counted, displayed
+from frpm.model.units import component_name, counted, displayed, instant
 from frpm.solution.excursions import Excursion
 from frpm.solution.trajectory import FloatOrArray
 from frpm.solution.verdict import CheckedSolution
@@ -140,13 +140,13 @@ def _excursion_line(excursion: Excursion) -> str:
     """The peak and its limit, with enough digits to show their difference to two figures."""
     value, limit, unit = excursion.value, excursion.limit, excursion.unit
     if not np.isfinite(value):
-        return f"{excursion.name} is not finite at t = {excursion.time:.6g}"
+        return f"{excursion.name} is not finite at t = {instant(excursion.time)}"
     sizes = displayed(unit)[0] * np.array([max(abs(value), abs(limit)), excursion.violation])
     value_exponent, violation_exponent = np.floor(np.log10(sizes))
     digits = max(4, int(value_exponent - violation_exponent) + 2)
     return (
         f"{excursion.name} {'peaks at' if value > limit else 'dips to'} "
-        f"{quantity(value, unit, digits)} at t = {excursion.time:.6g}, against its limit of "
+        f"{quantity(value, unit, digits)} at t = {instant(excursion.time)}, against its limit of "
         f"{quantity(limit, unit, digits)}"
     )
 

@@ -17,19 +17,16 @@ from typing import NamedTuple
 import numpy as np
 
 from frpm.model.model import Model
-from frpm.model.units import component_name
+from frpm.model.units import component_name, instant
 from frpm.solution.accuracy import holds
 from frpm.solution.assessment import Check, Finding
 from frpm.solution.error_estimate import gain_by_excursions
-from frpm.solution.minimum_principle import hamiltonian_variation, with_controls
+from frpm.solution.minimum_principle import hamiltonian_variation, restart_from
 from frpm.solution.staircases import staircases
 from frpm.strategy.budget import Budget
-from frpm.strategy.rescaling import NOISE
+from frpm.strategy.rescaling import ALLOWANCE, NOISE
 from frpm.strategy.trial import Attempt, MeshT, SolvedT, Trial
 
-# The violation and the gap may be this many times what rescaling aims at. That leaves room for a
-# solver that rounding stops just short of its tolerance.
-ALLOWANCE = 10.0
 # Relative: a gain above this is tried. Less can come from a node on the wrong side of a switch.
 WORTH_TRYING = 1e-5
 WRONG_GAIN = 1e-3  # relative: a gain above this, which no restart could collect, is a fault
@@ -37,6 +34,7 @@ WRONG_HAMILTONIAN = 0.2  # relative; a switch or a junction on a coarse mesh lea
 MAX_RESTARTS = 3
 RESTART_BARRIER = 1e-4  # a larger one would push the new controls back from their bounds
 BETTER_CONTROLS = "from the controls that minimize the Hamiltonian"
+BETTER_PARAMETERS = "from a finite step in a parameter whose derivative showed no gain"
 
 
 class Optimality(NamedTuple):
@@ -48,10 +46,11 @@ class Optimality(NamedTuple):
 
 
 def is_worth_a_restart(attempt: Attempt[MeshT, SolvedT]) -> bool:
-    prospect = sum(found.prospect for found in attempt.solved.better_controls)
-    return attempt.solved.sizes.of_objective(prospect) > max(
-        WORTH_TRYING, attempt.solved.restriction
-    )
+    solved, sizes = attempt.solved, attempt.solved.sizes
+    prospect = sum(found.prospect for found in solved.better_controls)
+    prospect += solved.better_parameters.prospect
+    explained = solved.restriction * min(sizes.stake, sizes.size.objective)
+    return sizes.of_objective(prospect) > WORTH_TRYING and prospect > explained
 
 
 def improved(
@@ -59,19 +58,14 @@ def improved(
     solve: Callable[[Trial[MeshT]], Attempt[MeshT, SolvedT]],
     budget: Budget,
 ) -> Attempt[MeshT, SolvedT]:
-    """Restart from the controls that the minimum principle prefers, for as long as that gains."""
+    """Restart from better controls or parameters, for as long as that gains."""
     for _ in range(MAX_RESTARTS):
         if attempt.falls_short or budget.interrupted or not is_worth_a_restart(attempt):
             break
         if not holds(attempt.errors):  # on so coarse a mesh, the costates and H are wrong too
             break
         solved, first_run = attempt.solved, len(budget.history)
-        start = with_controls(solved.model, solved.sizes, solved.trajectory, solved.better_controls)
-        pairs = zip(solved.trajectory.phases, solved.better_controls)
-        moves = [np.abs(better.values - arc.values).max(axis=0) for arc, better in pairs]
-        scales = list(map(np.maximum, solved.scaling.variables, moves))
-        trial = replace(attempt.trial, scaling=replace(solved.scaling, variables=scales))
-        found = solve(trial.next(start=start, barrier=RESTART_BARRIER, note=BETTER_CONTROLS))
+        found = solve(restart := _restart(attempt))
         gain = solved.model.sign * (attempt.objective - found.objective)
         if found.status == "unbounded":
             return found
@@ -79,9 +73,26 @@ def improved(
             found.converged and gain > _objective_error(attempt, 0.0) + _objective_error(found, 0.0)
         ):
             break
-        budget.mark_as_retry(first_run, BETTER_CONTROLS)
+        budget.mark_as_retry(first_run, restart.note)
         attempt = found
     return attempt
+
+
+def _restart(attempt: Attempt[MeshT, SolvedT]) -> Trial[MeshT]:
+    """The trial from the better controls and parameters, with scales that cover their moves."""
+    solved, (free, by_parameters) = attempt.solved, attempt.solved.better_parameters
+    model, trajectory, old = solved.model, solved.trajectory, solved.scaling
+    start = restart_from(model, solved.sizes, trajectory, solved.better_controls, by_parameters > 0)
+    start = replace(start, parameter=model.parameters.by_name(free))
+    pairs = zip(trajectory.phases, solved.better_controls)
+    moves = [np.abs(better.values - arc.values).max(axis=0) for arc, better in pairs]
+    scaling = replace(
+        old,
+        variables=list(map(np.maximum, old.variables, moves)),
+        parameters=np.maximum(old.parameters, np.abs(free - trajectory.free_parameters(model))),
+    )
+    note = BETTER_PARAMETERS if by_parameters else BETTER_CONTROLS
+    return attempt.trial.next(scaling=scaling, start=start, barrier=RESTART_BARRIER, note=note)
 
 
 def _objective_error(attempt: Attempt[MeshT, SolvedT], gain: float) -> float:
@@ -120,19 +131,22 @@ def optimality_of(attempt: Attempt[MeshT, SolvedT], hidden_error: float) -> Opti
         checks += [gap, principle]
     if not math.isnan(hamiltonian.value):
         checks.append(hamiltonian)
-    advice = "The scales may be far off: give the variables a guess or a scale of their true size"
+    advice = (
+        "The scales may be far off: give the variables a guess or a scale of their true size, and "
+        "write a small departure from a large motion in relative coordinates"
+    )
     if steps := list(staircases(model, sizes, solved.trajectory)):
         findings += steps
     elif not nodes.passed:
         message = (
-            f"The solver met its tolerance, but the constraints are still violated by "
+            f"The solver stopped, but the constraints are still violated by "
             f"{nodes.value:.1e} of the solution's own size. {advice}."
         )
         findings.append(Finding("accuracy", message))
     elif not gap.passed:
         message = (
-            f"The solver met its tolerance, but the objective may still be {solved.gap:.1e} from "
-            f"its optimum. {advice}."
+            f"The solver stopped, but the objective may still be {solved.gap:.1e} from its "
+            f"optimum. {advice}."
         )
         findings.append(Finding("not_optimal", message))
     elif not principle.passed:
@@ -140,12 +154,12 @@ def optimality_of(attempt: Attempt[MeshT, SolvedT], hidden_error: float) -> Opti
     elif hamiltonian.value > hamiltonian.limit:
         message = (
             f"It may not be optimal, for the Hamiltonian should be constant, and varies by "
-            f"{hamiltonian.value:.0%} of the objective's size. Use a finer mesh."
+            f"{hamiltonian.value:.2g} times what is at stake. Use a finer mesh."
         )
         findings.append(Finding("not_optimal", message))
-    return Optimality(
-        _objective_error(attempt, gain + hidden_error), tuple(checks), tuple(findings)
-    )
+    # The estimate is made from derivatives, so there is none if they mislead.
+    error = math.nan if steps else _objective_error(attempt, gain + hidden_error)
+    return Optimality(error, tuple(checks), tuple(findings))
 
 
 def _not_minimal(model: Model, attempt: Attempt[MeshT, SolvedT], gain: float) -> Finding:
@@ -153,7 +167,7 @@ def _not_minimal(model: Model, attempt: Attempt[MeshT, SolvedT], gain: float) ->
     variable, component = phase.numeric.components[found.control]
     name = component_name(variable.name, variable.shape, component)
     message = (
-        f"It is not optimal, for other values of {name!r} near t = {found.time:.6g}"
+        f"It is not optimal, for other values of {name!r} near t = {instant(found.time)}"
         f"{phase.numeric.place} lower the Hamiltonian, and would gain about {gain:.1e} in the "
         "objective. Try another guess of that control, or bound it to where the model is valid."
     )

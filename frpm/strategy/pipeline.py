@@ -18,6 +18,7 @@ from typing import Generic, NamedTuple, Protocol
 
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
+from frpm.model.units import with_unit
 from frpm.scaling.scales import Scaling
 from frpm.solution.assessment import Check, Finding, assess
 from frpm.solution.data import SolutionData
@@ -166,7 +167,7 @@ def solution_of(
     if ways := dict.fromkeys(how for _, how in sorted(budget.retries.items())):
         findings.append(Finding("retried", f"The solve was retried {'; '.join(ways)}."))
     findings += table_overruns(model, trajectory)
-    findings += runaway_times(model, trajectory) if attempt.converged else []
+    findings += runaway_times(model, trajectory) if attempt.status != "unbounded" else []
     pinned = {"pinned": model.parameters.pinned} if model.parameters.pinned else {}
     derived = derived_outputs(model, trajectory)
     record = Record(
@@ -197,15 +198,21 @@ def _accuracy_reached(
     attempt: Attempt[MeshT, SolvedT], report: MethodReport, objective_error: float
 ) -> str:
     """The opening of the message of a verified solution."""
-    errors = {"states": report.checks[0].value}
-    if attempt.solved.model.has_cost:
-        errors["objective"] = attempt.solved.sizes.of_objective(objective_error)
-    parts = (f"{max(error, ROUNDING):.0e} in the {name}" for name, error in errors.items())
-    opening = f"Converged, with a relative error of about {' and '.join(parts)}."
+    in_states = max(report.checks[0].value, ROUNDING)
+    opening = f"Converged, with a relative error of about {in_states:.0e} in the states"
+    if (model := attempt.solved.model).has_cost:
+        size = attempt.solved.sizes.size.objective
+        if objective_error < size:
+            opening += f" and {max(objective_error / size, ROUNDING):.0e} in the objective"
+        else:
+            amount = with_unit(objective_error, model.objective_unit, 1)
+            opening += f", and an absolute one of {amount} in the objective"
     worst = max(attempt.errors.excursions, key=lambda found: found.relative, default=None)
     if worst is None or worst.relative < NOTABLE_EXCURSION:
-        return opening
-    return f"{opening} Between the points at which it is imposed, {worst}."
+        return f"{opening}."
+    amount = with_unit(worst.violation, worst.unit, 2)
+    passed = f"{worst.name} passes its limit by {amount}"
+    return f"{opening}. Between the points at which it is imposed, {passed}."
 
 
 def _only_sampled(attempt: Attempt[MeshT, SolvedT]) -> Iterator[Finding]:

@@ -28,6 +28,9 @@ FAILED = 1 / NOTABLE_MISFIT, NOTABLE_MISFIT  # for a solution that is not settle
 GROWN = 0.0, TOLERATED_MISFIT  # for the next mesh: a large scale that works is left alone
 OF_A_GUESS = 1e-3, TOLERATED_MISFIT  # for an earlier solution that is the guess
 NOISE = 1e2  # times tol: the scaled violation and gap that a solver leaves, with a margin
+# The verdict allows this many times that noise, or else the accuracy. It leaves room for a solver
+# that rounding stops just short of its tolerance.
+ALLOWANCE = 10.0
 # A motion below the solver's noise is unknown, so a scale shrinks by at most that in one step. The
 # step is kept between these two.
 SHRINKAGE = 1e-6, 1e-2
@@ -57,7 +60,10 @@ def is_settled(attempt: Attempt[MeshT, SolvedT], leads_on: bool = False) -> bool
         errors, is_rough = attempt.errors, attempt.trial.tol > attempt.trial.final_tol
         of_the_mesh = 1.0 if is_rough else max(errors.largest, errors.limits)
         allowed = max(allowed, min(NOISE * allowed, WRONG * min(of_the_mesh, 1.0)))
-    return unsettled_by(attempt) <= allowed
+    # The gap is a bound, and mostly far above the true loss, so it need only pass the verdict.
+    enough = min(attempt.trial.options.accuracy or np.inf, ALLOWANCE * NOISE * attempt.trial.tol)
+    solved = attempt.solved
+    return solved.violation <= allowed and solved.relative_gap <= max(allowed, enough)
 
 
 def corrected_scaling(
@@ -205,7 +211,7 @@ def settled(
             return limit
         runs = (run(trial, budget) for trial in _next_passes(attempt) if not budget.interrupted)
         found = next((f for f in runs if f.converged or f.status == "unbounded"), None)
-        if found is None:
+        if found is None or _gains_by_violation(attempt, found):
             break
         attempt = replace(found, objective_change=attempt.objective_change)
         passes.append(attempt)
@@ -241,6 +247,23 @@ def _next_passes(attempt: Attempt[MeshT, SolvedT]) -> Iterator[Trial[MeshT]]:
     if attempt.converged:
         yield replace(warm, start=replace(solved.trajectory, barrier=None), barrier=RESTART_BARRIER)
     yield replace(warm, start=trial.guess)
+
+
+def _gains_by_violation(before: Attempt[MeshT, SolvedT], after: Attempt[MeshT, SolvedT]) -> bool:
+    """Whether a pass has traded the constraints for the objective, within the solver's tolerance.
+
+    That can happen where the controls make only a tiny part of the states' motion. The multipliers
+    from before the pass show what its violations are worth.
+    """
+    old, new = before.solved, after.solved
+    if not (before.converged and after.converged and old.model.has_cost):
+        return False
+    if len(new.violations) != len(old.violations):  # shooting has added points to its limits
+        return False
+    multipliers = old.result.multipliers.constraints / old.by_constraint(old.scaling)
+    added = np.maximum(new.violations - old.violations, 0.0)
+    worth = old.scaling.objective * float(np.abs(multipliers) @ added)
+    return old.sizes.of_objective(worth) > WRONG and new.violation > old.violation
 
 
 def _without_a_size(passes: list[Attempt[MeshT, SolvedT]]) -> Attempt[MeshT, SolvedT] | None:

@@ -18,6 +18,7 @@ from frpm.scaling.scales import Scaling
 from frpm.solution.assessment import Finding
 from frpm.solution.error_estimate import ErrorEstimate, estimate_errors, phase_errors, scan
 from frpm.solution.features import Features
+from frpm.solution.finite_steps import BetterParameters, better_parameters
 from frpm.solution.minimum_principle import BetterControls, better_controls
 from frpm.solution.sizes import SolutionSizes, relative, solution_sizes
 from frpm.solution.trajectory import Trajectory
@@ -62,13 +63,17 @@ class NLPSolution(ABC):
 
     @cached_property
     @np.errstate(all="ignore")
-    def violation(self) -> float:
-        """The largest violation of the NLP's constraints, relative to the solution's sizes."""
+    def violations(self) -> np.ndarray:
+        """By how much each of the NLP's constraints is violated, in the user's units."""
         scaled = constraint_violation(self.nlp, self.nlp.values(self.result.z)[1])
-        scale, size, rounding = map(
-            self.by_constraint, (self.scaling, self.sizes.size, self.sizes.rounding)
-        )
-        return float(relative(scaled * scale, size, rounding).max(initial=0.0))
+        return np.abs(scaled) * self.by_constraint(self.scaling)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def violation(self) -> float:
+        """The largest of those, relative to the solution's sizes."""
+        size, rounding = map(self.by_constraint, (self.sizes.size, self.sizes.rounding))
+        return float(relative(self.violations, size, rounding).max(initial=0.0))
 
     @cached_property
     @np.errstate(all="ignore")
@@ -99,9 +104,13 @@ class NLPSolution(ABC):
             for k in range(len(self.model.phases))
         ]
 
+    @cached_property
+    def better_parameters(self) -> BetterParameters:
+        return better_parameters(self.model, self.sizes, self.trajectory)
+
     @property
     def restriction(self) -> float:
-        """The relative gain by the minimum principle that the controls' own shape may explain."""
+        """The share of the stake that the shape of the controls may rightly cost."""
         return 0.0
 
     def penalized(self, phase: int) -> frozenset[int]:

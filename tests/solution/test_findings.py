@@ -10,7 +10,7 @@ from result_cases import FINDINGS, MOVE, judged, solved
 
 from frpm import Finding, Verification
 from frpm.solution.assessment import Caution, Fault, Remark, assess
-from frpm.solution.verdict import CheckedSolution
+from frpm.solution.verdict import STILL_IN_DOUBT, CheckedSolution
 from frpm.solution.wording import with_error
 
 FAULT, DRAG, LIFT, REMARK = FINDINGS
@@ -46,7 +46,8 @@ def test_one_reason_leads_and_none_is_lost(findings, passed, leading):
     result = CheckedSolution("move", judged(solved(MOVE), findings), verification)
     lead, others = result.reasons
     assert lead == f"Converged. {leading}"
-    assert {leading, *others} == {"Propagated.", *(found.message for found in findings)}
+    propagation = STILL_IN_DOUBT if passed and FAULT in findings else "Propagated."
+    assert {leading, *others} == {propagation, *(found.message for found in findings)}
     assert len(others) == len(findings)
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import frpm
 from frpm import BoundaryConstraint, Control, Free, PathConstraint, Phase, State
@@ -18,7 +19,7 @@ from frpm import BoundaryConstraint, Control, Free, PathConstraint, Phase, State
 FOLDER = Path(__file__).parent / "misleading"
 # Those that cannot be solved as they are stated: the kind of their fault, and what it names.
 REFUSED = {
-    "log_utility_unbounded": ("not_converged", ""),
+    "log_utility_unbounded": ("unbounded", ""),
     "rounded_cost": ("misleading_derivative", "x"),
     "small_jump": ("jump", "y"),
 }
@@ -136,6 +137,49 @@ def test_an_optimum_that_is_at_rest_is_verified(cost):
     assert solution.verify().passed
 
 
+@pytest.mark.parametrize("shift", [1e-3, 0.1, 1, 100])
+def test_a_small_departure_from_an_orbit_is_not_verified_at_a_wrong_cost(shift):
+    mu, radius, duration = 3.986004418e14, 6778e3, 1500
+    n = np.sqrt(mu / radius**3)
+
+    def on_orbit(t, lead=0.0):
+        return radius * np.array([np.cos(n * t + lead), np.sin(n * t + lead)])
+
+    def velocity(t, lead=0.0):
+        return n * on_orbit(t, lead + np.pi / 2)
+
+    problem = cart(
+        states={
+            name: State(size=2, initial=f(0), final=f(duration, shift / radius), guess=f, unit="m")
+            for name, f in {"r": on_orbit, "v": velocity}.items()
+        },
+        controls={"u": Control(size=2)},
+        dynamics=lambda t, x, u, p: {"r": x.v, "v": u.u - mu * x.r / np.linalg.norm(x.r) ** 3},
+        running_cost=lambda t, x, u, p: u.u @ u.u,
+        final_time=duration,
+    )
+    # The least effort of the Clohessy-Wiltshire equations, by their Gramian.
+    a = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [3 * n**2, 0, 0, 2 * n], [0, 0, -2 * n, 0]])
+    blocks = expm(duration * np.block([[-a, np.diag([0, 0, 1, 1])], [0 * a, a.T]]))
+    least = shift**2 * np.linalg.inv(blocks[4:, 4:].T @ blocks[:4, 4:])[1, 1]
+    solution = solve(problem)
+    assert not solution.verified or solution.objective == pytest.approx(least, rel=1e-4, abs=0)
+    if shift >= 0.1:
+        assert solve(problem, nodes=20).objective == pytest.approx(least, rel=1e-4, abs=0)
+
+
+def test_a_burn_of_a_second_after_a_coast_of_months_is_timed_to_rounding():
+    end = 200 * 86400
+    solution = solve(
+        cart(
+            states={"v": State(initial=0, final=2)},
+            dynamics=lambda t, x, u, p: [u.u * (t > end - 1)],
+            final_time=end,
+        )
+    )
+    assert solution.verified and abs(solution.objective - 4) < solution.objective_error < 4e-6
+
+
 def test_a_scale_that_the_user_gave_stays_and_cannot_loosen_the_verdict():
     states = {
         "x": State(initial=0, final=1, scale=1e12),
@@ -237,6 +281,16 @@ def test_an_angle_that_wraps_round_is_no_staircase():
     assert solution.verified and solution.objective == pytest.approx(12)
 
 
+def test_a_solve_that_fails_on_a_staircase_names_the_rounding():
+    steps = BoundaryConstraint(lambda start, end, p: np.floor(end.x), lower=5)
+    problem = cart(
+        states={"x": State(initial=0), "v": State(initial=0)}, constraints={"far": steps}
+    )
+    solution = solve(problem)
+    assert not solution.converged
+    assert ("advice", "x") in [(found.kind, found.name) for found in solution.findings]
+
+
 def test_a_phase_that_is_best_left_out_is_verified_with_a_remark():
     def leg(rate, duration, **start):
         return Phase(
@@ -279,7 +333,31 @@ def test_each_case_of_a_sweep_gets_the_verdict(tmp_path):
 def test_the_message_states_the_accuracy_that_was_reached():
     solution = solve(frpm.problems.get("bryson-denham"), nodes=12)
     worst = solution.record.excursions[0]
-    assert solution.verified and str(worst) in solution.message
+    assert solution.verified and f"{worst.violation:.2g}" in solution.message
     checks = {check.name: check for check in solution.record.checks}
     assert all(check.passed for check in checks.values())
     assert checks["limits"].value == pytest.approx(worst.violation * 9, rel=0.01)
+
+
+def test_a_message_keeps_the_digits_of_an_epoch():
+    wall = cart(
+        states={"x": State(initial=0, final=0, upper=0.05), "v": State(initial=1, final=-1)},
+        initial_time=1.7e9,
+        final_time=1.7e9 + 1,
+    )
+    assert "t = 1700000000." in str(solve(wall, nodes=8).record.excursions[0])
+
+
+@pytest.mark.parametrize("form", [np.hypot, lambda dx, dy: dx**2 + dy**2])
+def test_a_path_that_clips_a_small_obstacle_is_judged_by_its_depth(form):
+    def line(miss):
+        clear = PathConstraint(lambda t, x, u, p: form(x.x - 437, x.y + miss), lower=form(2.0, 0))
+        return frpm.Problem(
+            states={"x": State(initial=0), "y": State(initial=-4.37)},
+            dynamics=lambda t, x, u, p: [1000, 10],
+            constraints={"clear": clear},
+            final_time=1,
+        )
+
+    assert not solve(line(1.5), nodes=4).verified
+    assert solve(line(1.99), nodes=4).verified
