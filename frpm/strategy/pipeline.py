@@ -6,7 +6,7 @@
     attempt = method.refine(attempt)               the same run and recoveries, on each mesh
               if the solver's scales misled it: rescale, and refine again (`rescaling.py`)
               if it falls short: method.reformulations, each of which solves a changed model
-              if other controls lower the Hamiltonian: restart from them (`optimality.py`)
+              if other controls or parameters may gain: restart from them (`optimality.py`)
     result  = the attempt's trajectory, with the assessment of it
 
 A `Method` supplies each step. This file only puts them in order.
