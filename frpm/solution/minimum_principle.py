@@ -35,6 +35,8 @@ from frpm.solution.trajectory import PhaseTrajectory, Trajectory
 SAMPLES = 24  # of the controls at each node. Each node has others, so together they are dense
 SCREENED_NODES = 16  # of a phase are tried first; a gain among them has all the nodes tried
 UNTRACED_NODES = 8  # in place of that, where each sample is a call of the user's function
+SCREENED_JUMPS = 4  # in the controls, beside which the nodes are among the first too
+JUMP = 0.25  # of its range: a control that changes by more from node to node jumps
 REACH = 4.0  # times its magnitude or scale: how far a control with no bounds is sampled
 NEAR = 4  # one sample in so many is drawn in toward the solution, to this share of its distance:
 NEARNESS = 0.1
@@ -74,7 +76,7 @@ def better_controls(
     duration, vanished = sizes.durations[number], sizes.vanished[number]
     shares, noise = quadrature(arc.grid), NEGLIGIBLE * sizes.size.objective
     count = SCREENED_NODES if phase.traced.is_traced(phase.results) else UNTRACED_NODES
-    nodes = np.unique(evenly_spread(arc.grid, count))
+    nodes = np.union1d(evenly_spread(arc.grid, count), _beside_jumps(arc, controls))
     screened, gains, spreads = sampler.best(nodes)
     spreads = np.where(sampler.is_constrained, np.inf, duration * spreads)
     flat, weak = spreads <= noise, spreads <= BLIND * sizes.size.objective
@@ -94,6 +96,18 @@ def better_controls(
     values[arc.grid.nodes, controls] = best
     when = float(time[gains.argmax()])
     return BetterControls(values, 0.0 if vanished else gain, prospect, control, when)
+
+
+def _beside_jumps(arc: PhaseTrajectory, controls: np.ndarray) -> np.ndarray:
+    """The nodes on both sides of the largest jumps in the controls.
+
+    However brief a stretch in another local minimum of H is, it begins or ends with a jump.
+    """
+    values = arc.values[arc.grid.nodes][:, controls]
+    steps = finite(np.abs(np.diff(values, axis=0)) / np.ptp(values, axis=0)).max(axis=1)
+    largest = np.argsort(-steps)[:SCREENED_JUMPS]
+    before = largest[steps[largest] > JUMP]
+    return np.append(before, before + 1)
 
 
 @lru_cache(maxsize=16)

@@ -308,7 +308,7 @@ RULES = {
         ("middle_of_guess", lambda values: 0 * values[0], partial(furthest_move, bias=3e9)),
         ("size_by_jacobian", unit_sizes, partial(furthest_move, 1e-9)),
         ("size_of_limits", lambda c: np.zeros(len(c)), partial(furthest_on_a_budget, 1e9)),
-        ("objective_by_duration", zero, route_on_a_spheroid),
+        ("objective_by_duration", zero, partial(fastest_move, 1e-9, as_integral=True)),
         ("objective_by_hessian", zero, partial(gentlest_move, 1e9)),
     ],
 }
@@ -354,6 +354,12 @@ def test_without_the_rule_a_problem_fails_or_is_solved_again(
 )
 def test_a_first_scale_that_is_far_off_is_corrected(case):
     assert rescalings(*case()) < np.inf
+
+
+def test_a_brief_stretch_on_the_wrong_bound_of_an_angle_is_found(monkeypatch):
+    """On this poor scale the solver ends the route with a heading of 2π, for 1% of the time."""
+    monkeypatch.setattr(rules, "objective_by_duration", zero)
+    assert rescalings(*route_on_a_spheroid()) < np.inf
 
 
 @pytest.mark.ipopt
