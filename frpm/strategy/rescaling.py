@@ -253,10 +253,11 @@ def _gains_by_violation(before: Attempt[MeshT, SolvedT], after: Attempt[MeshT, S
     """Whether a pass has traded the constraints for the objective, within the solver's tolerance.
 
     That can happen where the controls make only a tiny part of the states' motion. The multipliers
-    from before the pass show what its violations are worth.
+    from before the pass show what its violations are worth, unless a gap above the stake shows them
+    to be noise.
     """
     old, new = before.solved, after.solved
-    if not (before.converged and after.converged and old.model.has_cost):
+    if not (before.converged and after.converged and old.gap < old.sizes.stake):
         return False
     if len(new.violations) != len(old.violations):  # shooting has added points to its limits
         return False
