@@ -4,20 +4,17 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from frpm.arguments import by_phase
 from frpm.errors import ProblemError
 from frpm.integration.events import locate_zero
+from frpm.integration.scipy_integrator import AcceptedStep
 from frpm.model.fields import Fields
 from frpm.model.guesses import Guess, Span
 from frpm.model.limits import read_numbers
 from frpm.model.model import Model
-
-if TYPE_CHECKING:
-    from scipy.integrate import DenseOutput
 
 Event = Callable[[float, Fields, Fields, Fields], float]  # g(t, x, u, p): a phase ends at its zero
 Until = float | Event
@@ -134,7 +131,7 @@ class EventMonitor:
         """Whether g has all but reached zero, without crossing it."""
         return self._last_magnitude < EVENT_REACHED * self._max_magnitude
 
-    def crossing(self, step: "DenseOutput") -> float | None:
+    def crossing(self, step: AcceptedStep) -> float | None:
         """The time of the event, if it lies in this step."""
         if abs(step.t - self._start) <= self._ignored:
             return None

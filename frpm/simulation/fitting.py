@@ -3,6 +3,9 @@
 Each leg between known kinks and jumps starts as one segment. A segment is halved until its
 polynomials match the propagation to the accuracy, and then neighbors are joined where one segment
 would do. So an unknown kink gets a break, and an unknown jump a segment of negligible width.
+
+No halving removes the scatter that rounding puts in the samples, so an error within it is accepted.
+It is each column's own noise, plus |dv/dt|·δt for the spacing δt of the times.
 """
 
 from collections import deque
@@ -18,8 +21,10 @@ from frpm.solution.radau import radau_grid, radau_rule
 
 DEGREE = 8  # the number of nodes in a segment
 MIN_WIDTH = 1e-11  # as a fraction of the phase: so narrow a segment holds a jump, and gets one node
+MIN_SPACINGS = 100  # the same in spacings of t, which are wider at a late epoch
 MAX_SPLITS = 5000  # after this many, the remaining segments are accepted with their errors
 MAX_STEPS_CHECKED = 24  # ends of the integrator's steps at which one segment's error is checked
+SCATTER = 10.0  # times the noise of the samples: what interpolation can make of it
 
 # From times within a leg, and that leg, to the values there, of shape (times, columns).
 Sampler = Callable[[np.ndarray, Span], np.ndarray]
@@ -31,6 +36,7 @@ class _FittedSegment:
     leg: Span
     values: np.ndarray  # at its start and its nodes
     error: float  # the largest, relative to each column's size
+    fits: bool = True  # whether all that rounding does not explain is within the accuracy
 
 
 class SegmentFit:
@@ -40,6 +46,7 @@ class SegmentFit:
         sample: Gives the values to be fitted.
         steps: The times that bound the integrator's steps, in the order of integration.
         sizes: By column, the size against which its error is measured.
+        noise: By column, what the rounding of the states changes it by.
         continuous: By column, whether its polynomial passes through the segment's start, as a
             state's does. A control's passes through the nodes alone.
         accuracy: The relative error that is allowed.
@@ -50,15 +57,15 @@ class SegmentFit:
         sample: Sampler,
         steps: np.ndarray,
         sizes: np.ndarray,
+        noise: np.ndarray,
         continuous: np.ndarray,
         accuracy: float,
     ) -> None:
         self._sample, self._sizes, self._continuous = sample, sizes, continuous
         self._steps, self._span = np.sort(steps), (steps[0], steps[-1])
-        # At a late epoch, the rounding of t limits both the width and the accuracy.
-        duration, rounding = np.ptp(steps), 100 * np.spacing(np.abs(steps).max())
-        self._min_width = max(MIN_WIDTH * duration, rounding)
-        self._accuracy = max(accuracy, rounding / duration) if duration else accuracy
+        self._noise, self._accuracy = noise, accuracy
+        self._time_spacing = np.spacing(np.abs(steps).max())
+        self._min_width = max(MIN_WIDTH * np.ptp(steps), MIN_SPACINGS * self._time_spacing)
         self._points = (radau_rule(DEGREE).points + 1) / 2  # the start and the nodes, in [0, 1]
         self._point_weights = barycentric_weights(self._points)
         self._node_weights = barycentric_weights(self._points[1:])
@@ -84,7 +91,7 @@ class SegmentFit:
         while pending:
             (first, last), leg = pending.popleft()
             segment = self._segment((first, last), leg)
-            if segment.error <= self._accuracy or splits == MAX_SPLITS:
+            if segment.fits or splits == MAX_SPLITS:
                 segments.append(segment)
             else:
                 middle, splits = (first + last) / 2, splits + 1
@@ -97,7 +104,7 @@ class SegmentFit:
         for segment in segments[1:]:
             if segment.leg == joined[-1].leg:
                 both = self._segment((joined[-1].span[0], segment.span[1]), segment.leg)
-                if both.error <= self._accuracy:
+                if both.fits:
                     joined[-1] = both
                     continue
             joined.append(segment)
@@ -123,5 +130,8 @@ class SegmentFit:
         through_points = lagrange_basis(offsets, self._point_weights) @ values
         through_nodes = lagrange_basis(offsets[:, 1:], self._node_weights) @ values[1:]
         fitted = np.where(self._continuous, through_points, through_nodes)
-        error = np.nan_to_num(np.abs(fitted - expected) / self._sizes).max()
-        return _FittedSegment(span, leg, values, float(error))
+        errors = np.nan_to_num(np.abs(fitted - expected)).max(axis=0)
+        noise = self._noise + np.ptp(values, axis=0) / abs(width) * self._time_spacing
+        fits = not (errors > self._accuracy * self._sizes + SCATTER * noise).any()
+        error = np.nan_to_num(errors / self._sizes).max()
+        return _FittedSegment(span, leg, values, float(error), fits)

@@ -18,11 +18,12 @@ from frpm.autodiff.functions import Batch
 from frpm.model.phase_model import PhaseModel
 from frpm.simulation.stops import feature_places
 from frpm.solution.excursions import distance_outside
-from frpm.solution.features import PARTS, Along, hidden_peaks
+from frpm.solution.features import MAX_PEAKS, PARTS, PEAK_PARTS, Along, hidden_peaks
 from frpm.solution.grid import Grid
 
 ROUNDING = 2e-14  # the error that rounding leaves in a variable, as a fraction of its magnitude
 CANCELLATION = 1e-15  # the same as a fraction of its range, which is left where it returns to zero
+ZOOMS = 8  # on each peak; one narrows its bracket by 4, and so the error of its height by 16
 
 
 class Violation(NamedTuple):
@@ -58,6 +59,26 @@ def point_errors(points: np.ndarray, errors: np.ndarray, touching: float) -> np.
     return errors + rounding + touching * np.minimum(magnitudes, spread)
 
 
+def _summits(excess_at: Along, places: np.ndarray) -> np.ndarray:
+    """Where the highest violations peak, from `places` that sample each but may miss its top."""
+    excess = np.pad(excess_at(places), [(1, 1), (0, 0)], constant_values=-np.inf)
+    middle = excess[1:-1]
+    peaks, limits = np.nonzero((middle > 0) & (middle > excess[:-2]) & (middle >= excess[2:]))
+    if not len(peaks):
+        return np.empty(0)
+    heights = middle[peaks, limits] / np.fmax.reduce(middle, axis=0)[limits]
+    highest = np.argsort(-heights)[:MAX_PEAKS]
+    peaks, limits, each = peaks[highest], limits[highest], np.arange(len(highest))
+    before, after = places[np.maximum(peaks - 1, 0)], places[np.minimum(peaks + 1, len(places) - 1)]
+    for _ in range(ZOOMS):
+        cuts = np.linspace(before, after, PEAK_PARTS + 1, axis=1)
+        at_cuts = excess_at(cuts.ravel()).reshape(*cuts.shape, -1)[each, :, limits]
+        top = np.nan_to_num(at_cuts, nan=-np.inf).argmax(axis=1)
+        before = cuts[each, np.maximum(top - 1, 0)]
+        after = cuts[each, np.minimum(top + 1, PEAK_PARTS)]
+    return cuts[each, top]
+
+
 @np.errstate(all="ignore")
 def path_violations(
     phase: PhaseModel, points_at: Along, grid: Grid, errors_at: Along, touching: float
@@ -91,6 +112,7 @@ def path_violations(
             edges = np.union1d(edges, grid.breaks)
             places = np.union1d(places, np.linspace(edges[:-1], edges[1:], PARTS + 1))
     places = np.union1d(places, hidden_peaks(excess_at, places, excess_at(places)))
+    places = np.union1d(places, _summits(excess_at, places))
 
     points = points_at(places)
     values = evaluate(points)

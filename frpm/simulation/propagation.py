@@ -11,7 +11,7 @@ propagation is then searched for pulses that its steps passed over (`stops.py`).
 
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from frpm.autodiff.intervals import abrupt_steps
 from frpm.errors import ProblemError
 from frpm.integration.events import find_time_events
 from frpm.integration.ode import IntegrationFailure
-from frpm.integration.scipy_integrator import ScipyIntegrator, just_inside
+from frpm.integration.rounding import rounding_noise
+from frpm.integration.scipy_integrator import AcceptedStep, ScipyIntegrator, just_inside
 from frpm.model import returns
 from frpm.model.fields import Fields
 from frpm.model.guesses import Span
@@ -32,13 +33,12 @@ from frpm.simulation.programs import programs_to_search
 from frpm.simulation.stops import MAX_REPEATS, feature_places
 from frpm.solution.radau import radau_grid
 
-if TYPE_CHECKING:
-    from scipy.integrate import DenseOutput
-
 MAX_STEP = 0.01  # as a fraction of the phase: a longer step could pass over an untraced pulse
 SMALL_STATE = 1e-3  # a state is accurate in relative terms down to this fraction of its size
+AT_REST = 100  # spacings of a state's value: a smaller move is only rounding
 SAME_TIME = 1e-11  # as a fraction of the phase: knots closer than this are one
 NODES_PER_STEP = 8  # through which a polynomial repeats the dense output of a step
+NOISE_SAMPLES = 16  # times at which the noise of the controls is measured
 MISSED = 1e3  # stops have shown something new if they change y by this many times the tolerance
 
 
@@ -48,6 +48,7 @@ class PhasePropagation:
     Attributes:
         times: The start, and the end of each step that has been taken.
         sizes: The typical size of each entry of y.
+        origin: What each entry of y is measured from: zero, or its initial value if it stays near.
         control_sizes: Those of the controls.
         unresolved: The time from which a step may still have passed over a pulse, or None.
         is_sampled: Whether a control law or the event could not be traced, and so not searched.
@@ -72,11 +73,12 @@ class PhasePropagation:
         self._initial = np.concatenate([initial_state, np.zeros(len(integrals))])
         guessed = np.nan_to_num(model.sizes.variables[phase.number], nan=1.0)
         self.sizes = np.concatenate([guessed[:count], np.ones(len(integrals))])
+        self.origin = np.zeros(len(self.sizes))
         self.control_sizes = guessed[count : count + phase.controls.size]
         self.times: list[float] = []
         self.unresolved: float | None = None
         self.is_sampled = False
-        self._steps: list[DenseOutput] = []
+        self._steps: list[AcceptedStep] = []
         self._stops: list[float] = []  # the times that bound the features found so far
 
     def propagate(self, span: Span, length: float, tolerance: float, event: Event | None) -> bool:
@@ -86,6 +88,8 @@ class PhasePropagation:
         cannot go on, or the user's own exception if that is why.
         """
         occurred = self._integrate(span, length, tolerance, event)
+        if self._move_the_origin(tolerance):
+            occurred = self._integrate(span, length, tolerance, event)
         programs, self.is_sampled = programs_to_search(self._phase, self._law, event)
         for _ in range(MAX_REPEATS):
             if not (stops := self._feature_times(programs)):
@@ -97,12 +101,26 @@ class PhasePropagation:
             # The same steps, cut finer. So only what they had missed can make a difference.
             shared = np.abs(times - span[0]) <= abs(self.times[-1] - span[0])
             after = np.array([self._y_at(t) for t in times[shared].tolist()])
-            sizes = SMALL_STATE * self.sizes + np.abs(before).max(axis=0)
+            sizes = SMALL_STATE * self.sizes + np.abs(before - self.origin).max(axis=0)
             differs = (np.abs(after - before[shared]) > MISSED * tolerance * sizes).any(axis=1)
             if not differs.any():
                 return occurred
         self.unresolved = float(times[differs.argmax()])
         return occurred
+
+    def _move_the_origin(self, tolerance: float) -> bool:
+        """Measure from its initial value each state that moves little beside that. True if any.
+
+        A tolerance relative to the value would leave such a motion unresolved.
+        """
+        moves = (
+            np.reshape([step.move for step in self._steps], (-1, len(self.sizes))) - self._initial
+        )
+        ranges, rounding = np.abs(moves).max(axis=0, initial=0.0), np.spacing(np.abs(self._initial))
+        is_far = (ranges < SMALL_STATE * np.abs(self._initial)) & (ranges > AT_REST * rounding)
+        self.origin[is_far] = self._initial[is_far]
+        self.sizes[is_far] = np.maximum(ranges, rounding / (SMALL_STATE * tolerance))[is_far]
+        return bool(is_far.any())
 
     def _feature_times(self, programs: list[Program]) -> list[float]:
         """The times within the steps that bound the narrow features of these programs."""
@@ -143,13 +161,14 @@ class PhasePropagation:
             tolerance,
             length,
             max_step=lambda t: MAX_STEP * max(length, abs(t - start)),
+            origin=self.origin,
         )
         try:
-            for solver in integrator.steps(self._rates, self.edges(span, self._stops), y):
-                y, step = solver.y, solver.dense_output()
+            for step in integrator.steps(self._rates, self.edges(span, self._stops), y):
+                y = step.origin + step.move
                 crossing = monitor.crossing(step) if monitor else None
                 self._steps.append(step)
-                self.times.append(float(solver.t if crossing is None else crossing))
+                self.times.append(float(step.t if crossing is None else crossing))
                 if crossing is not None:
                     return True
         except IntegrationFailure as failure:
@@ -178,6 +197,17 @@ class PhasePropagation:
         inside = np.clip(times, *just_inside(*leg))
         controls = [self._law.commanded(t, self._x(y)) for t, y in zip(inside, rows)]
         return np.hstack([rows, controls])
+
+    def noise(self) -> np.ndarray:
+        """The most that rounding changes each column of `sample` by."""
+        span = self.times[0], self.times[-1]
+
+        def row(t: float, y: np.ndarray) -> np.ndarray:
+            inside = float(np.clip(t, *just_inside(*span)))
+            return np.append(y, self._law.commanded(inside, self._x(y)))
+
+        times = self.times[:: len(self.times) // NOISE_SAMPLES + 1]
+        return np.abs([rounding_noise(row, t, self._y_at(t)) for t in times]).max(axis=0)
 
     def _y_at(self, t: float) -> np.ndarray:
         if not self._steps:

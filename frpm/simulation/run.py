@@ -144,7 +144,8 @@ class Simulation:
         commanded = propagation.sample(steps, span)
         saturated = np.clip(commanded, lower, upper)
         guessed_sizes = np.r_[propagation.sizes, propagation.control_sizes]
-        scale = np.maximum(guessed_sizes, np.abs(saturated).max(axis=0))
+        origin = np.pad(propagation.origin, (0, phase.controls.size))
+        scale = np.maximum(guessed_sizes, np.abs(saturated - origin).max(axis=0))
         sizes = np.maximum(np.ptp(saturated, axis=0), MIN_RANGE * scale)
         saturates = (np.abs(commanded - saturated) > NOTICEABLE * sizes).any(axis=0)
         for name, part in phase.controls.slices.items():
@@ -157,7 +158,7 @@ class Simulation:
         rate_limited = phase.integrated[phase.states.size :] - phase.states.size
         continuous = np.arange(len(sizes)) < first_control
         continuous[first_control + rate_limited] = True
-        fit = SegmentFit(sample, steps, sizes, continuous, self._accuracy)
+        fit = SegmentFit(sample, steps, sizes, propagation.noise(), continuous, self._accuracy)
         grid, values, error = fit.over(propagation.edges(span))
         self._running_cost += values[-1, cost_column]
         self._fit_error = max(self._fit_error, error)
@@ -183,22 +184,22 @@ class Simulation:
             *table_overruns(self._model, trajectory),
             *sampled(self._model, self._is_sampled),
         ]
-        return assess("simulation", False, f"Simulated from t = {first:g} to {end}.", findings)
+        return assess("simulation", False, f"Simulated from t = {first:.9g} to {end}.", findings)
 
     def _exceeded_limits(self) -> Iterator[Finding]:
         """One finding for each variable or path constraint that exceeds a limit in any phase."""
-        worst: dict[str, tuple[float, str]] = {}  # by name: the violation, and its phase
+        worst: dict[str, tuple[float, str, float]] = {}  # by name: the violation, phase and time
         for phase, fitted in zip(self._model.phases, self._phases):
             points_at = partial(self._points_at, fitted)
             errors_at = partial(self._errors_at, fitted)
             for found in path_violations(phase, points_at, fitted.grid, errors_at, 0.0):
                 violation = abs(found.value - found.limit)
-                if math.inf > violation > worst.get(found.name, (0.0, ""))[0]:
-                    worst[found.name] = violation, phase.name
-        for name, (violation, where) in worst.items():
+                if math.inf > violation > worst.get(found.name, (0.0,))[0]:
+                    worst[found.name] = violation, phase.name, found.time
+        for name, (violation, where, when) in worst.items():
             amount = with_unit(violation, self._model.units[name], 3)
-            message = f"A limit of {name} is exceeded by {amount}."
-            yield Finding("limit_exceeded", message, name, where)
+            message = f"A limit of {name} is exceeded by {amount} at t = {when:.8g}."
+            yield Finding("limit_exceeded", message, name, where, when)
 
     def _errors_at(self, fitted: PhaseTrajectory, tau: np.ndarray) -> np.ndarray:
         """The changes of the variables that are not noticeable, or that the fit may have made."""

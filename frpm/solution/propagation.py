@@ -6,11 +6,16 @@ Each phase is integrated open loop in its normalized time τ, from 0 to 1, with 
 
 Here T is the duration and u(τ) is the solution's interpolant of the controls. A control with a rate
 limit is integrated from its rate, like a state. `verification.py` judges the result.
+
+The integrator restarts at each break of the mesh, where a control may jump. But a fixed-step method
+leaves thousands of equal segments under one smooth control, and those are taken a *run* at a time.
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -26,6 +31,7 @@ from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
 from frpm.solution.error_estimate import phase_errors, scan
 from frpm.solution.excursions import Excursion, LimitCheck
+from frpm.solution.grid import lagrange_basis
 from frpm.solution.sizes import SolutionSizes, relative
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
 
@@ -35,6 +41,9 @@ SAMPLES_BETWEEN_NODES = 8  # at which the limits are checked, as far as the next
 MIN_SAMPLES = 400  # in a phase
 MAX_SAMPLES = 40_000  # in a phase
 MAX_STEP_IF_TIME_DEPENDENT = 0.01  # in τ: a longer step could pass over a smooth pulse
+MAX_RUN = 1 / 400  # in τ: the longest run of segments
+SAME_IN_A_RUN = 1e-9  # relative: how far its widths may differ, and its controls from one curve
+ROUNDED = 1e-12  # of a control's magnitude: its rounding, as extending a polynomial magnifies it
 RUNAWAY = 1e3  # in its sizes: a state this far from its initial value ends the propagation
 # The model may be singular at the noncollocated end, where the solver never evaluated it.
 SINGULAR_START = 1e-3  # the fraction of the way to the first node that is then skipped
@@ -98,12 +107,13 @@ class IndependentPropagation:
                 reason = f"the model raised {error!r}{phase.numeric.place}"
                 raise IntegrationFailure(math.nan, reason) from error
 
-    def _legs(self, solved: PhaseTrajectory) -> Iterator[tuple[int, int, int]]:
-        """For each leg: the number of its segment, and those of its first and last points."""
-        for segment, (first, last) in enumerate(pairwise(solved.grid.firsts)):
-            count = math.ceil((last - first) / self._restart) if self._restart else 1
-            edges = np.linspace(first, last, count + 1).round().astype(int)
-            yield from ((segment, a, b) for a, b in pairwise(edges))
+    def _legs(self, solved: PhaseTrajectory) -> Iterator[tuple[range, int, int]]:
+        """For each leg: the numbers of its segments, and those of its first and last points."""
+        grid = solved.grid
+        for run in _runs(solved):
+            count = math.ceil(grid.degrees[run.start] / self._restart) if self._restart else 1
+            edges = np.linspace(grid.firsts[run.start], grid.firsts[run.stop], count + 1)
+            yield from ((run, a, b) for a, b in pairwise(edges.round().astype(int)))
 
     def _propagate_phase(self, phase: PhaseModel, solved: PhaseTrajectory) -> None:
         number, columns, intervals = phase.number, phase.integrated, solved.grid.node_count
@@ -127,9 +137,9 @@ class IndependentPropagation:
         if self._restart:
             state, earlier_error = expected[0], np.abs(state - expected[0])
         sampled[0, columns] = state
-        for segment, first, last in self._legs(solved):
+        for run, first, last in self._legs(solved):
             samples = slice(on_points[first], on_points[last] + 1)
-            states = integrator.over_leg(segment, tau[samples], state)
+            states = integrator.over_leg(run, tau[samples], state)
             sampled[samples][1:, columns] = states
             at_points = states[on_points[first + 1 : last + 1] - on_points[first] - 1]
             error = earlier_error + np.abs(at_points - expected[first + 1 : last + 1])
@@ -188,14 +198,17 @@ class _PhaseIntegrator:
         self._events = np.union1d(find_time_events(phase, solved.span, free).switches, features)
         self._labels = phase.integrated_labels
         max_step = MAX_STEP_IF_TIME_DEPENDENT if phase.may_read_time else math.inf
-        self._integrator = ScipyIntegrator(self._labels, sizes, TOLERANCE, 1.0, lambda _: max_step)
+        t0 = solved.span[0] / (solved.duration or math.inf)  # in units of τ
+        self._integrator = ScipyIntegrator(
+            self._labels, sizes, TOLERANCE, 1.0, lambda _: max_step, self._initial, t0
+        )
 
-    def over_leg(self, segment: int, tau: np.ndarray, state: np.ndarray) -> np.ndarray:
-        """From the state at tau[0], those at all the later τ, which lie in one segment.
+    def over_leg(self, run: range, tau: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """From the state at tau[0], those at all the later τ, which lie in one run of segments.
 
         Over a sliver at a singular end of the phase, the solution's own change is taken.
         """
-        solved, columns, rates = self._solved, self._phase.integrated, self._rates(segment)
+        solved, columns, rates = self._solved, self._phase.integrated, self._rates(run)
         if tau[0] == 0 and not _has_initial_value(rates, state):
             tau = np.r_[SINGULAR_START * solved.grid.fractions[1], tau[1:]]
             state = state + solved.at(tau[:1])[0, columns] - self._initial
@@ -214,28 +227,23 @@ class _PhaseIntegrator:
             return np.tile(state, (len(tau) - 1, 1))
         events = self._events[(first < self._events) & (self._events < last)]
         states, done = np.empty((len(tau), len(state))), 1
-        origin = self._initial  # so that the tolerance is relative to the motion, not to an offset
-
-        def of_the_move(tau: float, move: np.ndarray) -> np.ndarray:
-            return rates(tau, origin + move)
-
         edges = [first, *events.tolist(), last]
-        for solver in self._integrator.steps(of_the_move, edges, state - origin):
-            distance = np.abs(solver.y) / self._sizes
+        for step in self._integrator.steps(rates, edges, state):
+            distance = np.abs(step.move) / self._sizes
             if distance.max() > RUNAWAY:
                 label = self._labels[distance.argmax()]
-                raise IntegrationFailure(solver.t, f"{label} has run away from the solution")
-            if (reached := tau.searchsorted(solver.t, "right")) > done:
-                states[done:reached] = origin + solver.dense_output()(tau[done:reached]).T
+                raise IntegrationFailure(step.t, f"{label} has run away from the solution")
+            if (reached := int(tau.searchsorted(step.t, "right"))) > done:
+                states[done:reached] = step(tau[done:reached])
                 done = reached
         return states[1:]
 
-    def _rates(self, segment: int) -> Rates:
-        """The derivative in τ of the integrated variables, within one segment."""
+    def _rates(self, run: range) -> Rates:
+        """The derivative in τ of the integrated variables, within one run of segments."""
         phase, solved, p = self._phase, self._solved, self._p
         dynamics, read = phase.numeric.declared.dynamics, _rate_reader(phase.states)
         assert dynamics is not None
-        controls = _control_interpolant(solved, segment)
+        controls = _controls_over(solved, run)
         start, duration = np.float64(solved.span[0]), solved.duration
 
         def rates(tau: float, state: np.ndarray) -> np.ndarray:
@@ -277,6 +285,36 @@ def _has_initial_value(rates: Rates, state: np.ndarray) -> bool:
 def _severity(excursion: Excursion) -> tuple[float, float]:
     """Orders excursions by their violation, and those with none by their nearness to the limit."""
     return excursion.relative, -abs(excursion.value - excursion.limit)
+
+
+def _runs(solved: PhaseTrajectory) -> Iterator[range]:
+    """The segments in order, with short and equal ones together if their controls are one curve."""
+    grid, controls = solved.grid, solved.values[:, ~solved.continuous]
+    widths, (points, weights) = np.diff(grid.breaks), grid.node_support
+    # Each segment's polynomial, extended to the nodes of the next one.
+    is_joined = np.abs(np.diff(widths)) <= SAME_IN_A_RUN * widths[1:]
+    for nodes in points[1:].T:
+        offsets = grid.fractions[nodes, None] - grid.fractions[points[:-1]]
+        extended = np.einsum(
+            "ij,ijk->ik", lagrange_basis(offsets, weights[:-1]), controls[points[:-1]]
+        )
+        allowed = SAME_IN_A_RUN * np.ptp(controls, axis=0) + ROUNDED * np.abs(controls[nodes])
+        is_joined &= (np.abs(extended - controls[nodes]) <= allowed).all(axis=1)
+    first = 0
+    for segment in range(1, len(widths)):
+        if not is_joined[segment - 1] or grid.breaks[segment + 1] - grid.breaks[first] > MAX_RUN:
+            yield range(first, segment)
+            first = segment
+    yield range(first, len(widths))
+
+
+def _controls_over(solved: PhaseTrajectory, run: range) -> Callable[[float], np.ndarray]:
+    """The controls as a function of τ in a run of segments."""
+    if len(run) == 1:
+        return _control_interpolant(solved, run.start)
+    breaks = solved.grid.breaks[run.start + 1 : run.stop].tolist()
+    of_segment = cache(partial(_control_interpolant, solved))
+    return lambda tau: of_segment(run.start + bisect_left(breaks, tau))(tau)
 
 
 def _control_interpolant(solved: PhaseTrajectory, segment: int) -> Callable[[float], np.ndarray]:

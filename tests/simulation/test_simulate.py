@@ -114,7 +114,7 @@ def test_costs_and_constraints_are_evaluated():
     assert [result.constraint[name] for name in ("area", "gain")] == pytest.approx([1.16, 2])
     assert_allclose(result.constraint["low"], 2 + 2 * result.time)
     assert findings(result) == [("limit_exceeded", "low")]
-    assert re.search(r"low .* by 1\.", result.message)
+    assert re.search(r"low .* by 1 at t = 2\.", result.message)
 
 
 @pytest.mark.parametrize("v0", [20, 0.01, 400])
@@ -260,3 +260,10 @@ def test_the_models_own_exception_surfaces():
 def test_bad_input(options, cause):
     with pytest.raises(frpm.ProblemError, match=cause):
         frpm.simulate(MOVE, **options)
+
+
+def test_an_exceeded_limit_is_given_at_its_peak():
+    distance = frpm.PathConstraint(lambda t, x, u, p: np.hypot(x.x - 437, 0.6), lower=2)
+    problem = one_state(lambda t, x, u, p: 10, 0, 100, constraints={"zone": distance})
+    (found,) = frpm.simulate(problem).findings
+    assert "by 1.4 at t = 43.7." in found.message and found.time == pytest.approx(43.7)
