@@ -4,9 +4,10 @@
 
     options, splines, layout     the knots and segments, the controls, and the NLP's variables
     dynamics, propagation        the ODE of a leg, and the integration of a phase
+    pulses                       the search for what its steps pass over
     sensitivities, adjoints      the Jacobian; the costates and the Hessian
     nlp                          all of that, scaled, as a solver sees it
-    method, run, recoveries, refinement, checks, assessment
+    method, run, recoveries, refinement, limit_points, checks, assessment
                                  shooting's part in each step of the pipeline
     extraction                   the solution as a trajectory
 """

@@ -8,7 +8,7 @@ import numpy as np
 from frpm.collocation.diagnosis import explain
 from frpm.collocation.transcription import Transcription
 from frpm.collocation.warm_start import starting_point
-from frpm.integration.events import fixed_time_events
+from frpm.integration.ode import BLOWN_UP
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
 from frpm.shooting.run import ShootingAttempt
@@ -39,7 +39,7 @@ def report(attempt: ShootingAttempt, budget: Budget) -> MethodReport:
         openings = ["Converged, but", *["Also,"] * (len(faults) - 1)]
         findings = [replace(f, message=f"{o} {f.message}.") for o, f in zip(openings, faults)]
     else:
-        has_opening, findings = False, list(attempt.findings)
+        has_opening, findings = False, [*_too_few_knots(attempt), *attempt.findings]
     shape = len(nlp.row_lower), len(nlp.lower)
     return MethodReport(
         findings,
@@ -75,21 +75,64 @@ def _faults(attempt: ShootingAttempt) -> Iterator[Finding]:
     for phase, its_errors, features in zip(
         trial.model.phases, errors.phases, attempt.solved.features
     ):
-        # Where the integrator stops on a jump, the node there may see its other side.
-        stops = len(fixed_time_events(trial.model, phase.number).jumps)
-        if (
-            (phase.may_read_time or len(features.edges))
-            and not stops
-            and its_errors.motion.max() > WRONG_MOTION
-        ):
-            words = its_errors.worst.words
-            clause = f"the integrator stepped over a brief event in {words}: put a break there"
-            yield Finding("missed_event", clause, *its_errors.worst[1:])
+        if (phase.may_read_time or len(features.edges)) and its_errors.motion.max() > WRONG_MOTION:
+            yield _missed_event(attempt, phase.number)
     if not limits.passed:
         worst = max(errors.excursions, key=lambda found: found.relative)
         advice = f"use more limit_points{_or_knots(trial.model)}"
         clause = f"between the points at which it is limited, {worst}: {advice}"
         yield Finding("limit_exceeded", clause, worst.name, worst.phase, worst.time)
+
+
+def _missed_event(attempt: ShootingAttempt, number: int) -> Finding:
+    """Where in a phase the integrator passed over something, and the breaks that would show it."""
+    arc, errors = attempt.trajectory.phases[number], attempt.errors.phases[number]
+    step = int(errors.motion.argmax())
+    if step in errors.narrow:
+        breaks = np.array(errors.narrow[step])
+    else:
+        breaks = np.linspace(arc.grid.breaks[step], arc.grid.breaks[step + 1], 5)
+    first, last = arc.times(breaks[[0, -1]])
+    # Enough digits to place each end within a hundredth of the stretch.
+    in_tau, in_time = (
+        3 + max(0, int(np.log10(np.abs(ends).max() / np.ptp(ends))) + 1)
+        for ends in (breaks, np.array([first, last]))
+    )
+    fractions = ", ".join(f"{tau:.{in_tau}g}" for tau in breaks)
+    steps = "use more steps, or " if attempt.trial.mesh.integration.steps else ""
+    place = attempt.trial.model.phases[number].numeric.place
+    clause = (
+        f"the integrator stepped over a brief event in {errors.worst.name!r} between t = "
+        f"{first:.{in_time}g} and {last:.{in_time}g}{place}: "
+        f"{steps}put breaks around it with segments=[{fractions}]"
+    )
+    # The guess may have seen only a pulse's far tail, and no integrator climbs from that scale.
+    if errors.worst.name in arc.state and errors.motion[step] > BLOWN_UP:
+        clause += f", and give {errors.worst.name!r} a scale"
+    return Finding("missed_event", clause, errors.worst.name, arc.name, float(first + last) / 2)
+
+
+def _too_few_knots(attempt: ShootingAttempt) -> Iterator[Finding]:
+    """Advice, if by the minimum principle the splines' shape costs much of the objective.
+
+    The gain is a first-order figure, which may be far more than the true one. So it is not quoted.
+    """
+    solved = attempt.solved
+    gains = [found.gain for found in solved.better_controls]
+    if sum(gains) <= solved.restriction * min(solved.sizes.size.objective, solved.sizes.stake):
+        return
+    number = int(np.argmax(gains))
+    phase, time = solved.model.phases[number], solved.better_controls[number].time
+    count = len(solved.nlp.shooter.plans[number].knots)
+    advice = "Give more knots, or leave out knots= to have them refined"
+    if attempt.trial.mesh.options.phases[number].knots is None:
+        advice = "Give knots= as fractions that crowd there"
+    message = (
+        f"This is only the best spline on {count} knots{phase.numeric.place}: other controls lower "
+        f"the Hamiltonian, most near t = {time:.6g}, and may give a much better objective. "
+        f"{advice}."
+    )
+    yield Finding("advice", message, "knots", phase.name, time)
 
 
 def compared_with_its_guess(attempt: ShootingAttempt, scaling: Scaling) -> ShootingAttempt:

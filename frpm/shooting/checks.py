@@ -1,4 +1,4 @@
-"""Two checks that a solver cannot make: is the propagation accurate, and is its Jacobian right?"""
+"""Checks that a solver cannot make: is the propagation accurate, and is its Jacobian right?"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from frpm.integration.ode import IntegrationFailure
 from frpm.shooting.nlp import ShootingNLP
 from frpm.shooting.options import IntegratorOptions
 from frpm.shooting.propagation import MAX_STEPS
+from frpm.shooting.pulses import misses_a_pulse
 from frpm.shooting.shots import Shooter, Shot
 from frpm.solution.sizes import SolutionSizes, relative
 
@@ -59,10 +60,21 @@ def drift_of(shooter: Shooter, shot: Shot, sizes: SolutionSizes) -> Drift:
 def _tighter(shooter: Shooter) -> IntegratorOptions:
     used = shooter.integration
     tolerance = float(np.clip(TIGHTER * used.tolerance, TIGHTEST, LOOSEST))
-    options = IntegratorOptions("dop853", LOOSEST if used.steps else tolerance)
+    options = IntegratorOptions(
+        "dop853", LOOSEST if used.steps else tolerance, follows_pulses=used.follows_pulses
+    )
     if all(propagator.dynamics.is_traced for propagator in shooter.phases):
         return replace(options, max_steps=MORE_STEPS * max(MAX_STEPS, used.max_steps or 0))
     return options
+
+
+@np.errstate(all="ignore")
+def steps_over_a_pulse(shooter: Shooter, shot: Shot) -> bool:
+    """Whether a dense shot misses a pulse that it would see if it searched for them."""
+    return not shooter.integration.follows_pulses and any(
+        misses_a_pulse(propagator, shot.variables, propagated)
+        for propagator, propagated in zip(shooter.phases, shot.phases)
+    )
 
 
 def misses_a_jump(nlp: ShootingNLP, z: np.ndarray) -> bool:

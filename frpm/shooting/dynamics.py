@@ -45,6 +45,7 @@ class LegDynamics:
 
     Attributes:
         size: The length of y.
+        rates: The program of F, or None if it is not traced.
         parameters: The numbers of the free parameters that F reads.
         places: Where the states, the controls, t and those parameters are in the phase's point.
         input_count: The number of a leg's inputs.
@@ -56,8 +57,8 @@ class LegDynamics:
         self._terms, self._scale, self._model = terms, scale, model
         self.size = phase.first_path_result
         self._results = phase.results[: self.size]
-        self._rates = phase.traced.program(self._results)
-        self.is_traced = self._rates is not None
+        self.rates = phase.traced.program(self._results)
+        self.is_traced = self.rates is not None
 
         first = phase.width + 1  # the place of the first parameter
         read = set(range(first, phase.traced.width))
@@ -71,7 +72,7 @@ class LegDynamics:
     @property
     def has_branches(self) -> bool:
         """Whether F may be nonsmooth. Untraced code always may."""
-        return self._rates is None or not BRANCHING.isdisjoint(self._rates.names)
+        return self.rates is None or not BRANCHING.isdisjoint(self.rates.names)
 
     @property
     def scheme(self) -> str:
@@ -97,7 +98,7 @@ class LegDynamics:
     @cached_property
     def _program(self) -> Program:
         counts = len(self._phase.integrated), len(self._phase.algebraic)
-        return _leg_program(self._rates, tuple(self.places.tolist()), *counts, self._terms)
+        return _leg_program(self.rates, tuple(self.places.tolist()), *counts, self._terms)
 
     @cached_property
     def _evaluate(self) -> Batch:

@@ -11,7 +11,8 @@ import numpy as np
 
 from frpm.collocation.extraction import extract
 from frpm.collocation.nlp_layout import NLPLayout, PhaseIndices
-from frpm.model.guesses import Curve, Guess
+from frpm.integration.events import find_time_events
+from frpm.model.guesses import Guess
 from frpm.shooting.adjoints import Adjoint, adjoints_of
 from frpm.shooting.layout import CONTINUED, merged
 from frpm.shooting.nlp import ShootingNLP
@@ -38,29 +39,16 @@ class CollocationForm:
 def guess_from(shooter: Shooter, shot: Shot) -> Guess:
     """A dense shot as a guess, from which a run on other knots or segments can start."""
     variables, times = shot.variables, len(shooter.model.timeline.guess)
-    curves = tuple(_curve(*pair, variables) for pair in zip(shooter.phases, shot.phases))
+    curves = tuple(p.curve(variables, found) for p, found in zip(shooter.phases, shot.phases))
     return Guess(variables[:times], variables[times : shooter.shared_count], curves)
 
 
-def _curve(
-    propagator: PhasePropagator, propagated: PropagatedPhase, variables: np.ndarray
-) -> Curve:
-    """A phase's states and controls as a function of τ. An edge belongs to the leg that it ends."""
-    phase, layout = propagator.phase, propagator.layout
-    lower, upper = phase.lower[phase.algebraic], phase.upper[phase.algebraic]
-
-    def curve(tau: np.ndarray) -> np.ndarray:
-        values = np.empty((len(tau), phase.width))
-        values[:, phase.integrated] = propagated.solution.at(tau)[:, : propagator.state_count]
-        basis = layout.spline.basis(np.nextafter(tau, 0.0))
-        values[:, phase.algebraic] = np.clip(basis @ variables[layout.coefficients], lower, upper)
-        return values
-
-    return curve
-
-
-def _grid(propagator: PhasePropagator, propagated: PropagatedPhase) -> Grid:
-    breaks = merged(propagator.layout.edges, propagated.solution.steps)
+def _grid(propagator: PhasePropagator, propagated: PropagatedPhase, variables: np.ndarray) -> Grid:
+    """A break at a jump is put just before it, so that its node sees its own segment's branch."""
+    start, end = variables[propagator.instants].tolist()
+    events = find_time_events(propagator.phase, (start, end), variables[propagator.parameters])
+    at_jumps = merged(np.array([0.0, 1.0]), events.jumps - events.margin)
+    breaks = merged(at_jumps, propagator.layout.edges, propagated.solution.steps)
     return radau_grid(breaks, [NODES_IN_A_STEP[propagator.integration.method]] * (len(breaks) - 1))
 
 
@@ -68,7 +56,7 @@ def _grid(propagator: PhasePropagator, propagated: PropagatedPhase) -> Grid:
 def collocation_form(nlp: ShootingNLP, result: SolverResult, shot: Shot) -> CollocationForm:
     """`shot` is the dense propagation at the solver's result."""
     shooter, model = nlp.shooter, nlp.shooter.model
-    mesh = tuple(map(_grid, shooter.phases, shot.phases))
+    mesh = tuple(_grid(*pair, shot.variables) for pair in zip(shooter.phases, shot.phases))
     layout, solved = NLPLayout(model, shooter.scaling, mesh), guess_from(shooter, shot)
     values = [curve(grid.fractions) for curve, grid in zip(solved.curves, mesh)]
 

@@ -92,12 +92,15 @@ class ShootingNLP:
     def shot(self, z: np.ndarray) -> Shot | None:
         """The propagation at z, or None if it fails."""
         if self._shot[0] != z.tobytes():
-            try:
-                self._shot = z.tobytes(), self.shooter.shoot(self.physical(z))
-            except IntegrationFailure as failure:
-                self._shot = z.tobytes(), None
-                self._remember(failure)
+            self._shot = z.tobytes(), self._new_shot(z)
         return self._shot[1]
+
+    def _new_shot(self, z: np.ndarray, nearby: Shot | None = None) -> Shot | None:
+        try:
+            return self.shooter.shoot(self.physical(z), nearby=nearby)
+        except IntegrationFailure as failure:
+            self._remember(failure)
+            return None
 
     def sensitivities(self, z: np.ndarray) -> ShotSensitivities | None:
         """Those of the shot at z, or None if it or its variational equations fail."""
@@ -117,7 +120,9 @@ class ShootingNLP:
 
     def functions(self, z: np.ndarray) -> np.ndarray:
         """The objective and every constraint, imposed or not, scaled."""
-        shot = self.shot(z)
+        return self._functions_of(self.shot(z))
+
+    def _functions_of(self, shot: Shot | None) -> np.ndarray:
         return (np.nan if shot is None else shot.functions) / self.shooter.function_scale
 
     def slacks(self, z: np.ndarray) -> np.ndarray:
@@ -146,8 +151,9 @@ class ShootingNLP:
     def _differenced(self, z: np.ndarray, stencil: str) -> np.ndarray:
         rows, columns = np.nonzero(self._pattern)
         step = self.relative_step * (1 + np.abs(self.physical(z) / self.shooter.variables.scale))
+        here = self.shot(z) if self.shooter.integration.follows_pulses else None
         function = DifferencedFunction(
-            lambda points: np.array([self.functions(point) for point in points]),
+            lambda points: np.array([self._functions_of(self._new_shot(p, here)) for p in points]),
             ((rows, columns), self.hessian_pattern), STENCILS[stencil], step,
         )  # fmt: skip
         matrix = np.zeros(self._pattern.shape)

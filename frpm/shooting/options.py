@@ -3,7 +3,8 @@
 Knots, breaks and limit points are all values of τ, the fraction of their phase.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,6 +21,8 @@ MAX_STEPS = 1_000_000  # for `steps` and `max_steps`
 FINEST_TOLERANCE = 1e-14  # a tighter one is lost in rounding
 COARSEST_TOLERANCE = 0.1
 
+LIMIT_INTERVALS = 40  # the least number between the default limit points of a phase
+
 
 @dataclass(frozen=True)
 class IntegratorOptions:
@@ -29,6 +32,7 @@ class IntegratorOptions:
     tolerance: float = 1e-11
     steps: int | None = None  # for "rk4": the least number in a phase
     max_steps: int | None = None  # for the others: the limit in a phase, if the user gave one
+    follows_pulses: bool = False  # whether each propagation is searched for them (`pulses.py`)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +54,14 @@ class PhaseOptions:
     breaks: np.ndarray | None
     limit_points: np.ndarray | None
 
-    def plan(self, chosen: "Resolution") -> ShootingPlan:
-        """These options, with the open ones filled in."""
+    def plan(self, chosen: "Resolution", added: np.ndarray) -> ShootingPlan:
+        """These options, with the open ones filled in. `added` are more limit points."""
         knots = even(chosen.intervals) if self.knots is None else self.knots
         breaks = even(chosen.segments) if self.breaks is None else self.breaks
         limit_points = self.limit_points
         if limit_points is None:  # the knots, and at least one point between each two
-            parts = np.ceil(chosen.limit_intervals * np.diff(knots) - 1e-9)
-            limit_points = _subdivided(knots, np.maximum(parts, 2).astype(int))
+            parts = np.ceil(LIMIT_INTERVALS * np.diff(knots) - 1e-9)
+            limit_points = np.union1d(_subdivided(knots, np.maximum(parts, 2).astype(int)), added)
         return ShootingPlan(self.interpolation, knots, breaks, limit_points)
 
 
@@ -75,7 +79,7 @@ class ShootingOptions:
         return self.integration.method == "rk4" and self.integration.steps is None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Resolution:
     """The mesh of shooting: the user's options, and what the solve chooses where they are open.
 
@@ -86,17 +90,22 @@ class Resolution:
     stencil: str | None  # of the differences of whole propagations, if those give the Jacobian
     intervals: int = 4  # between knots
     segments: int = 1
-    limit_intervals: int = 40  # between limit points, at least
     steps: int = 100  # of rk4
+    # By the number of a phase, the limit points that were added where a limit was violated.
+    limit_points: Mapping[int, np.ndarray] = field(default_factory=dict)
+    follows_pulses: bool = False
 
     def plans(self, single: bool = False) -> list[ShootingPlan]:
         """The plan of each phase; with `single`, in one segment whatever the options say."""
-        plans = [phase.plan(self) for phase in self.options.phases]
+        plans = [
+            phase.plan(self, self.limit_points.get(k, np.empty(0)))
+            for k, phase in enumerate(self.options.phases)
+        ]
         return [replace(plan, breaks=even(1)) for plan in plans] if single else plans
 
     @property
     def integration(self) -> IntegratorOptions:
-        given = self.options.integration
+        given = replace(self.options.integration, follows_pulses=self.follows_pulses)
         return replace(given, steps=self.steps) if self.options.steps_are_open else given
 
 

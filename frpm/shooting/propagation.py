@@ -10,9 +10,12 @@ state, or an input that can move. Each direction has one run of the variational 
 (`integration/right_hand_sides.py`), seeded with that direction's scale. All the runs share their
 steps, and each leg starts afresh from the seeds, so the number of runs does not grow with
 the number of knots.
+
+A *stop* is a value of τ within a leg at which a step must end, so that none passes over a pulse
+(`pulses.py`). It changes neither the legs nor their inputs.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,11 +23,13 @@ from frpm.autodiff.schemes import COMPLEX_STEP
 from frpm.forks import cached_property
 from frpm.integration.compiled_integrator import integrate
 from frpm.integration.ode import IntegrationFailure, ODESolution, ODESystem, OutOfSteps
+from frpm.model.guesses import Curve
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
 from frpm.shooting.dynamics import LEG_INPUTS, LegDynamics
 from frpm.shooting.layout import CONTINUED, ShootingLayout
 from frpm.shooting.options import IntegratorOptions
+from frpm.simulation.stops import NO_STOPS
 
 MAX_STEPS = 10_000  # the default limit in one phase
 MAX_UNTRACED_STEPS = 1000  # the same for a model that runs in Python, where a step is far slower
@@ -37,6 +42,7 @@ class PropagatedPhase:
     inputs: np.ndarray  # by leg
     states: np.ndarray  # by edge. At a break, those that start the new segment
     solution: ODESolution  # of y. The integrals start from zero in each leg
+    stops: np.ndarray
 
     @property
     def integrals(self) -> np.ndarray:
@@ -124,6 +130,7 @@ class PhasePropagator:
         continued: np.ndarray,
         integration: IntegratorOptions | None = None,
         dense: bool = False,
+        stops: np.ndarray = NO_STOPS,
     ) -> PropagatedPhase:
         """Integrate y over the phase. Raises `IntegrationFailure`.
 
@@ -144,12 +151,26 @@ class PhasePropagator:
         restarts[layout.breaks, :n] = starts
         options = integration or self.integration
         atol = options.tolerance * self.sizes
-        solution = self._integrate(
-            self.dynamics.plain, options, edges, restarts, inputs[:, None], atol, dense
+        solution = self._over_legs(
+            self.dynamics.plain, options, stops, restarts, inputs[:, None], atol, dense
         )
         states = np.concatenate([starts[:1], solution.arrivals[:, :n]])
         states[layout.breaks] = starts
-        return PropagatedPhase(inputs, states, solution)
+        return PropagatedPhase(inputs, states, solution, stops)
+
+    def curve(self, variables: np.ndarray, propagated: PropagatedPhase) -> Curve:
+        """The variables along a dense propagation. An edge belongs to the leg that it ends."""
+        phase, layout = self.phase, self.layout
+        lower, upper = phase.lower[phase.algebraic], phase.upper[phase.algebraic]
+
+        def at(tau: np.ndarray) -> np.ndarray:
+            values = np.empty((len(tau), phase.width))
+            values[:, phase.integrated] = propagated.solution.at(tau)[:, : self.state_count]
+            controls = layout.spline.basis(np.nextafter(tau, 0.0)) @ variables[layout.coefficients]
+            values[:, phase.algebraic] = np.clip(controls, lower, upper)
+            return values
+
+        return at
 
     def perturb_legs(self, propagated: PropagatedPhase) -> ODESolution:
         """Integrate the variational equations over each leg. `transitions` reads the result."""
@@ -158,8 +179,8 @@ class PhasePropagator:
         tolerance = self.integration.tolerance
         looser = tolerance if self.dynamics.is_traced else max(tolerance, DIFFERENCED_TOLERANCE)
         atol = np.concatenate([tolerance * self.sizes, looser * self._seed_size * self.sizes])
-        system, edges = self.dynamics.perturbed, self.layout.edges
-        return self._integrate(system, self.integration, edges, restarts, inputs, atol)
+        system, stops = self.dynamics.perturbed, propagated.stops
+        return self._over_legs(system, self.integration, stops, restarts, inputs, atol)
 
     def perturb_steps(self, propagated: PropagatedPhase, by_leg: ODESolution) -> ODESolution:
         """Repeat each step of `perturb_legs` from fresh seeds, with dense output.
@@ -168,7 +189,7 @@ class PhasePropagator:
         """
         restarts, inputs = self._seeded_runs(propagated, by_leg.legs)
         system, options = self.dynamics.perturbed, self.integration
-        return self._integrate(system, options, by_leg.steps, restarts, inputs, None, dense=True)
+        return self._integrate(system, options, by_leg.steps, restarts, inputs, dense=True)
 
     def transitions(self, runs: np.ndarray) -> np.ndarray:
         """Transition matrices, (..., y, directions), from perturbed states, (..., runs, 2·y)."""
@@ -197,6 +218,31 @@ class PhasePropagator:
         inputs[:, runs[n:], width + self.moving] = seeds[n:]
         return restarts, inputs
 
+    def _over_legs(
+        self,
+        system: ODESystem,
+        options: IntegratorOptions,
+        stops: np.ndarray,
+        restarts: np.ndarray,
+        inputs: np.ndarray,
+        atol: np.ndarray,
+        dense: bool = False,
+    ) -> ODESolution:
+        """Integrate over the legs, which the stops cut into pieces."""
+        edges = self.layout.edges
+        cuts = np.union1d(edges, stops) if len(stops) else edges
+        steps = None
+        if options.steps is not None:  # each piece's share of them, rounded up
+            shares = np.maximum(np.diff(cuts), 1 / len(cuts) if len(stops) else 0.0)
+            steps = np.ceil(options.steps * shares * (1 - 1e-9))
+        if not len(stops):
+            return self._integrate(system, options, edges, restarts, inputs, atol, steps, dense)
+        legs, on_edges = edges.searchsorted(cuts[1:]) - 1, cuts.searchsorted(edges)
+        starts = np.full((len(legs), *restarts.shape[1:]), np.nan)  # at a stop, all of y continues
+        starts[on_edges[:-1]] = restarts
+        pieces = self._integrate(system, options, cuts, starts, inputs[legs], atol, steps, dense)
+        return replace(pieces, arrivals=pieces.arrivals[on_edges[1:] - 1], legs=legs[pieces.legs])
+
     def _integrate(
         self,
         system: ODESystem,
@@ -204,24 +250,20 @@ class PhasePropagator:
         edges: np.ndarray,
         restarts: np.ndarray,
         inputs: np.ndarray,
-        atol: np.ndarray | None,
+        atol: np.ndarray | float = 0.0,
+        steps: np.ndarray | int | None = 1,
         dense: bool = False,
     ) -> ODESolution:
-        """Call the integrator. With no `atol`, it takes one step from each edge to the next."""
-        steps: np.ndarray | int | None = None
-        if atol is None:
-            steps = 1
-        elif options.steps is not None:  # each leg's share of them, rounded up
-            steps = np.ceil(options.steps * np.diff(edges) * (1 - 1e-9))
+        """Call the integrator. It takes `steps` between two edges, or with None meets `atol`."""
         if steps is None:
             default = MAX_STEPS if self.dynamics.is_traced else MAX_UNTRACED_STEPS
             max_steps = options.max_steps or default + STEPS_FOR_A_LEG * len(edges)
         else:
-            max_steps = len(edges) + (options.steps or 0)
+            max_steps = len(edges) + int(np.sum(steps))
         try:
             return integrate(
                 system, restarts[0], edges, inputs, method=options.method, rtol=options.tolerance,
-                atol=options.tolerance if atol is None else atol, steps=steps, dense=dense,
+                atol=atol, steps=steps, dense=dense,
                 max_steps=max_steps, restarts=restarts,
             )  # fmt: skip
         except IntegrationFailure as failure:

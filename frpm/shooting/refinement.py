@@ -3,6 +3,9 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
+from frpm.shooting.limit_points import violated_places
 from frpm.shooting.options import Resolution
 from frpm.shooting.run import ShootingAttempt, ShootingTrial, run
 from frpm.solution.accuracy import WRONG_OBJECTIVE
@@ -12,12 +15,13 @@ from frpm.strategy.budget import Budget
 from frpm.strategy.rescaling import rescaled
 
 MAX_RESTARTS = 6  # from one solution; if the last still gains, the result is in doubt
+MAX_SHARPENINGS = 8  # runs with more limit points or fixed steps, on one set of knots
 STALE_MULTIPLIERS = 1e-6  # after the objective's scale shrinks by this, the multipliers were noise
 TRUSTED_INTERVALS = 32  # two coarser sets of knots can agree by both missing the same detail
 # The NLP is dense, so its cost grows as the cube of its size. These keep a run to seconds.
 MAX_INTERVALS = 128
 MAX_COEFFICIENTS = 700
-MAX_LIMIT_INTERVALS = 640
+MAX_LIMIT_POINTS = 640  # that are added to a phase
 MAX_FIXED_STEPS = 20_000
 SETTLED = 0.5  # times the accuracy: a change in the objective that needs no more knots
 LIMIT_ALLOWANCE = 100.0  # times the accuracy: how far a limit may be exceeded between its points
@@ -88,30 +92,34 @@ class KnotRefinement:
 
     def _sharpened(self, attempt: ShootingAttempt) -> ShootingAttempt:
         """Add fixed steps while the integration is inaccurate, and limit points likewise."""
-        while True:
+        for _ in range(MAX_SHARPENINGS):
             now, error = attempt.trial.mesh, attempt.solved.drift.error
-            steps, limit_intervals = now.steps, now.limit_intervals
+            steps, added = now.steps, self._more_limit_points(attempt)
             if now.options.steps_are_open and error > self._accuracy:
                 factor = min(10.0, (4 * error / self._accuracy) ** 0.25)  # RK4 has order 4
                 steps = min(math.ceil(now.steps * factor), MAX_FIXED_STEPS)
-            if now.options.is_open("limit_points") and self._exceeds_an_inequality(attempt):
-                limit_intervals = min(4 * now.limit_intervals, MAX_LIMIT_INTERVALS)
-            if (steps, limit_intervals) == (now.steps, now.limit_intervals):
-                return attempt
-            finer = replace(now, steps=steps, limit_intervals=limit_intervals)
+            if steps == now.steps and not added:
+                break
+            finer = replace(now, steps=steps, limit_points={**now.limit_points, **added})
             if (sharper := self._solved_on(attempt, finer)) is None:
-                return attempt
+                break
             attempt = sharper
+        return attempt
 
-    def _exceeds_an_inequality(self, attempt: ShootingAttempt) -> bool:
-        """An equality is imposed at the knots, so more limit points would not help it."""
-        constraints = (c for phase in attempt.trial.model.phases for c in phase.path_constraints)
-        equalities = {c.quantity.name for c in constraints if c.lower == c.upper}
-        return any(
-            found.relative > LIMIT_ALLOWANCE * self._accuracy
-            and found.name.partition("[")[0] not in equalities
-            for found in attempt.errors.excursions
-        )
+    def _more_limit_points(self, attempt: ShootingAttempt) -> dict[int, np.ndarray]:
+        """For each phase that needs more and may have them, all that are then added to it."""
+        mesh, more = attempt.trial.mesh, {}
+        for k, propagator in enumerate(attempt.solved.nlp.shooter.phases):
+            if (
+                mesh.options.phases[k].limit_points is None
+                and propagator.layout.limits.imposed.any()
+            ):
+                arc, errors = attempt.trajectory.phases[k], attempt.scanned.errors.phases[k]
+                found = violated_places(arc, errors, LIMIT_ALLOWANCE * self._accuracy)
+                earlier = mesh.limit_points.get(k, found[:0])
+                if len(earlier) < len(points := np.union1d(earlier, found)) <= MAX_LIMIT_POINTS:
+                    more[k] = points
+        return more
 
     def _solved_on(self, attempt: ShootingAttempt, mesh: Resolution) -> ShootingAttempt | None:
         """Solve from an attempt at another resolution. None if that fails."""

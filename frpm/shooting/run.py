@@ -8,7 +8,7 @@ from frpm.autodiff.schemes import FALLBACK_SCHEME
 from frpm.forks import cached_property
 from frpm.model.guesses import Guess
 from frpm.scaling.scales import Scaling
-from frpm.shooting.checks import Drift, drift_of, misses_a_jump
+from frpm.shooting.checks import Drift, drift_of, misses_a_jump, steps_over_a_pulse
 from frpm.shooting.extraction import CollocationForm, collocation_form, guess_from
 from frpm.shooting.nlp import ShootingNLP
 from frpm.shooting.options import Resolution
@@ -88,8 +88,8 @@ def compiled(shooter: Shooter, budget: Budget) -> Shooter:
 def run(trial: ShootingTrial, budget: Budget) -> ShootingAttempt:
     """Solve the trial's NLP, and record each run that this takes.
 
-    It is solved again if a limit that was left out turns out to matter, or if a rate jumps, which
-    only differences of whole propagations can see.
+    It is solved again if a limit that was left out turns out to matter, if the integrator steps
+    over a pulse, or if a rate jumps, which only differences of whole propagations can see.
     """
     shooter, start = compiled(shooter_for(trial), budget), trial.start
     nlp, is_warm = ShootingNLP(shooter, trial.mesh.stencil), not isinstance(start, Guess)
@@ -113,6 +113,9 @@ def run(trial: ShootingTrial, budget: Budget) -> ShootingAttempt:
         strayed = is_partial and (not attempt.converged or (slacks[~imposed] < 0).any())
         if budget.interrupted:
             return attempt
+        if steps_over_a_pulse(shooter, attempt.solved.shot):
+            following = replace(trial.mesh, follows_pulses=True)
+            return run(replace(trial, mesh=following, note="with stops at pulses"), budget)
         misses = not strayed and misses_a_jump(nlp, attempt.solved.result.z)
         if not (strayed or misses):
             return attempt

@@ -37,6 +37,7 @@ from frpm.scaling.scales import Scaling
 from frpm.shooting.layout import CONTINUED, lay_out
 from frpm.shooting.options import IntegratorOptions, ShootingPlan
 from frpm.shooting.propagation import PhasePropagator, PropagatedPhase
+from frpm.shooting.pulses import moved_stops, through_pulses
 
 MAX_VARIABLES = 2000  # the NLP is dense, so the cost of an iteration grows as the cube of this
 MAX_ENTRIES = 40_000_000  # in all the dense Jacobians together: 320 MB
@@ -194,8 +195,13 @@ class Shooter:
         variables: np.ndarray,
         integration: IntegratorOptions | None = None,
         dense: bool = False,
+        nearby: Shot | None = None,
     ) -> Shot:
-        """Propagate every phase, and evaluate every function. Raises `IntegrationFailure`."""
+        """Propagate every phase, and evaluate every function. Raises `IntegrationFailure`.
+
+        A `nearby` shot lends the times of its stops, which saves the search for pulses.
+        """
+        options = integration or self.integration
         end_function, ends = self.model.ends.function, self._guessed_ends.copy()
         ends[-self.shared_count :] = variables[: self.shared_count]
         functions, integrals = np.zeros(self.function_count), np.zeros(len(self.model.ends.results))
@@ -208,7 +214,15 @@ class Shooter:
                 continued = initial[layout.starts[0] == CONTINUED]
                 ends[continued] = 0.0
                 ends[continued] = -end_function.values(ends[None])[0, self.links[k]]
-            propagated = propagator.propagate(variables, ends[initial], integration, dense)
+            if not options.follows_pulses:
+                propagated = propagator.propagate(variables, ends[initial], options, dense)
+            elif nearby is None:
+                propagated = propagator.propagate(variables, ends[initial], options, dense=True)
+                propagated = through_pulses(propagator, variables, propagated, options)
+            else:
+                spans = nearby.variables[propagator.instants], variables[propagator.instants]
+                stops = moved_stops(nearby.phases[k].stops, *spans)
+                propagated = propagator.propagate(variables, ends[initial], options, dense, stops)
             phases.append(propagated)
 
             for side, index in ((START, 0), (END, -1)):

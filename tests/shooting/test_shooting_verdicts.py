@@ -115,3 +115,40 @@ def test_too_few_steps_or_unknowns_come_with_advice():
         frpm.solve(RENDEZVOUS, max_steps=3)
     with pytest.warns(frpm.SolveWarning, match="4 to 2: use more knots"):
         frpm.solve(RENDEZVOUS, knots=2, interpolation="constant", segments=1)
+
+
+def test_a_spline_that_costs_much_of_the_objective_comes_with_advice():
+    regulator = frpm.Problem(
+        method="shooting",
+        states={"x": frpm.State(initial=1)},
+        controls={"u": frpm.Control()},
+        final_time=20,
+        dynamics=lambda t, x, u, p: [u.u],
+        running_cost=lambda t, x, u, p: x.x**2 + u.u**2,
+    )
+    crude, fine = (frpm.solve(regulator, knots=count) for count in (3, 33))
+    assert crude.verified and crude.objective > 1.5 * np.tanh(20)
+    assert (crude.findings[0].kind, crude.findings[0].name) == ("advice", "knots")
+    assert fine.objective == pytest.approx(np.tanh(20), rel=1e-3) and not fine.findings
+
+
+def test_the_many_steps_of_rk4_are_verified_a_run_at_a_time():
+    calls = []
+
+    def dynamics(t, x, u, p):
+        calls.append(t)
+        return [u.u]
+
+    problem = frpm.Problem(
+        method="shooting",
+        states={"x": frpm.State(initial=0, final=1)},
+        controls={"u": frpm.Control()},
+        final_time=1,
+        dynamics=dynamics,
+        running_cost=lambda t, x, u, p: (u.u - t) ** 2,
+    )
+    solution = frpm.solve(problem, knots=3, interpolation="constant", integrator="rk4", steps=4000)
+    calls.clear()
+    check = solution.verify()
+    assert check.passed and check.propagation_error["x"].relative < 1e-9
+    assert len(calls) < 3 * 4000  # a restart at each step takes 17 calls
