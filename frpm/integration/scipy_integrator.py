@@ -1,4 +1,4 @@
-"""AcceptedStep SciPy's integrators through a user's own Python functions, and say why if they cannot go on.
+"""Step SciPy's integrators through a user's own Python functions, and say why if they cannot go on.
 
 Simulation and the independent check of a solution both integrate through this one wrapper. It uses
 no traced graph and none of the compiled integrator, so it can catch a fault in either.
@@ -52,7 +52,7 @@ OVERFLOWING = BLOWN_UP**4  # a state that has grown by this factor is the cause 
 
 
 @dataclass(frozen=True)
-class AcceptedStep:
+class IntegratorStep:
     """An accepted step from `t_old` to `t`. A call gives the states at any times within it."""
 
     t_old: float
@@ -98,7 +98,7 @@ class ScipyIntegrator:
 
     def steps(
         self, rates: Rates, edges: Sequence[float], state: np.ndarray
-    ) -> Iterator[AcceptedStep]:
+    ) -> Iterator[IntegratorStep]:
         """Integrate from `state` through `edges`, restarting the method at each of them.
 
         Yields each accepted step. Raises `IntegrationFailure`.
@@ -114,7 +114,7 @@ class ScipyIntegrator:
                     before, t = t, last if solver.status == "finished" else epoch + solver.t
                     solver.max_step, move = self._max_step(t), solver.y
                     if t != before:  # a step may be shorter than the spacing of t
-                        yield AcceptedStep(
+                        yield IntegratorStep(
                             before, t, move, epoch, self._origin, solver.dense_output()
                         )
         except IntegrationFailure as failure:

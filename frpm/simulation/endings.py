@@ -10,7 +10,7 @@ import numpy as np
 from frpm.arguments import by_phase
 from frpm.errors import ProblemError
 from frpm.integration.events import locate_zero
-from frpm.integration.scipy_integrator import AcceptedStep
+from frpm.integration.scipy_integrator import IntegratorStep
 from frpm.model.fields import Fields
 from frpm.model.guesses import Guess, Span
 from frpm.model.limits import read_numbers
@@ -131,7 +131,7 @@ class EventMonitor:
         """Whether g has all but reached zero, without crossing it."""
         return self._last_magnitude < EVENT_REACHED * self._max_magnitude
 
-    def crossing(self, step: AcceptedStep) -> float | None:
+    def crossing(self, step: IntegratorStep) -> float | None:
         """The time of the event, if it lies in this step."""
         if abs(step.t - self._start) <= self._ignored:
             return None

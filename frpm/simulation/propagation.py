@@ -21,7 +21,7 @@ from frpm.errors import ProblemError
 from frpm.integration.events import find_time_events
 from frpm.integration.ode import IntegrationFailure
 from frpm.integration.rounding import rounding_noise
-from frpm.integration.scipy_integrator import AcceptedStep, ScipyIntegrator, just_inside
+from frpm.integration.scipy_integrator import IntegratorStep, ScipyIntegrator, just_inside
 from frpm.model import returns
 from frpm.model.fields import Fields
 from frpm.model.guesses import Span
@@ -78,7 +78,7 @@ class PhasePropagation:
         self.times: list[float] = []
         self.unresolved: float | None = None
         self.is_sampled = False
-        self._steps: list[AcceptedStep] = []
+        self._steps: list[IntegratorStep] = []
         self._stops: list[float] = []  # the times that bound the features found so far
 
     def propagate(self, span: Span, length: float, tolerance: float, event: Event | None) -> bool:
