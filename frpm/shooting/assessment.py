@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from frpm.collocation.diagnosis import explain
+from frpm.collocation.diagnosis import failure_finding
 from frpm.collocation.transcription import Transcription
 from frpm.collocation.warm_start import starting_point
 from frpm.integration.ode import BLOWN_UP
@@ -183,7 +183,7 @@ def _why_it_failed(attempt: ShootingAttempt, budget: Budget) -> Iterator[Finding
         attempt.trial.model,
     )
     as_collocation = Transcription(model, attempt.solved.scaling, collocation_form.layout.mesh)
-    yield Finding("not_converged", explain(as_collocation, collocation_form.result))
+    yield failure_finding(as_collocation, collocation_form.result)
     # A collocation's states cannot leave their bounds, so its explanation is silent on that.
     states = {name for phase in attempt.trajectory.phases for name in phase.state}
     outside = [e for e in attempt.errors.excursions if e.name.partition("[")[0] in states]
