@@ -52,11 +52,10 @@ def test_shooting_and_simulation_stop_at_a_pulse(problem, dose):
     assert frpm.simulate(problem).final_state["x"] == pytest.approx(dose, rel=1e-6)
 
 
-def test_shooting_doubts_a_smooth_pulse_that_it_stepped_over():
-    with pytest.warns(
-        frpm.SolveWarning, match="stepped over a brief event in state 'x' near t = 18"
-    ):
-        assert not frpm.solve(SMOOTH, method="shooting").verified
+def test_shooting_finds_a_smooth_pulse():
+    solution = frpm.solve(SMOOTH, method="shooting")
+    assert solution.verified
+    assert solution.objective == pytest.approx(0.02 * np.sqrt(np.pi), rel=1e-6)
 
 
 @pytest.mark.parametrize("options", [{}, {"nodes": 2, "segments": 96}])
