@@ -32,8 +32,8 @@ from frpm.solution.trajectory import Trajectory, phase_trajectory
 from frpm.solution.trajectory_checks import table_overruns
 from frpm.strategy.options import Fractions
 
-# The longest step of each retry, as a fraction of each variable's scale. Of 25 guesses within 0.005
-# of the 9:2 NRHO, Halley's method reaches it from 19 with a limit of 0.1, and from 21 with either.
+# The longest step of each retry, as a fraction of each variable's scale. Of 32 guesses within 0.005
+# of the 9:2 NRHO, the first run reaches it from 18, and these retries from 6 more.
 STEP_LIMITS = 0.03, 0.01
 MISLEADING_SCALE = 1e-4  # a state that falls below this fraction of its scale can stall a run
 

@@ -10,7 +10,8 @@ The trials, in order, are:
 2. Newton's step with s = 1/2, 1/4, ... (backtracking).
 3. Those Newton steps that leave the bounds, projected onto them.
 
-With a `max_step`, each step is first shortened so that no entry exceeds that entry's limit.
+With a `max_step`, each step is first shortened so that no entry exceeds that entry's limit. Where
+the residual has scales for x, `trust_region.py` also shortens Newton's step and vets the others.
 
 The tensors may be approximate, but acceptance and convergence are judged on the true F. Without
 safeguards, the corrector's own step is always taken.
@@ -25,7 +26,8 @@ import numpy as np
 
 from frpm.arguments import whole_number
 from frpm.correction.correctors import Corrector
-from frpm.correction.residual import Residual, Tensor, norm
+from frpm.correction.residual import Residual, Tensor, Tensors, norm
+from frpm.correction.trust_region import TaylorModel
 from frpm.errors import ProblemError
 from frpm.model.units import counted
 from frpm.solvers.nlp import Status
@@ -35,6 +37,7 @@ MAX_ITERATIONS = 50  # the default limit on accepted steps
 SUFFICIENT_DECREASE = 1e-4  # the fraction of ‖F‖ that a full step must remove
 MAX_HALVINGS = 20  # of Newton's step, in backtracking
 NEGLIGIBLE_STEP = 1e-12  # relative to ‖x‖: such a step changes only the last digits of x
+ON_BOUND = 1e-6  # x is on a bound within this fraction of the farthest that it has been from it
 
 UnknownBounds = tuple[np.ndarray, np.ndarray]  # the lower and the upper bounds on x
 
@@ -127,13 +130,16 @@ def _iterate_from(
             failure = f"the limit of {counted(settings.max_iterations, 'iteration')} is reached"
             status = "iteration_limit"
         else:
-            steps = _candidate_steps(residual, x, value, settings.corrector)
-            if accepted := _next_iterate(residual, x, norms[-1], steps, settings):
+            with np.errstate(all="ignore"):
+                tensors = residual.tensors(x, value, settings.corrector.order)
+            steps = _candidate_steps(residual, x, value, tensors, settings.corrector)
+            trials = _trial_points(TaylorModel(residual, x, value, tensors), steps, settings)
+            if accepted := _next_iterate(residual, x, norms[-1], trials, settings):
                 x, value = accepted
                 iterates.append(x)
                 norms.append(norm(value))
             elif not (settings.safeguards and residual.improve(x)):
-                failure = _why_stalled(x, steps[0], settings)
+                failure = _why_stalled(iterates, steps[0], settings)
     if not failure and not settings.within_bounds(x):
         failure, status = "the root that it reached lies outside the bounds", "infeasible"
     verdict = f"Not converged: {failure}." if failure else "Converged."
@@ -142,32 +148,32 @@ def _iterate_from(
 
 
 def _candidate_steps(
-    residual: Residual, x: np.ndarray, value: np.ndarray, corrector: Corrector
+    residual: Residual, x: np.ndarray, value: np.ndarray, tensors: Tensors, corrector: Corrector
 ) -> list[np.ndarray]:
     """The corrector's steps at x, from Newton's up to its own."""
 
     def hessian_at(shift: np.ndarray) -> Tensor:
-        tensors = residual.tensors(x + shift, None, 2) if math.isfinite(shift.sum()) else []
-        return tensors[1] if len(tensors) > 1 else np.zeros((len(value), len(x), len(x)))
+        ahead = residual.tensors(x + shift, None, 2) if math.isfinite(shift.sum()) else []
+        return ahead[1] if len(ahead) > 1 else np.zeros((len(value), len(x), len(x)))
 
     with np.errstate(all="ignore"):
-        return list(corrector.steps(value, residual.tensors(x, value, corrector.order), hessian_at))
+        return list(corrector.steps(value, tensors, hessian_at))
 
 
 def _next_iterate(
     residual: Residual,
     x: np.ndarray,
     current_norm: float,
-    steps: list[np.ndarray],
+    trials: Iterator[tuple[np.ndarray, float]],
     settings: CorrectorSettings,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The first trial point that is accepted, with F there; or None if none is."""
     with np.errstate(all="ignore"):
         if not settings.safeguards:
-            trial = x + steps[-1]
+            trial, _ = next(trials)
             has_moved = math.isfinite(trial.sum()) and (trial != x).any()
             return (trial, residual.values(trial)) if has_moved else None
-        for trial, fraction in _trial_points(x, steps, settings):
+        for trial, fraction in trials:
             if settings.within_bounds(trial) and (trial != x).any():
                 value = residual.values(trial)
                 if norm(value) < (1 - SUFFICIENT_DECREASE * fraction) * current_norm:
@@ -176,24 +182,31 @@ def _next_iterate(
 
 
 def _trial_points(
-    x: np.ndarray, steps: list[np.ndarray], settings: CorrectorSettings
+    model: TaylorModel, steps: list[np.ndarray], settings: CorrectorSettings
 ) -> Iterator[tuple[np.ndarray, float]]:
     """Each trial point with its step fraction s, in the order of the module's docstring."""
-    shares = [1.0] * len(steps)
+    x, newton, shares = model.x, steps[0], [1.0] * len(steps)
     if settings.max_step is not None:
         shares = [1 / max(1.0, np.abs(step / settings.max_step).max()) for step in steps]
-    for step, share in zip(reversed(steps), reversed(shares)):
-        yield x + share * step, share
-    newton, fractions = steps[0], [shares[0] * 0.5**k for k in range(MAX_HALVINGS + 1)]
-    for fraction in fractions[1:]:
+    is_limited = settings.safeguards and model.residual.variable_scales is not None
+    if is_limited:
+        shares[0] *= model.linear_fraction(shares[0] * newton, settings.within_bounds)
+    for step, share in zip(steps[:0:-1], shares[:0:-1]):
+        if not is_limited or model.supports(share * step, shares[0]):
+            yield x + share * step, share
+    fractions = [shares[0] * 0.5**k for k in range(MAX_HALVINGS + 1)]
+    for fraction in fractions:
         yield x + fraction * newton, fraction
     for fraction in fractions:
         if not settings.within_bounds(trial := x + fraction * newton):
             yield np.clip(trial, settings.lower, settings.upper), fraction
 
 
-def _why_stalled(x: np.ndarray, newton: np.ndarray, settings: CorrectorSettings) -> str:
+def _why_stalled(
+    iterates: list[np.ndarray], newton: np.ndarray, settings: CorrectorSettings
+) -> str:
     """The likeliest reason that no trial point was accepted, judged from Newton's step."""
+    x = iterates[-1]
     if not np.isfinite(newton).all():
         return "the derivatives are not finite"
     if not newton.any():
@@ -202,6 +215,9 @@ def _why_stalled(x: np.ndarray, newton: np.ndarray, settings: CorrectorSettings)
         return f"the steps are down to rounding, so tol = {settings.tol:g} may be too small"
     if not settings.safeguards:
         return "the step is not finite"
-    if not settings.within_bounds(x + newton):
-        return "no step within the bounds lowers the residual"
+    ahead = np.where(newton < 0, settings.lower, settings.upper)  # the bounds that it heads for
+    distances = np.abs(np.array(iterates) - ahead)
+    is_on_bound = distances[-1] <= ON_BOUND * distances.max(axis=0)
+    if (is_on_bound & (distances[-1] < np.abs(newton))).any():
+        return "an unknown is on its bound, and no step within the bounds lowers the residual"
     return "no step lowers the residual, so there may be no root near this guess"

@@ -25,7 +25,7 @@ from frpm.correction.pontryagin import PontryaginProblem
 from frpm.correction.result import grid_of_steps
 from frpm.correction.root_check import CheckedRoot, check_root
 from frpm.correction.shooting_solver import ShootingSolver
-from frpm.errors import Named, ProblemError
+from frpm.errors import Named, ProblemError, warn_of_doubt
 from frpm.model.ends_model import EndsLayout
 from frpm.model.model import Model, as_points
 from frpm.scaling.rules import choose_scaling
@@ -91,7 +91,10 @@ def polish(direct: SolutionData, model: Model, segments: Fractions | None) -> So
             root = _shoot(problem, shooting, trajectory)
         if (run := root.run).converged:
             extremal = _checked_extremal(problem, shooting, root, direct_phase)
-            return _polished_solution(direct, model, scaling, extremal, root, started)
+            polished = _polished_solution(direct, model, scaling, extremal, root, started)
+            if root.findings:  # the direct solve has warned of its own
+                warn_of_doubt(polished.message)
+            return polished
     # If the integration broke down, and did not merely miss, ẇ is the likely cause.
     if shooting.failure and (reason := checks.nearly_singular_hessian(problem, points, scales)):
         _refuse(f"shooting failed, and {reason}. {run.message}")

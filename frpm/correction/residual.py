@@ -113,6 +113,11 @@ def finite_difference_tensors(
 class Residual(ABC):
     """F, and a source of its derivatives."""
 
+    @property
+    def variable_scales(self) -> np.ndarray | None:
+        """The scale of each entry of x, if it is known."""
+        return None
+
     @abstractmethod
     def values(self, x: np.ndarray) -> np.ndarray:
         """F(x), (m,). It is NaN where F is not defined."""

@@ -7,11 +7,13 @@ the accurate residual F̂, the step δ = -J⁻¹ F̂, the noise ν, and the traj
 
 1. Search the propagation for missed features. If there is one, correct again.
 
-2. Accept x if its error is negligible. With η = max(NEGLIGIBLE_ERROR, tol), that is if
+2. Accept x if its error is negligible. F̂ is rounded too, and may be zero by chance. So x may be
+   in error by δ, or by the steps -J⁻¹ ρ, where ρ is the rounding of F. With d for each of these
+   and η = max(NEGLIGIBLE_ERROR, tol), the error is negligible if
 
        ‖F̂ + J δ‖ ≤ UNEXPLAINED ‖F̂‖      a change of x accounts for F̂,
-       Δ(δ) ≤ η · range of y            for each state, and η |tf - t0| for each time,
-       |δ| ≤ η |θ|                      for each unknown.
+       Δ(d) ≤ η · range of y            for each state, and η |tf - t0| for each time,
+       |d| ≤ η |θ|                      for each unknown.
 
 3. Otherwise *refine* x: integrate at the finest tolerance, and correct until |F| ≤ ν.
 
@@ -26,8 +28,8 @@ the accurate residual F̂, the step δ = -J⁻¹ F̂, the noise ν, and the traj
 
    Failing that, reject it unless |F| ≤ NOISE_FACTOR · ν, since it is still converging.
 
-5. Otherwise the conditions do not determine some unknown. Move along the worst step d until that
-   unknown is zero, and evaluate the conditions at this *far point*:
+5. Otherwise some unknown is uncertain. Move along the worst step d until that unknown is zero,
+   correct the others, and evaluate the conditions at this *far point*:
 
        They are within              Then
        their own noise              the solutions form a line, and x is one of them
@@ -43,14 +45,14 @@ from typing import Literal, get_args
 import numpy as np
 
 from frpm.autodiff.schemes import EPSILON
+from frpm.correction.equilibrium import is_at_rest
 from frpm.correction.iteration import CorrectorRun, CorrectorSettings, resume
 from frpm.correction.multiple_shooting import MultipleShooting
 from frpm.correction.residual import Residual, norm
 from frpm.correction.root_error import MeasuredPoint, Noise, comparison_times
 from frpm.correction.shooting_solver import ShootingSolver
-from frpm.correction.state_sizes import ROUNDING, probe_signs
+from frpm.correction.state_sizes import LARGE_OFFSET, ROUNDING, probe_signs
 from frpm.integration.ode import IntegrationFailure, ODESolution
-from frpm.integration.variational import parameter_and_time_sizes
 from frpm.simulation.stops import missed_event
 from frpm.solution.assessment import Finding
 
@@ -127,13 +129,13 @@ def _accept_if_accurate(
     point: MeasuredPoint, run: CorrectorRun, limit: float
 ) -> CheckedRoot | None:
     """The checked root, or None if its relative error exceeds `limit`."""
-    step = point.newton_step(point.accurate_value)
-    if not _step_cancels_residual(point, step):
+    steps = point.uncertain_steps(point.rounding())
+    if not _step_cancels_residual(point, steps[0]):
         return None
-    errors = point.change_by(step)
-    if not _is_negligible(point, step, errors, limit):
+    errors = np.max([point.change_by(step) for step in steps], axis=0)
+    if not _is_negligible(point, np.abs(steps).max(axis=0), errors, limit):
         return None
-    is_stationary = point.is_stationary(0.0)
+    is_stationary = is_at_rest(point, errors, 0.0)
     return CheckedRoot(run, point.propagation, errors, is_stationary, _missed_features(point))
 
 
@@ -147,7 +149,7 @@ def _step_cancels_residual(point: MeasuredPoint, step: np.ndarray) -> bool:
 def _is_negligible(
     point: MeasuredPoint, step: np.ndarray, errors: np.ndarray, limit: float
 ) -> bool:
-    """Whether δ and its `errors` Δ(δ) are within `limit` of the sizes that they affect.
+    """Whether d and its `errors` Δ(d) are within `limit` of the sizes that they affect.
 
     A state is measured by its range, and at the final time by its local size if that is smaller.
     """
@@ -232,38 +234,34 @@ def _judge_refined(
 ) -> CheckedRoot:
     """The verdict on a point that has been corrected as far as it can be."""
     noise, limit = point.noise(), max(VERIFIED_ERROR, settings.tol)
-    steps = _uncertain_steps(point, noise)
+    steps = point.uncertain_steps(noise.equations) + point.null_steps()
     changes = np.array([point.change_by(step) for step in steps])
-    is_stationary, findings = point.is_stationary(noise.states), _missed_features(point)
-    checked = CheckedRoot(run, point.propagation, changes.max(axis=0), is_stationary, findings)
+    errors = changes.max(axis=0)
+    is_stationary = is_at_rest(point, errors, noise.states)
+    checked = CheckedRoot(run, point.propagation, errors, is_stationary, _missed_features(point))
 
     if not run.converged:
         return dataclasses.replace(checked, run=_diagnose_resonance(point.shooting, run))
     if not _conditions_hold(point, noise.equations, limit):
-        reason = "no change of the unknowns meets every condition, each beside its own size"
-        return dataclasses.replace(checked, run=_rejected(run, reason))
+        return dataclasses.replace(checked, run=_rejected_as_missed(run))
     ratios = _ratios_to_allowed(point, changes, noise, limit)
     if is_stationary or ratios.max() <= 1:
         return checked
     if not point.is_within(NOISE_FACTOR * noise.equations):
         return dataclasses.replace(checked, run=_rejected_as_still_moving(run, settings))
-    return _judge_undetermined(checked, point, noise.equations, steps[ratios.argmax()], limit)
-
-
-def _uncertain_steps(point: MeasuredPoint, noise: Noise) -> list[np.ndarray]:
-    """The steps d by which x may be in error: δ, -J⁻¹ ν with two patterns of sign, a null step."""
-    misses = [point.accurate_value, *(noise.equations * probe_signs(len(point.value)))]
-    return [point.newton_step(miss) for miss in misses] + point.null_steps()
+    return _judge_undetermined(checked, point, noise, steps[ratios.argmax()], limit)
 
 
 def _conditions_hold(point: MeasuredPoint, noise: np.ndarray, limit: float) -> bool:
-    """Whether noise, or a change of the ends by `limit` of their sizes, explains each miss of ψ."""
+    """Whether noise, or a change of the ends by `limit` of their sizes, explains each miss of ψ.
+
+    A parameter has no size that is free of its unit and its origin, so it is not changed.
+    """
     shooting = point.shooting
     spread = np.ptp(point.states, axis=0)  # the magnitude of a constant state may be an offset
-    sizes = np.r_[
-        np.minimum(point.final_sizes(), spread), spread, parameter_and_time_sizes(point.static)
-    ]
-    ends = np.r_[point.propagation.final, shooting.bvp.inputs(point.x)]  # (y(tf), z)
+    of_static = np.r_[np.zeros(len(point.static) - 2), point.duration, point.duration]
+    sizes = np.r_[np.minimum(point.final_sizes(), spread), spread, of_static]
+    ends = point.ends
     misses = shooting.conditions(ends)
     moved = [shooting.conditions(ends + limit * sizes * signs) for signs in probe_signs(len(ends))]
     by_ends = np.nan_to_num(np.abs(moved - misses)).max(axis=0)
@@ -288,19 +286,34 @@ def _ratios_to_allowed(
 
 
 def _judge_undetermined(
-    checked: CheckedRoot, point: MeasuredPoint, noise: np.ndarray, step: np.ndarray, limit: float
+    checked: CheckedRoot, point: MeasuredPoint, noise: Noise, step: np.ndarray, limit: float
 ) -> CheckedRoot:
     """The verdict on a root that the noise moves by `step`, which is too far."""
-    # With no single root to compare with, the error is that of the integration alone.
-    checked = dataclasses.replace(checked, errors=point.change_by(0 * step))
-    index, outcome = _worst_outcome(point, noise, step, limit)
-    if outcome == "line":
-        return checked
-    name = point.shooting.bvp.names[index]
+    index, outcome = _worst_outcome(point, noise.equations, step, limit)
+    name, change = point.shooting.bvp.names[index], abs(step[index])
     if outcome == "no solution":
         return dataclasses.replace(checked, run=_rejected_as_resonant(checked.run, name))
-    finding = _undetermined(name, abs(step[index]))
-    return dataclasses.replace(checked, findings=(*checked.findings, finding))
+    if outcome == "unverified" and _offset_explains(point, checked.errors, noise, limit):
+        return dataclasses.replace(checked, findings=(*checked.findings, _rounded(name, change)))
+    # With no single root to compare with, the error is that of the integration alone.
+    checked = dataclasses.replace(checked, errors=point.change_by(0 * step))
+    if outcome == "line":
+        return checked
+    return dataclasses.replace(checked, findings=(*checked.findings, _undetermined(name, change)))
+
+
+def _offset_explains(point: MeasuredPoint, errors: np.ndarray, noise: Noise, limit: float) -> bool:
+    """Whether the `errors` would be within `limit`, were each variable measured from near its path.
+
+    An offset multiplies the rounding by its ratio to the range. An error that exceeds the motion
+    itself has another cause.
+    """
+    of_states = errors[:, : len(point.ranges)].max(axis=0)
+    magnitudes = np.r_[np.abs(point.states).max(axis=0), abs(point.static[-1])]
+    ranges = np.r_[np.ptp(point.states, axis=0), point.duration]
+    offset = (magnitudes[ranges > 0] / ranges[ranges > 0]).max(initial=1.0)
+    explained = min(1.0, limit * offset) * point.ranges + noise.states
+    return bool(offset > LARGE_OFFSET and (of_states <= explained).all())
 
 
 def _diagnose_resonance(shooting: MultipleShooting, run: CorrectorRun) -> CorrectorRun:
@@ -336,18 +349,24 @@ def _worst_outcome(
     for index in undetermined:
         far = x - step * x[index] / step[index]
         far[index] = 0.0
-        outcomes.setdefault(_outcome_at(far, point, noise), index)
+        outcomes.setdefault(_outcome_at(far, [index], point, noise), index)
     if len(undetermined) > 1:  # J may be singular in several directions
         far = x.copy()
         far[undetermined] = 0.0
-        if _outcome_at(far, point, noise) == "no solution":
+        if _outcome_at(far, undetermined, point, noise) == "no solution":
             outcomes.setdefault("no solution", undetermined[0])
     worst = min(outcomes, key=get_args(Outcome).index)
     return outcomes[worst], worst
 
 
-def _outcome_at(far: np.ndarray, point: MeasuredPoint, noise: np.ndarray) -> Outcome:
-    """The row of step 5's table that holds at the far point. `noise` is ν at `point`."""
+def _outcome_at(
+    far: np.ndarray, zeroed: list[int], point: MeasuredPoint, noise: np.ndarray
+) -> Outcome:
+    """The row of step 5's table that holds at the far point. `noise` is ν at `point`.
+
+    The far point inherits the error of x, which may be far above its own noise. So a miss counts
+    only if it remains after a Gauss-Newton step in the variables that were not `zeroed`.
+    """
     shooting, integrator = point.shooting, point.shooting.integrator
     restore = integrator.checkpoint()
     allowed = MAX_NOISE_FACTOR * _noise_of_conditions(point, noise)
@@ -358,12 +377,21 @@ def _outcome_at(far: np.ndarray, point: MeasuredPoint, noise: np.ndarray) -> Out
             return "unverified"
         integrator.fit_control(far)
         far_point = MeasuredPoint(shooting, far)
-        is_root = _conditions_hold(far_point, far_point.noise().equations, NEGLIGIBLE_ERROR)
-        return "line" if is_root else "no solution"
+        if _is_root_to_noise(far_point):
+            return "line"
+        far = shooting.continuous(far + far_point.newton_step(far_point.value, fixed=zeroed))
+        integrator.fit_control(far)
+        return "line" if _is_root_to_noise(MeasuredPoint(shooting, far)) else "no solution"
     except IntegrationFailure:
         return "unverified"
     finally:
         restore()
+
+
+def _is_root_to_noise(point: MeasuredPoint) -> bool:
+    """Whether noise alone explains each miss of ψ."""
+    allowed = MAX_NOISE_FACTOR * _noise_of_conditions(point, point.noise().equations)
+    return bool((np.abs(point.value[: len(allowed)]) <= allowed).all())
 
 
 def _noise_of_conditions(point: MeasuredPoint, noise: np.ndarray) -> np.ndarray:
@@ -391,6 +419,23 @@ def _undetermined(name: str, change: float) -> Finding:
         "unknown, or add a condition."
     )
     return Finding("accuracy", message, name)
+
+
+def _rounded(name: str, change: float) -> Finding:
+    message = (
+        f"But rounding could change {name} by {change:.1e}, because a state or the time is far "
+        "larger than its change along the trajectory. Measure it from a nearer origin."
+    )
+    return Finding("accuracy", message, name)
+
+
+def _rejected_as_missed(run: CorrectorRun) -> CorrectorRun:
+    return _rejected(
+        run,
+        "the residual is within tol, but a condition is still missed by more than "
+        "integration error explains. The conditions may contradict each other, or ask for a "
+        "value that is only approached, as zero is by a decay",
+    )
 
 
 def _rejected_as_still_moving(run: CorrectorRun, settings: CorrectorSettings) -> CorrectorRun:

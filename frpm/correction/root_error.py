@@ -12,8 +12,11 @@ F and x are those of `multiple_shooting.py`, but here F and its Jacobian J are n
 
                     where ε is the machine precision. The middle term is measured by changing
                     the inputs by about ROUNDING of themselves, and multiplying by ε / ROUNDING.
+    ρ               The *rounding* of each equation: a part of ν that needs no propagation. It is
+                    ε Σ |∂ψ/∂v| |v| over the arguments v of a condition, and ε |s_k| for a defect.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +29,6 @@ from frpm.correction.residual import jacobian_of
 from frpm.correction.state_sizes import ROUNDING, probe_signs, samples_of, state_sizes
 from frpm.forks import cached_property
 from frpm.integration.ode import IntegrationFailure, ODESolution
-
-# A state is at rest if it moves by less than this fraction of what a change of ROUNDING does to it.
-AT_REST = 0.03
 
 
 def comparison_times(propagation: ODESolution) -> np.ndarray:
@@ -74,10 +74,32 @@ class MeasuredPoint:
         scaled = jacobian_of(self.shooting.tensors(self.x, None, 1))
         return scaled * self.shooting.row_scales[:, None]
 
-    def newton_step(self, value: np.ndarray) -> np.ndarray:
-        """-J⁻¹ value. It is zero if J is not finite, so that only F̂ itself shows an error."""
-        scales = self.shooting.row_scales
-        return np.nan_to_num(linear_step(self.jacobian / scales[:, None], value / scales))
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """(y(tf), z), the argument of ψ."""
+        return np.r_[self.propagation.final, self.shooting.bvp.inputs(self.x)]
+
+    @cached_property
+    def condition_jacobian(self) -> np.ndarray:
+        """∂ψ/∂(y(tf), z), with zero for an entry that is not finite."""
+        scales = self.shooting.integrator.scales
+        matrix = self.shooting.conditions.jacobian(self.ends, np.r_[scales.states, scales.inputs])
+        return np.where(np.isfinite(matrix), matrix, 0.0)
+
+    def newton_step(self, value: np.ndarray, fixed: Sequence[int] = ()) -> np.ndarray:
+        """-J⁻¹ value, by least squares if the entries `fixed` of x may not change.
+
+        It is zero if J is not finite, so that only F̂ itself shows an error.
+        """
+        scales, step = self.shooting.row_scales, np.zeros(len(self.x))
+        if len(free := np.setdiff1d(np.arange(len(step)), fixed)):
+            step[free] = linear_step(self.jacobian[:, free] / scales[:, None], value / scales)
+        return np.nan_to_num(step)
+
+    def uncertain_steps(self, noise: np.ndarray) -> list[np.ndarray]:
+        """The steps by which x may be in error: δ, and -J⁻¹ noise with two patterns of sign."""
+        misses = [self.accurate_value, *(noise * probe_signs(len(noise)))]
+        return [self.newton_step(miss) for miss in misses]
 
     def null_steps(self) -> list[np.ndarray]:
         """A step along the null vector of J, as long as the scales of x, if J is exactly singular.
@@ -99,6 +121,12 @@ class MeasuredPoint:
         except IntegrationFailure:
             moved = np.full(self.states.shape, np.inf)
         return np.abs(np.hstack([moved, np.tile(static - self.static, (len(moved), 1))]))
+
+    def rounding(self) -> np.ndarray:
+        """ρ. That of a hyperplane is zero."""
+        nodes = self.x[self.shooting.unknown_count :]
+        magnitudes = np.r_[np.abs(self.condition_jacobian) @ np.abs(self.ends), np.abs(nodes)]
+        return EPSILON * np.pad(magnitudes, (0, len(self.value) - len(magnitudes)))
 
     def noise(self) -> Noise:
         """Measure the noise by two probes, which change each input by about ROUNDING of itself."""
@@ -122,11 +150,6 @@ class MeasuredPoint:
     def is_within(self, noise: np.ndarray) -> bool:
         """Whether |F| ≤ noise in every equation."""
         return bool((np.abs(self.value) <= noise).all())
-
-    def is_stationary(self, noise: np.ndarray | float) -> bool:
-        """Whether no declared state moves by more than rounding, and this `noise`, can explain."""
-        moves = np.ptp(self.states, axis=0) > AT_REST * (ROUNDING * np.abs(self.states[0]) + noise)
-        return not any(moves[vector].any() for vector in self.shooting.bvp.vectors or [slice(None)])
 
     def final_sizes(self) -> np.ndarray:
         """By state, the smaller of its range and its local size at the end (`state_sizes.py`)."""

@@ -5,6 +5,7 @@ import pytest
 
 import frpm
 from frpm import Free, State
+from frpm.api.correct import build_solver
 from frpm.integration.variational import VariationalEquations
 
 BRATU = frpm.Problem(
@@ -83,6 +84,21 @@ def test_an_equilibrium_is_named():
     assert still.converged
     assert "does not move" in still.message
     assert "does not move" not in frpm.correct(van_der_pol(1, Free(guess=6.5))).message
+
+
+def test_a_checkpoint_undoes_new_scales_and_error_control():
+    integrator = build_solver(van_der_pol(1, 6.5)).shooting.integrator
+
+    def settings():
+        budget = vars(integrator.budget).copy()
+        return integrator.scales, id(integrator.control), integrator.tensor_tolerance, budget
+
+    integrator.tensor_tolerance = 1e-6
+    before, restore = settings(), integrator.checkpoint()
+    integrator.rescale(np.array([3.0]))
+    integrator.fit_control(np.array([3.0]))
+    restore()
+    assert settings() == before
 
 
 def test_stray_iterates_do_not_grow_ever_more_costly(monkeypatch):

@@ -222,6 +222,29 @@ def test_a_resonance_and_a_start_from_rest_under_an_offset(guess):
     assert found.unknowns[0] == pytest.approx(1, abs=20 * np.spacing(1e9))
 
 
+def periodic(acceleration, guess, time=2 * math.pi):
+    return frpm.Problem(
+        states={"x": State(initial="a", final="a"), "v": State(initial="b", final="b")},
+        parameters={"a": Free(guess=guess), "b": Free()},
+        final_time=time,
+        dynamics=lambda t, x, u, p: [x.v, acceleration(t, x.x)],
+    )
+
+
+@pytest.mark.parametrize(("force", "centre"), [(1e-9, 0), (1e-20, 0), (1e-6, 1e3)])
+def test_no_forced_resonance_is_periodic_however_weak(force, centre):
+    # Each period changes x by -π times the force.
+    problem = periodic(lambda t, x: centre - x + force * np.sin(t), centre + 100)
+    assert not frpm.correct(problem, method="newton").converged
+
+
+@pytest.mark.parametrize("centre", [0, 1e6])
+def test_a_free_oscillation_is_periodic_and_no_equilibrium(centre):
+    found = frpm.correct(periodic(lambda t, x: centre - x, centre + 1))
+    assert found.verified
+    assert not found.findings
+
+
 def test_a_resonance_is_named():
     assert "no solution" in frpm.correct(oscillator(0, 1)).message
 
@@ -331,6 +354,67 @@ def test_an_equilibrium_that_is_reached_to_tolerance_warns(tol, segments):
     assert kinds(found) == ["equilibrium"]
 
 
+@pytest.mark.parametrize(("damping", "drain"), [(1e-2, 0), (1e-4, 0), (1e-2, 0.01)])
+def test_a_damped_oscillator_is_periodic_only_at_rest(damping, drain):
+    problem = frpm.Problem(
+        states={
+            "x": State(initial="a", final="a"),
+            "v": State(initial=0, final=0),
+            "mass": State(initial=100),
+        },
+        parameters={"a": Free(guess=2)},
+        final_time=Free(guess=6.3, lower=1),
+        dynamics=lambda t, x, u, p: [x.v, 5 - x.x - damping * x.v, -drain],
+    )
+    with pytest.warns(frpm.SolveWarning, match="equilibrium"):
+        found = frpm.correct(problem)
+    assert kinds(found) == ["equilibrium"]
+    assert found.parameter["a"] == pytest.approx(5, abs=1e-9)
+
+
+def test_a_straight_course_is_no_equilibrium():
+    problem = frpm.Problem(
+        states={"x": State(initial=0), "y": State(initial=0, final=0)},
+        parameters={"heading": Free(guess=0.3)},
+        final_time=1,
+        dynamics=lambda t, x, u, p: [np.cos(p.heading), np.sin(p.heading)],
+    )
+    assert not frpm.correct(problem).findings
+
+
+@pytest.mark.parametrize("method", ["auto", "newton"])
+@pytest.mark.parametrize("guess", [0.500001, 0.502, 0.54, 6.51])
+def test_a_guess_near_a_stationary_point_finds_the_nearest_root(guess, method):
+    problem = frpm.Problem(
+        states={"x": State(initial=0, final=0), "v": State(initial=1)},
+        final_time=Free(guess=guess * math.pi),
+        dynamics=lambda t, x, u, p: [x.v, -x.x],
+    )
+    found = frpm.correct(problem, method=method)
+    assert not found.findings
+    assert found.final_time == pytest.approx(round(guess) * math.pi, rel=1e-9)
+
+
+def test_a_linear_problem_takes_one_step_however_long():
+    found = frpm.correct(oscillator(0, 1, math.pi / 2, guess=1e-9), method="newton")
+    assert found.iterations == 1
+    assert found.unknowns[0] == pytest.approx(1, rel=1e-9)
+
+
+@pytest.mark.parametrize(("reach", "upper"), [(1.01, None), (0.9, 0.3)])
+def test_a_stall_blames_a_bound_only_if_it_is_on_one(reach, upper):
+    # With unit speed and gravity, the range is sin(2 angle).
+    problem = frpm.Problem(
+        states={"x": State(initial=0, final=reach), "y": State(initial=0, final=0)},
+        parameters={"angle": Free(guess=0.25, upper=upper)},
+        final_time=Free(guess=1),
+        dynamics=lambda t, x, u, p: [np.cos(p.angle), np.sin(p.angle) - t],
+    )
+    found = frpm.correct(problem)
+    assert found.status == "stalled"
+    assert ("bound" in found.message) == (upper is not None)
+
+
 def test_a_root_that_takes_no_time_warns():
     problem = frpm.Problem(
         states={"h": State(initial=0, final=0), "v": State(initial=3)},
@@ -423,6 +507,22 @@ def test_polishing_sees_a_zone_that_the_mesh_missed():
     zone = {"zone": frpm.PathConstraint(lambda t, x, u, p: (x.x - 1.2345) ** 2, lower=1e-8)}
     with pytest.raises(frpm.ProblemError, match="'zone'"):
         polished(frpm.solve(transfer()), transfer(constraints=zone))
+
+
+@pytest.mark.filterwarnings("ignore::frpm.SolveWarning")
+@pytest.mark.parametrize("origin", [500, 4.2e7, 1.5e11])
+def test_a_polished_objective_error_includes_rounding(origin):
+    problem = transfer().replace(states={"x": State(initial=origin, final=origin + 3)})
+    direct = frpm.solve(problem)
+    if origin > 1e11:
+        with pytest.warns(frpm.SolveWarning, match="nearer origin"):
+            found = direct.polish()
+    else:
+        found = direct.polish()
+        assert found.verified
+    # The cost is the distance squared, so an error e in x changes it by 6 e.
+    assert abs(found.objective - 9) <= found.objective_error
+    assert 1 <= found.objective_error / np.spacing(origin) <= 1e3
 
 
 def test_polishing_renews_the_verdict_and_keeps_what_it_cannot_cure():
