@@ -145,28 +145,26 @@ class Graph:
         The search stops at a node for which `skip` is true. The caller must make it true for each
         node that is yielded, or a shared node comes again.
         """
-        stack = [(node, False)]
-        while stack:
-            current, expanded = stack.pop()
-            if skip(current):
-                continue
-            if expanded:
-                yield current
+        path = [] if skip(node) else [node]
+        while path:
+            for operand in self.steps[path[-1]].operands:
+                if not skip(operand):
+                    path.append(operand)
+                    break
             else:
-                stack.append((current, True))
-                stack.extend((k, False) for k in reversed(self.steps[current].operands))
+                yield path.pop()
 
     def program(self, *levels: Sequence[int]) -> Program:
         """The program of the steps that these results need. Each argument is one level's nodes."""
         position: dict[int, int] = {}
         steps: list[Operation] = []
-        ends = []
+        ends, position_of = [], position.__getitem__
         for level in levels:
             for result in level:
                 for node in self.ancestors(result, position.__contains__):
                     name, operands, data = self.steps[node]
                     position[node] = len(steps)
-                    steps.append(Operation(name, tuple(position[k] for k in operands), data))
+                    steps.append(Operation(name, tuple(map(position_of, operands)), data))
             ends.append(len(steps))
         results = tuple(tuple(position[node] for node in level) for level in levels)
         return Program(tuple(steps), results, tuple(ends))

@@ -185,6 +185,8 @@ def _likely_causes(
 
 def _may_be_dependent(attempt: CollocationAttempt, budget: Budget) -> bool:
     """Whether to spend time on a search for dependent constraints."""
+    if attempt.trial.options.max_iterations == 0:  # nothing was tried, so nothing has failed
+        return False
     if budget.interrupted in ("time_limit", "stopped"):
         has_failed = any(step.status not in CONVERGED for step in budget.history[:-1])
         return has_failed and budget.interrupted == "time_limit"

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 ON_A_BREAK = 1e-13  # a position this near a break is taken to lie on it
 _TINY = 1e-200  # stands for a distance of zero, so that the formula gives that point's value
 # Every solve on a grid interpolates to the same few places, so a grid keeps its small matrices.
-MAX_KEPT = 6
+MAX_KEPT = 12
 MAX_KEPT_ENTRIES = 20_000
 # The three Gauss-Legendre points on [0, 1], and their weights.
 GAUSS_OFFSETS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
@@ -125,10 +125,11 @@ class Grid:
         if len(fractions) * self.degrees.max() > MAX_KEPT_ENTRIES:
             return self._interpolation(fractions, nodes_only)
         key, kept = (fractions.tobytes(), nodes_only), self._kept
-        if (matrix := kept.get(key)) is None:
-            if len(kept) >= MAX_KEPT:
-                kept.clear()
-            matrix = kept[key] = self._interpolation(fractions, nodes_only)
+        if (matrix := kept.pop(key, None)) is None:
+            matrix = self._interpolation(fractions, nodes_only)
+        kept[key] = matrix  # the most recently used comes last
+        for stale in list(kept)[:-MAX_KEPT]:
+            kept.pop(stale, None)
         return matrix
 
     @cached_property

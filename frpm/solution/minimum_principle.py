@@ -252,22 +252,28 @@ class _Sampler:
         """
         function, controls, (lower, upper) = self._phase.function, self._controls, self._bounds
         results, inputs = function.jacobian_pattern
-        to_controls = (inputs[:, None] == controls) * self.widths
+        # By constraint: its entries of the Jacobian, and their map to the controls in their widths.
+        owns = [np.flatnonzero(results == result) for result in self._mixed]
+        to_controls = [(inputs[own, None] == controls) * self.widths for own in owns]
+        outside = np.arange(len(points))
         for _ in range(PROJECTIONS if len(points) else 0):
-            violations = self._violations(self._values(points))
-            if not (np.abs(violations) > self._allowed).any():
+            violations = self._violations(self._values(points[outside]))
+            is_outside = (np.abs(violations) > self._allowed).any(axis=1)
+            outside, violations = outside[is_outside], violations[is_outside]
+            if not len(outside):
                 break
+            moving = points[outside]
             try:
-                entries = function.jacobian(points, self._scale)
+                entries = function.jacobian(moving, self._scale)
             except Exception:  # as in `_values`
                 break
-            step = np.zeros((len(points), len(controls)))
-            for result, violation in zip(self._mixed, violations.T):
-                normal = entries[:, results == result] @ to_controls[results == result]
+            step = np.zeros((len(outside), len(controls)))
+            for own, to_control, violation in zip(owns, to_controls, violations.T):
+                normal = entries[:, own] @ to_control
                 left = (violation + np.einsum("ij,ij->i", normal, step)) * (violation != 0)
                 step -= finite((left / np.einsum("ij,ij->i", normal, normal))[:, None] * normal)
-            moved = points[:, controls] + step * self.widths
-            points[:, controls] = np.minimum(np.maximum(moved, lower), upper)
+            moved = moving[:, controls] + step * self.widths
+            points[outside[:, None], controls] = np.minimum(np.maximum(moved, lower), upper)
         return points
 
 

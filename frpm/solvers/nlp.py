@@ -207,7 +207,7 @@ def optimality_gap(nlp: NonlinearProgram, result: SolverResult) -> float:
     """
     z, multipliers, is_free = result.z, result.multipliers, nlp.lower < nlp.upper
     (gradient, entries), (rows, columns) = nlp.first_derivatives(z), nlp.jacobian_pattern
-    terms = entries * multipliers.constraints[rows]
+    terms, columns = entries * multipliers.constraints.take(rows), columns.astype(np.intp)
     residual = np.abs(gradient + np.bincount(columns, terms, len(z)) + multipliers.bounds)
     magnitudes = np.abs(gradient) + np.bincount(columns, np.abs(terms), len(z))
     step = np.minimum(STEP_PER_RESIDUAL * residual / np.maximum(magnitudes, 1e-300), 1.0)
