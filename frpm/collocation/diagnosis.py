@@ -44,7 +44,7 @@ _OPENINGS = {
 
 
 @np.errstate(all="ignore")
-def explain(nlp: Transcription, result: SolverResult) -> str:
+def _explanation(nlp: Transcription, result: SolverResult) -> str:
     """A message on why the solver stopped, which names the constraints that are violated."""
     causes, opening = [], _OPENINGS[result.status]
     # A guess can make a scale tiny, so a large multiple of such a scale is no sign of a runaway.
@@ -93,7 +93,7 @@ def _obeys_the_dynamics(nlp: Transcription, z: np.ndarray) -> bool:
 def failure_finding(nlp: Transcription, result: SolverResult) -> Finding:
     """The fault of a run that did not converge."""
     kind: Fault = "unbounded" if result.status == "unbounded" else "not_converged"
-    return Finding(kind, explain(nlp, result))
+    return Finding(kind, _explanation(nlp, result))
 
 
 def _notable(causes: Iterator[Cause]) -> list[str]:

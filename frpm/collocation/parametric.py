@@ -32,7 +32,8 @@ from frpm.strategy.budget import Budget
 from frpm.strategy.guesses import as_guess
 from frpm.strategy.optimality import is_worth_a_restart
 from frpm.strategy.options import options_of
-from frpm.strategy.rescaling import is_settled, rescaled_for
+from frpm.strategy.rescaling import rescaled_for
+from frpm.strategy.settling import is_settled
 from frpm.strategy.trial import Attempt, Trial
 
 AT_REST = 1e-3  # of its scale: changes in a smaller size than this do not count

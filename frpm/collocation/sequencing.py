@@ -19,7 +19,8 @@ from frpm.solution.accuracy import is_fit_to_build_on
 from frpm.solution.grid import Grid, Mesh, node_count
 from frpm.solution.radau import uniform_grid
 from frpm.strategy.budget import Budget
-from frpm.strategy.rescaling import rescaled, settled
+from frpm.strategy.rescaling import rescaled
+from frpm.strategy.settling import settled
 
 FIRST_DEGREE = 4  # of the first mesh, which must be cheap and yet follow a smooth trajectory
 FIRST_SEGMENTS = 6  # in each phase of it

@@ -148,15 +148,19 @@ class PhaseSizes:
             self.effects.gradient[phase.width] = max(self.effects.gradient[phase.width], variation)
 
     def _differentiate(self, nodes: _Nodes) -> None:
-        """Set the effects, and add the terms of the stake that need derivatives."""
+        """Set the effects, and add the terms of the stake that need derivatives.
+
+        Those are Σ_v ∫ |weight · ∂F/∂v| move_v dt: for F = L over all inputs v, and for F = f over
+        the inputs that are no states.
+        """
         phase, (_, shares, points, weights) = self._phase, nodes
         (results, inputs), cost = phase.function.jacobian_pattern, len(phase.rates)
         entries = finite(phase.function.jacobian(points, self._scale))
         terms, durations = entries * weights[:, results], abs(self._arc.duration) * shares
         gradient = durations @ np.abs(terms @ (inputs[:, None] == np.arange(points.shape[1])))
         gradient[phase.integrated] += shares @ np.abs(weights[:, :cost])
-        bends = curvatures(phase.function, points, self._scale, weights)
-        self.effects = Effects(self._mean_jacobian(nodes, entries), gradient, durations @ bends)
+        curvature = curvatures(phase.function, points, self._scale, weights)
+        self.effects = Effects(self._mean_jacobian(nodes, entries), gradient, durations @ curvature)
 
         # A state moves from its mean, and a control also by being applied at all. Neither moves by
         # more than its value, since a term such as log u is only steep close to zero.
@@ -168,7 +172,7 @@ class PhaseSizes:
         is_chosen = (inputs[:, None] != phase.integrated).all(axis=1)
         self.in_rates = float(changes[(results != cost) & is_chosen].sum())
         self.in_cost += float(changes[results == cost].sum())
-        self.in_cost += SECOND_ORDER * float(durations @ (bends * moves**2).sum(axis=1))
+        self.in_cost += SECOND_ORDER * float(durations @ (curvature * moves**2).sum(axis=1))
 
     def _mean_jacobian(self, nodes: _Nodes, entries: np.ndarray) -> np.ndarray:
         """⟨∂F/∂v⟩. An obstacle's mean is weighted by its multiplier, for most of it is far away."""
@@ -219,27 +223,45 @@ class PhaseSizes:
 
     def variables(self, budget: float, parameters: np.ndarray, duration: float) -> VariableSizes:
         """`budget` is what a move may cost, and `parameters` the moves those could have made."""
-        width, states, scale = self._phase.width, self._phase.integrated, self._scale
         reach, ranges = self._reach(duration), np.maximum(self.ranges, self.missed)
-        rounding, relaxed = ROUNDING * self._magnitudes, np.zeros(len(scale))
-        rounding[:width] += np.spacing(scale[:width]) + np.spacing(np.abs(self._offset))
-        rounding[states] += reach @ rounding
-        relaxed[:width] = np.isfinite(self._arc.bounds).any(axis=0) * RELAXATION * scale[:width]
-        missed = self.missed - rounding - relaxed
-        missed[states] -= reach @ relaxed
-
+        rounding = self._rounding(reach)
+        missed = self._missed_beyond_noise(reach, rounding)
         by_cost = affordable(self.effects.gradient, self.effects.curvature, budget)
-        could_move = np.minimum(by_cost, scale)
-        could_move[width + 1 :], could_move[states] = parameters, 0.0
-        for _ in range(MAX_CHAIN_LENGTH):
-            # A variable that moves passes on its own range, so that a loop cannot inflate a floor.
-            passed_on = np.where(ranges < FLOOR * could_move, could_move, ranges)
-            could_move[states] = np.minimum((reach * passed_on).max(axis=1), scale[states])
+        could_move = self._possible_moves(by_cost, parameters, reach, ranges)
         is_constant = (could_move == 0) & (ranges <= rounding)  # so it shows no size of its own
-        could_move = np.where(is_constant, scale, could_move) * (missed <= ranges / 2)
+        could_move = np.where(is_constant, self._scale, could_move) * (missed <= ranges / 2)
 
         size = np.maximum(np.maximum(ranges, FLOOR * could_move), rounding)
         natural = np.where(ranges < FLOOR * could_move, could_move, size)
         # A variable may stray far where it costs next to nothing. That is no scale for the rest.
-        natural = np.minimum(natural, np.maximum(scale, by_cost / FLOOR))
+        natural = np.minimum(natural, np.maximum(self._scale, by_cost / FLOOR))
+        width = self._phase.width
         return VariableSizes(*(v[:width] for v in (size, rounding, natural, missed / size)))
+
+    def _rounding(self, reach: np.ndarray) -> np.ndarray:
+        """That of each input's value and of its scaled form. A state adds that of its inputs."""
+        width, rounding = self._phase.width, ROUNDING * self._magnitudes
+        rounding[:width] += np.spacing(self._scale[:width]) + np.spacing(np.abs(self._offset))
+        rounding[self._phase.integrated] += reach @ rounding
+        return rounding
+
+    def _missed_beyond_noise(self, reach: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+        """`missed`, less what rounding and the solver's relaxation of the bounds explain."""
+        width, relaxed = self._phase.width, np.zeros(len(self._scale))
+        is_bounded = np.isfinite(self._arc.bounds).any(axis=0)
+        relaxed[:width] = is_bounded * RELAXATION * self._scale[:width]
+        missed = self.missed - rounding - relaxed
+        missed[self._phase.integrated] -= reach @ relaxed
+        return missed
+
+    def _possible_moves(
+        self, by_cost: np.ndarray, parameters: np.ndarray, reach: np.ndarray, ranges: np.ndarray
+    ) -> np.ndarray:
+        """The moves that could have been made: a control's by its cost, a state's by its inputs."""
+        states, moves = self._phase.integrated, np.minimum(by_cost, self._scale)
+        moves[self._phase.width + 1 :], moves[states] = parameters, 0.0
+        for _ in range(MAX_CHAIN_LENGTH):
+            # A variable that moves passes on its own range, so that a loop cannot inflate a floor.
+            passed_on = np.where(ranges < FLOOR * moves, moves, ranges)
+            moves[states] = np.minimum((reach * passed_on).max(axis=1), self._scale[states])
+        return moves

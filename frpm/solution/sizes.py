@@ -23,6 +23,11 @@ where ω is how fast the state's own feedback acts. The solver's scale caps such
 make the judgement stricter, but never looser. A state that has not made a move which its rate or an
 end condition asks for is not at rest, and has no floor.
 
+For example, take a car that moves 100 m in a straight line, with a cost of ∫ a² dt + 1e6. The size
+of its distance is 100 m, wherever the origin lies. The stake is of the order of ∫ a² dt, so the
+constant hides nothing. Its sideways offset has no range, and so its size is 1% of how far a
+sideways acceleration of that cost would have moved it.
+
 Each quantity also has a *rounding* level, and an error below that counts as none. `phase_sizes.py`
 measures each phase, and this file joins them.
 """
@@ -109,74 +114,102 @@ def solution_sizes(
 
     `objective` is its value, and `gap` how far that may be from the optimum.
     """
+    # How far each variable moves or is asked to, and how strongly it acts on each function.
     arcs, instants, free = trajectory.phases, trajectory.instants, trajectory.free_parameters(model)
     is_free, has_costates = model.parameters.lower < model.parameters.upper, bool(arcs[0].costate)
-    applied = np.minimum(np.abs(free), scaling.parameters) * is_free
+    applied = np.minimum(np.abs(free), scaling.parameters) * is_free  # a parameter's range
     phases = [PhaseSizes(model, scaling, trajectory, k, applied) for k in range(len(arcs))]
     point = EndsLayout.pack([arc.values for arc in arcs], instants, free)
     at_ends = _effects_at_the_ends(model, scaling, point)
     effects = (*(phase.effects for phase in phases), at_ends)
     _add_missed_ends(model, scaling, phases, point, at_ends)
-
-    lengths = [abs(arc.duration) for arc in arcs]
-    vanished, durations = [], lengths.copy()
-    for k, phase in enumerate(phases):
-        by_time = at_ends.gradient[model.ends.layout.instant(k, END)]
-        # A guess may be far too long, unless all the motion was seen to shrink to nothing.
-        usual = min(scaling.instants[k + 1], np.inf if scaling.least_stake else np.ptp(instants))
-        vanished.append(phase.has_vanished(by_time, usual))
-        if vanished[k]:
-            phase.assume_duration(by_time, usual)
-            durations[k] = usual
-
-    widths = [phase.width for phase in model.phases]
-    moved = replace(
+    vanished, durations = _revive_vanished(model, scaling, trajectory, phases, at_ends)
+    ranges = replace(
         scaling,
-        offsets=[phase.middle[:width] for phase, width in zip(phases, widths)],
-        variables=[phase.ranges[:width] for phase, width in zip(phases, widths)],
+        offsets=[own.middle[: phase.width] for own, phase in zip(phases, model.phases)],
+        variables=[own.ranges[: phase.width] for own, phase in zip(phases, model.phases)],
         instant_offsets=instants,
-        instants=_by_instant(model, lengths),
+        instants=_by_instant(model, [abs(arc.duration) for arc in arcs]),
         parameter_offsets=free,
         parameters=applied,
     )
-    moves = moved.of_ends()
-    in_cost = float(at_ends.gradient @ moves + SECOND_ORDER * at_ends.curvature @ moves**2)
-    in_cost += sum(phase.in_cost for phase in phases) + scaling.least_stake
-    stake = in_cost + sum(phase.in_rates for phase in phases)
 
-    # With no costates, nothing shows what a move is worth.
+    # The stake, and from it the move that each variable could have made. With no costates, nothing
+    # shows what a move is worth.
+    in_cost, stake = _stake(phases, at_ends, ranges)
     budget = max(stake, gap) if has_costates else np.inf
     could_move = _moves_of_parameters(effects, scaling, budget) * is_free
     variables = [phase.variables(budget, could_move, T) for phase, T in zip(phases, durations)]
-    sizes, roundings, naturals, missed = map(list, zip(*variables))
     natural = replace(
-        moved,
-        variables=naturals,
+        ranges,
+        variables=[own.natural for own in variables],
         instants=_by_instant(model, durations),
         parameters=np.where(applied < FLOOR * could_move, could_move, np.abs(free)),
     )
-    # The least size leaves out the costates, which redundant constraints inflate.
-    most = MAX_OBJECTIVE * stake if has_costates else np.inf
-    of_objective = max(min(abs(objective), most), MIN_OBJECTIVE * in_cost, TINY)
+
+    # The sizes and the rounding levels: of the variables, the objective, and then the constraints.
     size = replace(
         natural,
-        variables=sizes,
+        variables=[own.size for own in variables],
         parameters=np.maximum(applied, FLOOR * could_move),
-        objective=of_objective if model.has_cost else 1.0,
+        objective=_objective_size(model, objective, in_cost, stake if has_costates else np.inf),
     )
     rounding = replace(
-        moved,
-        variables=roundings,
+        ranges,
+        variables=[own.rounding for own in variables],
         instants=ROUNDING * np.abs(instants),
         parameters=ROUNDING * np.abs(free),
     )
     in_variables = _cost(model, effects, rounding)
     rounding = replace(rounding, objective=ROUNDING * abs(objective) + in_variables)
-    size = with_constraints(model, durations, effects, size, if_flat=scaling)
-    rounding = with_constraints(model, durations, effects, rounding)
     return SolutionSizes(
-        size, rounding, scaling, natural, missed, stake, in_variables, effects, vanished, durations
+        size=with_constraints(model, durations, effects, size, if_flat=scaling),
+        rounding=with_constraints(model, durations, effects, rounding),
+        solver=scaling,
+        natural=natural,
+        missed=[own.missed for own in variables],
+        stake=stake,
+        rounding_in_variables=in_variables,
+        effects=effects,
+        vanished=vanished,
+        durations=durations,
     )
+
+
+def _revive_vanished(
+    model: Model,
+    scaling: Scaling,
+    trajectory: Trajectory,
+    phases: list[PhaseSizes],
+    at_ends: Effects,
+) -> tuple[list[bool], list[float]]:
+    """Measure each vanished phase as if it had a usual duration. Returns which, and all lengths."""
+    vanished, durations = [], [abs(arc.duration) for arc in trajectory.phases]
+    # A guess may be far too long, unless all the motion was seen to shrink to nothing.
+    longest = np.inf if scaling.least_stake else np.ptp(trajectory.instants)
+    for k, phase in enumerate(phases):
+        by_time = at_ends.gradient[model.ends.layout.instant(k, END)]
+        usual = min(scaling.instants[k + 1], longest)
+        vanished.append(phase.has_vanished(by_time, usual))
+        if vanished[k]:
+            phase.assume_duration(by_time, usual)
+            durations[k] = usual
+    return vanished, durations
+
+
+def _stake(phases: list[PhaseSizes], at_ends: Effects, ranges: Scaling) -> tuple[float, float]:
+    """The part of V in the cost's own terms, and all of V, which has the terms of λ·f too."""
+    moves = ranges.of_ends()
+    in_cost = float(at_ends.gradient @ moves + SECOND_ORDER * at_ends.curvature @ moves**2)
+    in_cost += sum(phase.in_cost for phase in phases) + ranges.least_stake
+    return in_cost, in_cost + sum(phase.in_rates for phase in phases)
+
+
+def _objective_size(model: Model, objective: float, in_cost: float, stake: float) -> float:
+    """Its least size leaves out the stake in λ·f, since redundant constraints inflate λ."""
+    if not model.has_cost:
+        return 1.0
+    return max(min(abs(objective), MAX_OBJECTIVE * stake), MIN_OBJECTIVE * in_cost, TINY)
 
 
 def _effects_at_the_ends(model: Model, scaling: Scaling, point: np.ndarray) -> Effects:

@@ -24,7 +24,8 @@ from frpm.solution.error_estimate import gain_by_excursions
 from frpm.solution.minimum_principle import hamiltonian_variation, restart_from
 from frpm.solution.staircases import staircases
 from frpm.strategy.budget import Budget
-from frpm.strategy.rescaling import ALLOWANCE, NOISE
+from frpm.strategy.rescaling import NOISE
+from frpm.strategy.settling import ALLOWANCE
 from frpm.strategy.trial import Attempt, MeshT, SolvedT, Trial
 
 # Relative: a gain above this is tried. Less can come from a node on the wrong side of a switch.

@@ -4,7 +4,7 @@
     attempt = method.run(trial)                    transcribe, solve, estimate the error
               if it failed: the first of method.recoveries that converges
     attempt = method.refine(attempt)               the same run and recoveries, on each mesh
-              if the solver's scales misled it: rescale, and refine again (`rescaling.py`)
+              if the solver's scales misled it: rescale, and refine again (`settling.py`)
               if it falls short: method.reformulations, each of which solves a changed model
               if other controls or parameters may gain: restart from them (`optimality.py`)
     result  = the attempt's trajectory, with the assessment of it
@@ -30,7 +30,7 @@ from frpm.solution.trajectory import Trajectory
 from frpm.solution.trajectory_checks import missed_events, runaway_times, table_overruns
 from frpm.strategy.budget import Budget
 from frpm.strategy.optimality import Optimality, improved, optimality_of
-from frpm.strategy.rescaling import settled
+from frpm.strategy.settling import settled
 from frpm.strategy.trial import Attempt, MeshT, SolvedT, Trial
 
 NOTABLE_EXCURSION = 1e-4  # relative: the opening of a message names a limit exceeded by more
