@@ -1,7 +1,7 @@
 """A reformulation: drop the equality constraints that the dynamics already imply.
 
-That is safe, because they are checked afterwards: an optimum of the relaxed problem that meets
-them is an optimum of the user's. `dependence.py` finds them.
+That is safe, because they are checked afterwards, by the solution's own sizes: an optimum of the
+relaxed problem that meets them is an optimum of the user's. `dependence.py` finds them.
 """
 
 from dataclasses import replace
@@ -11,6 +11,7 @@ import numpy as np
 from frpm.collocation.assessment import accuracy_missed, listed_constraints
 from frpm.collocation.dependence import Dependence
 from frpm.collocation.diagnosis import missed
+from frpm.collocation.nlp_layout import NO_ROW
 from frpm.collocation.run import (
     CollocationAttempt,
     CollocationTrial,
@@ -25,7 +26,7 @@ from frpm.solvers.nlp import ACCEPTABLE_ERROR, CONVERGED, constraint_violation
 from frpm.strategy.budget import Budget
 
 DRIFT = 10.0  # a miss of this many times the sum of the segments' errors is not the mesh's doing
-NEAR_MISS = 0.1  # scaled; beyond it, the relaxed problem may have found another branch, such as -q
+NEAR_MISS = 0.1  # relative; beyond it, the relaxed problem may have found another branch, such as -q
 
 # Ends a refinement early. It is never reported, for the reformulation goes on from there.
 _DEPENDENT = Finding("conflict", "Refinement stopped, since some constraints are dependent.")
@@ -85,13 +86,14 @@ def _relaxed(
 def _worst_miss(
     model: Model, relaxed: CollocationAttempt, places: list[ConstraintPlace]
 ) -> tuple[float, str]:
-    """The largest violation of the constraints that were dropped: scaled, and in words."""
+    """The worst violation of the constraints that were dropped: relative, and in words."""
     whole = moved_to(replace(relaxed.trial, model=model), relaxed).solved
     nlp, layout, misses = whole.nlp, whole.nlp.layout, []
-    scaled = np.append(constraint_violation(nlp, nlp.values(whole.result.z)[1]), 0.0)
+    amounts = constraint_violation(nlp, nlp.values(whole.result.z)[1]) * layout.row_scale
     for phase, k in places:
         rows = layout.end_rows[[k]] if phase is None else layout.phases[phase].path_rows[:, k]
-        worst = rows[np.abs(scaled[rows]).argmax()]
-        amount = scaled[worst] * layout.row_scale[worst]
-        misses.append((abs(scaled[worst]), missed(model.constraint_at((phase, k)), amount)))
+        rows = rows[rows != NO_ROW]
+        worst = rows[whole.relative_violations[rows].argmax()]
+        text = missed(model.constraint_at((phase, k)), amounts[worst])
+        misses.append((float(whole.relative_violations[worst]), text))
     return max(misses)

@@ -70,10 +70,10 @@ def better_controls(
     last_control = phase.states.size + phase.controls.size  # H is linear in the rates after it
     varied = [j for j in phase.algebraic if j < last_control and phase.lower[j] < phase.upper[j]]
     controls = np.array([j for j in varied if j not in held], dtype=int)
-    if not (len(controls) and arc.costate and model.has_cost):
+    duration, vanished = sizes.durations[number], sizes.vanished[number]
+    if not (len(controls) and duration and arc.costate and model.has_cost):
         return BetterControls(arc.values)
     sampler = _Sampler(model, sizes, trajectory, number, controls)
-    duration, vanished = sizes.durations[number], sizes.vanished[number]
     shares, noise = quadrature(arc.grid), NEGLIGIBLE * sizes.size.objective
     count = SCREENED_NODES if phase.traced.is_traced(phase.results) else UNTRACED_NODES
     nodes = np.union1d(evenly_spread(arc.grid, count), _beside_jumps(arc, controls))

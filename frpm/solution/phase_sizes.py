@@ -191,12 +191,13 @@ class PhaseSizes:
         return jacobian
 
     def has_vanished(self, by_time: float, usual: float) -> bool:
-        """Whether the duration rests on a limit of zero, and nothing asks the states to move.
+        """Whether the duration rests on a limit of zero, and no state moves or is asked to.
 
         `by_time` is the terminal cost's derivative by the final time, and `usual` a duration.
         """
         known, duration = self._arc.multiplier, abs(self._arc.duration)
-        if not duration < VANISHED * usual:
+        states = self._phase.integrated
+        if not duration < VANISHED * usual or (self.ranges > self._scale / 2)[states].any():
             return False
         multiplier = sum(abs(float(known.get(name, 0.0))) for name in ("duration", "final_time"))
         noise = RELAXATION * usual * self._speeds + ROUNDING * self._magnitudes

@@ -70,10 +70,15 @@ class NLPSolution(ABC):
 
     @cached_property
     @np.errstate(all="ignore")
-    def violation(self) -> float:
-        """The largest of those, relative to the solution's sizes."""
+    def relative_violations(self) -> np.ndarray:
+        """The same, relative to the solution's sizes."""
         size, rounding = map(self.by_constraint, (self.sizes.size, self.sizes.rounding))
-        return float(relative(self.violations, size, rounding).max(initial=0.0))
+        return relative(self.violations, size, rounding)
+
+    @property
+    def violation(self) -> float:
+        """The largest of those."""
+        return float(self.relative_violations.max(initial=0.0))
 
     @cached_property
     @np.errstate(all="ignore")

@@ -77,6 +77,17 @@ def test_a_disguise_leads_to_no_wrong_answer(name):
     judge({disguise: outcome(plain, disguise) for disguise in disguises}, hard)
 
 
+def test_a_condition_that_is_dropped_as_redundant_must_hold_in_the_solutions_sizes():
+    # On the first scales the target looks implied, and a move of no duration seems to meet it.
+    disguise = Disguise(offset=1862558.5, length=1.33e-7, lag=2.08e-8)
+    assert outcome(PLAIN["least time"], disguise) in ("right", "unverified")
+
+
+def test_a_brief_phase_that_makes_its_move_has_not_vanished():
+    disguise = Disguise(cost=6.83e7, idle=3.88e8, wait=5.74e7)
+    assert outcome(PLAIN["least time"], disguise) == "right"
+
+
 def around(form, radius, place, length):
     problem, times = detour(form, radius, place, length)
     solution = solved(problem)
