@@ -144,6 +144,15 @@ def size_states_by_hessian(draft: Draft, phase: int) -> None:
                 draft.scaling.variables[phase][state] = np.clip(1.0, terms.min(), terms.max())
 
 
+def size_states_by_unit_controls(draft: Draft, phase: int) -> None:
+    """Leave each unsized control at the scale 1, and size by the dynamics from there.
+
+    For the distance across a straight course, which only a heading that is guessed at zero moves.
+    """
+    draft.unsized[phase][draft.samples.model.phases[phase].algebraic] = False
+    size_by_dynamics(draft, phase)
+
+
 def borrow_within_vectors(draft: Draft, phase: int) -> None:
     """Give a vector's unsized components its largest scale, and size by the dynamics from those.
 

@@ -32,8 +32,9 @@ Then from those sizes, in from_dynamics.py again:
     borrow_from_other_phases      the size of the same name in another phase
     size_parameters_by_dynamics   s_p = s_x / (T ⟨∂f/∂p⟩)
     size_states_by_hessian        s_x = T ⟨∂²f/∂v∂w⟩ s_v s_w / 2
+    size_states_by_unit_controls  s_x = T ⟨∂f/∂u⟩, for a control that is left with the scale 1
 Any other variable has the scale 1. And in this file:
-    keep_unit_scales              if the last eight rules all give sizes near 1, 1 is kept
+    keep_unit_scales              if the last nine rules all give sizes near 1, 1 is kept
 
 The offsets, the constraints and the objective, in this file:
     middle_of_guess               offset = (min + max) / 2
@@ -65,6 +66,7 @@ from frpm.scaling.from_dynamics import (
     size_by_dynamics,
     size_parameters_by_dynamics,
     size_states_by_hessian,
+    size_states_by_unit_controls,
     widen_by_travel,
 )
 from frpm.scaling.quadratic_model import OBJECTIVE, TrajectorySamples, integrals, running_cost_index
@@ -134,6 +136,7 @@ def _size_the_rest(draft: Draft) -> None:
     for phase in phases:
         size_parameters_by_dynamics(draft, phase)
         size_states_by_hessian(draft, phase)
+        size_states_by_unit_controls(draft, phase)
     keep_unit_scales(draft, estimated)
 
 

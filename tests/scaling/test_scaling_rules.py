@@ -114,12 +114,12 @@ def route_on_a_spheroid():
     )
 
 
-def geometric_decay(start):
-    """A constant w takes y to the share e^(−w) of its start, and w = 1 is best."""
+def geometric_decay(start, unit):
+    """A constant w takes y to the share e^(−w) of its start, and w = 1 unit is best."""
     return 3 / 2, mover(
         states={"y": State(initial=start)},
-        dynamics=lambda t, x, u, p: {"y": -u.w * x.y},
-        running_cost=lambda t, x, u, p: u.w**2 / 2,
+        dynamics=lambda t, x, u, p: {"y": -u.w / unit * x.y},
+        running_cost=lambda t, x, u, p: (u.w / unit) ** 2 / 2,
         terminal_cost=lambda first, last, p: np.e * last.y / start,
     )
 
@@ -233,6 +233,26 @@ def cost_as_a_state(distance):
     )
 
 
+def past_a_buoy(length):
+    """The quickest way along a straight course, which the edge of a small buoy blocks."""
+    centre, radius = np.array([0.52, 2e-3]), 3e-3
+
+    def clearance(t, x, u, p):
+        return np.linalg.norm(np.array([x.x, x.y]) / length - centre) - radius
+
+    # Two tangents, and the arc between them.
+    distances = np.hypot([centre[0], 1 - centre[0]], centre[1])
+    arc = radius * np.sum(np.arcsin(radius / distances) - np.arcsin(centre[1] / distances))
+    return np.sqrt(distances**2 - radius**2).sum() + arc, frpm.Problem(
+        states={"x": State(initial=0, final=length), "y": State(initial=0, final=0)},
+        controls={"heading": Control()},
+        dynamics=lambda t, x, u, p: [length * np.cos(u.heading), length * np.sin(u.heading)],
+        constraints={"clear": frpm.PathConstraint(clearance, lower=0)},
+        final_time=Free(guess=1.5),
+        terminal_cost=lambda start, end, p: end.t,
+    )
+
+
 def overestimated_control(guess):
     """The optimal w is proportional to 1 / (1 + t), and near 1."""
     return EFFORT**3, mover(
@@ -281,7 +301,7 @@ RULES = {
         ("range_of_guess", no_size, partial(fastest_move, 2, start=5e5)),
         ("quarter_of_bounds", no_size, partial(furthest_move, 1e-9)),
         ("are_bounds_idle", never, partial(furthest_move, initial=1, lower=-1e10, upper=1e10)),
-        ("magnitude_of_guess", no_size, partial(geometric_decay, 1e-12)),
+        ("magnitude_of_guess", no_size, partial(geometric_decay, 1e-12, 1e-9)),
         ("pool_over_phases", lambda name, own, by_phase: own, partial(slow_first_phase, 1e-6)),
         ("share_within_vector", lambda variable, sizes: sizes, partial(detour, 1e-9)),
         ("shortest_adjacent_duration", lambda t: np.ones(len(t.guess)), partial(fastest_move, 2e9)),
@@ -305,6 +325,7 @@ RULES = {
         ("borrow_from_other_phases", zero, partial(target_in_the_last_phase, 1e-9)),
         ("size_parameters_by_dynamics", zero, partial(line_fit, 1e9)),
         ("size_states_by_hessian", zero, partial(cost_as_a_state, 1e4)),
+        ("size_states_by_unit_controls", zero, partial(past_a_buoy, 1e-9)),
         ("middle_of_guess", lambda values: 0 * values[0], partial(furthest_move, bias=3e9)),
         ("size_by_jacobian", unit_sizes, partial(furthest_move, 1e-9)),
         ("size_of_limits", lambda c: np.zeros(len(c)), partial(furthest_on_a_budget, 1e9)),
