@@ -6,8 +6,6 @@ relaxed problem that meets them is an optimum of the user's. `dependence.py` fin
 
 from dataclasses import replace
 
-import numpy as np
-
 from frpm.collocation.assessment import accuracy_missed, listed_constraints
 from frpm.collocation.dependence import Dependence
 from frpm.collocation.diagnosis import missed
@@ -26,7 +24,9 @@ from frpm.solvers.nlp import ACCEPTABLE_ERROR, CONVERGED, constraint_violation
 from frpm.strategy.budget import Budget
 
 DRIFT = 10.0  # a miss of this many times the sum of the segments' errors is not the mesh's doing
-NEAR_MISS = 0.1  # relative; beyond it, the relaxed problem may have found another branch, such as -q
+NEAR_MISS = (
+    0.1  # relative; beyond it, the relaxed problem may have found another branch, such as -q
+)
 
 # Ends a refinement early. It is never reported, for the reformulation goes on from there.
 _DEPENDENT = Finding("conflict", "Refinement stopped, since some constraints are dependent.")

@@ -26,7 +26,8 @@ def violated_places(arc: PhaseTrajectory, errors: PhaseErrors, allowed: float) -
     edges, points, _, gauge = errors.samples
     values = arc.at_gauss_points(edges)  # `points` holds them clipped to their bounds
     constraints = gauge.phase.function.values(points)[:, gauge.phase.first_path_result :]
-    excess = gauge.excess(points, gauge.limited_values(values, constraints))
+    limited = gauge.limited_values(values, constraints)
+    excess = gauge.excess(limited, gauge.sizes(points, limited))
     # Each sample stands for the span of τ that is nearest to it.
     tau = gauss_points(edges[:-1], edges[1:])
     bounds = np.r_[0.0, (tau[:-1] + tau[1:]) / 2, 1.0]

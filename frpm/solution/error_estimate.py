@@ -75,6 +75,7 @@ class PhaseErrors:
     timing: np.ndarray  # what the objective may lose as a switch can only fall on a node
     worst: Place  # of the largest error
     excursions: list[Excursion]
+    obstacle_sizes: np.ndarray  # by path constraint (`excursions.py`); infinite for any other kind
     narrow: dict[int, tuple[float, float]]  # by segment, the short stretch that holds its error
     samples: Samples
 
@@ -206,7 +207,8 @@ def phase_errors(
 
     gauge = LimitCheck(model, number, sizes, free)
     limited_values = gauge.limited_values(values, between[:, count:])
-    distances, excess = gauge.distances(limited_values), gauge.excess(points, limited_values)
+    limit_sizes = gauge.sizes(points, limited_values)
+    distances, excess = gauge.distances(limited_values), gauge.excess(limited_values, limit_sizes)
     excursions = []
     if sizes.vanished[number]:  # its controls are arbitrary, and there is no time between its nodes
         excess = np.minimum(excess, 0.0)
@@ -228,6 +230,7 @@ def phase_errors(
             f"{label} near t = {instant(time)}", phase.result_name(result), phase.name, time
         ),
         excursions=[found for found in excursions if found.violation],
+        obstacle_sizes=gauge.of_obstacles(limit_sizes),
         narrow=narrow,
         samples=Samples(edges, points, distances, gauge),
     )

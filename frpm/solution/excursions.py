@@ -7,10 +7,12 @@ For a quantity q with limits l ≤ q ≤ u, the signed distance outside them is
 which is negative within the limits. It is judged relative to a size of q.
 
 That size is the range of q along the phase, but at least the smaller of its own size (`sizes.py`)
-and its limit. The range says little of a small obstacle that is mostly far away. So the size is at
-most Σ |∂q/∂v| size_v at the worst point, which makes d a distance in the variables. Nor is it more
-than the *depth* there: the largest d that moving one variable within its size can reach. That is
-about the radius of a round obstacle, so a path through its middle is wholly wrong.
+and its limit. The range says little of a constraint that is mostly far from its limit. So the size
+is at most Σ |∂q/∂v| size_v at the worst point, which makes d a distance in the variables.
+
+An *obstacle* is an inequality that no control enters. Its size is also at most its *depth*: the
+largest d that moving one variable within its size can reach. That is about the radius of a round
+obstacle, so a path through its middle is wholly wrong.
 """
 
 from collections.abc import Mapping
@@ -123,6 +125,7 @@ class LimitCheck:
         path_upper = [path.upper for path in constraints] + self._offsets
         self.lower = np.append(phase.lower[self._variables], path_lower)
         self.upper = np.append(phase.upper[self._variables], path_upper)
+        self._is_obstacle = ~self.has_control & (self.lower < self.upper)
         size, self._rounding = (
             np.append(
                 s.variables[number][self._variables], s.path_constraints[number][self._constraints]
@@ -149,11 +152,12 @@ class LimitCheck:
         """d for each value of q, less the rounding level of q."""
         return distance_outside(values, self.lower, self.upper) - self._rounding
 
-    def excess(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """d over each column's size: negative within the limits, infinite where q is not finite.
+    def excess(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """d over each column's size: negative within the limits, infinite where q is not finite."""
+        return np.where(np.isfinite(values), self.distances(values) / sizes, np.inf)
 
-        `points` are the model's points at which q has these values.
-        """
+    def sizes(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The size of each column. `points` are the model's points at which q has these values."""
         finite, distances = np.isfinite(values), self.distances(values)
         spread = values.max(0, where=finite, initial=-np.inf)
         spread -= values.min(0, where=finite, initial=np.inf)
@@ -161,7 +165,15 @@ class LimitCheck:
         for column in first + np.flatnonzero((distances[:, first:] > 0).any(axis=0)):
             local = self._local_size(int(column), points[np.nanargmax(distances[:, column])])
             sizes[column] = np.fmin(sizes[column], local)
-        return np.where(finite, distances / np.maximum(sizes, TINY), np.inf)
+        return np.maximum(sizes, TINY)
+
+    def of_obstacles(self, sizes: np.ndarray) -> np.ndarray:
+        """By path constraint: its entry of `sizes` if it is an obstacle, and else infinity."""
+        found = np.full(len(self.phase.path_constraints), np.inf)
+        found[self._constraints] = np.where(self._is_obstacle, sizes, np.inf)[
+            len(self._variables) :
+        ]
+        return found
 
     def _local_size(self, column: int, point: np.ndarray) -> float:
         """The most that the size of a path constraint may be, given its worst point."""
@@ -170,7 +182,7 @@ class LimitCheck:
         own = results == phase.first_path_result + constraint
         gradient = phase.function.jacobian(point[None], self._scale)[0, own]
         size = float(np.abs(gradient) @ self._point_sizes[inputs[own]]) or np.nan
-        if constraint in phase.state_constraints and self.lower[column] < self.upper[column]:
+        if self._is_obstacle[column]:
             return float(np.fmin(size, self._depth(column, point, inputs[own])))
         return size
 

@@ -175,7 +175,8 @@ class IndependentPropagation:
         limited = check.limited_values(points, constraints)
         kept[end] = np.isfinite(limited[end]).all()
         times, limited = solved.times(tau)[kept], limited[kept]
-        for excursion in check.worst(times, limited, check.excess(points[kept], limited)):
+        excess = check.excess(limited, check.sizes(points[kept], limited))
+        for excursion in check.worst(times, limited, excess):
             known = self.limits.get(excursion.name)
             if known is None or _severity(excursion) > _severity(known):
                 self.limits[excursion.name] = excursion

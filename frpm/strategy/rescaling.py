@@ -21,7 +21,7 @@ from frpm.solution.radau import uniform_grid
 from frpm.solution.sizes import SolutionSizes, solution_sizes, with_constraints
 from frpm.solution.trajectory import Trajectory, phase_trajectory
 from frpm.strategy.guesses import as_guess, matching_phases
-from frpm.strategy.trial import Attempt, MeshT, SolvedT, Trial
+from frpm.strategy.trial import Attempt, MeshT, NLPSolution, SolvedT, Trial
 
 
 class Misfit(NamedTuple):
@@ -141,6 +141,23 @@ def _with_constraint_scales(model: Model, sizes: SolutionSizes, new: Scaling) ->
             np.isnan(declared), np.maximum(scales, ABOVE_ROUNDING * noise), declared
         )
     return new
+
+
+def with_obstacle_scales(scaling: Scaling, solved: NLPSolution) -> Scaling:
+    """The scales with each obstacle's held near its size; the same object if they all are.
+
+    A constraint's scale is its gradient times the variables' scales, and a small obstacle is far
+    shallower than that. The solver's tolerance would let the path into it.
+    """
+    scales, noises = [], solved.sizes.rounding.path_constraints
+    for phase, old, errors, noise in zip(
+        solved.model.phases, scaling.path_constraints, solved.errors.phases, noises
+    ):
+        is_automatic = np.isnan([path.declared_scale for path in phase.path_constraints])
+        most = np.maximum(TOLERATED_MISFIT * errors.obstacle_sizes, ABOVE_ROUNDING * noise)
+        scales.append(np.where(is_automatic & (NOTABLE_MISFIT * most < old), most, old))
+    is_same = all(map(np.array_equal, scales, scaling.path_constraints))
+    return scaling if is_same else replace(scaling, path_constraints=scales)
 
 
 def rescaled(last: Trial[MeshT], attempt: Attempt[MeshT, SolvedT]) -> Trial[MeshT]:

@@ -18,7 +18,14 @@ import numpy as np
 
 from frpm.scaling.scales import TOLERATED_MISFIT
 from frpm.strategy.budget import Budget
-from frpm.strategy.rescaling import MAX_PASSES, MISSED, NOISE, UNSETTLED, corrected_scaling
+from frpm.strategy.rescaling import (
+    MAX_PASSES,
+    MISSED,
+    NOISE,
+    UNSETTLED,
+    corrected_scaling,
+    with_obstacle_scales,
+)
 from frpm.strategy.trial import Attempt, MeshT, SolvedT, Trial
 
 # The verdict allows this many times the solver's noise, or else the accuracy. It leaves room for a
@@ -95,6 +102,8 @@ def _next_passes(attempt: Attempt[MeshT, SolvedT]) -> Iterator[Trial[MeshT]]:
         # A rough solution's noise would pass for sizes, so it is first finished on its own scales.
         yield replace(warm, max_iterations=warm.max_iterations and MAX_FINISHING_ITERATIONS)
     scaling = corrected_scaling(solved.model, solved.trajectory, solved.sizes, trial.tol, UNSETTLED)
+    if attempt.converged:
+        scaling = with_obstacle_scales(scaling, solved)
     if scaling is solved.scaling:
         return
     warm = replace(warm, scaling=scaling, note="rescaled")

@@ -71,8 +71,11 @@ class NLPSolution(ABC):
     @cached_property
     @np.errstate(all="ignore")
     def relative_violations(self) -> np.ndarray:
-        """The same, relative to the solution's sizes."""
-        size, rounding = map(self.by_constraint, (self.sizes.size, self.sizes.rounding))
+        """The same, over their sizes. An obstacle's is the one that it has between the nodes."""
+        pairs = zip(self.sizes.size.path_constraints, self.errors.phases)
+        along = [np.minimum(own, errors.obstacle_sizes) for own, errors in pairs]
+        size = self.by_constraint(replace(self.sizes.size, path_constraints=along))
+        rounding = self.by_constraint(self.sizes.rounding)
         return relative(self.violations, size, rounding)
 
     @property

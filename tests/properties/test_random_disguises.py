@@ -102,6 +102,11 @@ def around(form, radius, place, length):
     return "understated" if error > UNDERSTATED * solution.objective_error else "right"
 
 
+@pytest.mark.parametrize(("radius", "place"), [(1.5e-3, 0.62), (1e-4, 0.53)])
+def test_the_solvers_tolerance_does_not_let_a_path_into_a_shallow_obstacle(radius, place):
+    assert around("squared", radius, place, 1.0) == "right"
+
+
 @pytest.mark.parametrize("form", OBSTACLES)
 def test_no_obstacle_is_too_narrow(form):
     random = np.random.default_rng(list(OBSTACLES).index(form))
