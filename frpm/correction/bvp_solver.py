@@ -11,7 +11,7 @@ import numpy as np
 from frpm.arguments import as_floats, fractions
 from frpm.correction.bvp import boundary_value_problem, read_unknowns
 from frpm.correction.correctors import CORRECTORS, corrector_named
-from frpm.correction.iteration import CorrectorSettings, iterate, read_settings
+from frpm.correction.iteration import CorrectorRun, CorrectorSettings, iterate, read_settings
 from frpm.correction.limits import violated_limit
 from frpm.correction.multiple_shooting import max_segments
 from frpm.correction.residual import Residual
@@ -32,8 +32,8 @@ from frpm.solution.trajectory import Trajectory, phase_trajectory
 from frpm.solution.trajectory_checks import table_overruns
 from frpm.strategy.options import Fractions
 
-# The longest step of each retry, as a fraction of each variable's scale. Of 32 guesses within 0.005
-# of the 9:2 NRHO, the first run reaches it from 18, and these retries from 6 more.
+# The longest step of each short retry, as a fraction of each variable's scale. They serve guesses
+# near an orbit such as the 9:2 NRHO, from which a longer step leads to a libration point.
 STEP_LIMITS = 0.03, 0.01
 MISLEADING_SCALE = 1e-4  # a state that falls below this fraction of its scale can stall a run
 
@@ -95,7 +95,8 @@ class BVPSolver:
         corrector = corrector_named(method, variables)
         unbounded = np.full(shooting.variable_count - shooting.unknown_count, np.inf)
         bounds = np.r_[self.unknowns.lower, -unbounded], np.r_[self.unknowns.upper, unbounded]
-        return read_settings(corrector, tol, max_iterations, safeguards, bounds)
+        settings = read_settings(corrector, tol, max_iterations, safeguards, bounds)
+        return dataclasses.replace(settings, names=tuple(self.unknowns.names))
 
     def solve(self, guess: object, settings: CorrectorSettings, box: Box | None) -> CorrectionData:
         """Correct a user's guess. With a `box`, the tensors come from a surrogate."""
@@ -112,9 +113,8 @@ class BVPSolver:
     ) -> CheckedRoot:
         """Correct x, and check the root.
 
-        A long step can lower the residual and yet leave the root near the guess behind, most often
-        for an equilibrium. So a run that fails, or ends at one, is tried again with short steps.
-        If it still fails and a state is far smaller than its scale, it is refined from the guess.
+        A run that fails, or ends at an equilibrium, is tried again with other lengths of step. If
+        it still fails and a state is far smaller than its scale, it is refined from the guess.
         """
         shooting = self.shooting
         first = check_root(
@@ -122,24 +122,8 @@ class BVPSolver:
         )
         if _is_motion(first) or surrogate or not settings.safeguards:
             return first
-        shooting.rescale(guess)
-        scales = shooting.variable_scales
-        longest = np.abs(np.diff(first.run.iterates, axis=0) / scales).max(initial=0.0)
-        # Where the series diverges, the steps of the higher orders are short and lead nowhere.
-        corrector = settings.corrector if settings.corrector.order <= 2 else CORRECTORS["halley"]
-        for limit in (limit for limit in STEP_LIMITS if limit < longest):
-            short = dataclasses.replace(settings, corrector=corrector, max_step=limit * scales)
-            run = shooting.solve(guess, short)
-            if not run.converged:
-                continue
-            root = check_root(shooting, run, short)
-            if _is_motion(root) and not root.findings:
-                outcome = "reached an equilibrium" if first.run.converged else "did not converge"
-                message = (
-                    f"The first run {outcome}, so it was repeated by method {corrector.name!r} "
-                    f"with steps of at most {limit:.0%} of each unknown's scale."
-                )
-                return dataclasses.replace(root, findings=(Finding("retried", message),))
+        if (root := self._retried(guess, settings, first.run)) is not None:
+            return root
         if not first.run.converged and first.propagation is not None:
             least, sizes = state_sizes(first.propagation).least, shooting.integrator.control.sizes
             with suppress(IntegrationFailure):
@@ -152,6 +136,44 @@ class BVPSolver:
                     if root.run.converged and not root.findings:
                         return root
         return first
+
+    def _retried(
+        self, guess: np.ndarray, settings: CorrectorSettings, first: CorrectorRun
+    ) -> CheckedRoot | None:
+        """The first sound root that runs without the trust region reach, with ever shorter steps.
+
+        A full step can leave a valley that holds no root. But it can also leave the root near the
+        guess behind, most often for an equilibrium.
+        """
+        shooting, longest = self.shooting, np.inf
+        shooting.rescale(guess)
+        scales, settings = (
+            shooting.variable_scales,
+            dataclasses.replace(settings, trust_region=False),
+        )
+        # Where the series diverges, the short steps of the higher orders lead nowhere.
+        corrector = settings.corrector if settings.corrector.order <= 2 else CORRECTORS["halley"]
+        for limit in (None, *STEP_LIMITS):
+            how = "with full steps"
+            if limit is not None:
+                if limit >= longest:
+                    continue
+                settings = dataclasses.replace(
+                    settings, corrector=corrector, max_step=limit * scales
+                )
+                how = (
+                    f"by method {corrector.name!r} with steps of at most {limit:.0%} of each "
+                    "unknown's scale"
+                )
+            run = shooting.solve(guess, settings)
+            if limit is None:
+                longest = np.abs(np.diff(run.iterates, axis=0) / scales).max(initial=0.0)
+            root = check_root(shooting, run, settings) if run.converged else None
+            if root and _is_motion(root) and not root.findings:
+                outcome = "reached an equilibrium" if first.converged else "did not converge"
+                message = f"The first run {outcome}, so it was repeated {how}."
+                return dataclasses.replace(root, findings=(Finding("retried", message),))
+        return None
 
     def first_iterate(self, guess: object) -> np.ndarray:
         """x, from a solution, a list of the unknowns, or else the guesses that the model holds.

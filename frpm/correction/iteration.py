@@ -26,7 +26,7 @@ import numpy as np
 
 from frpm.arguments import whole_number
 from frpm.correction.correctors import Corrector
-from frpm.correction.residual import Residual, Tensor, Tensors, norm
+from frpm.correction.residual import Residual, Tensor, Tensors, jacobian_of, norm
 from frpm.correction.trust_region import TaylorModel
 from frpm.errors import ProblemError
 from frpm.model.units import counted
@@ -37,6 +37,7 @@ MAX_ITERATIONS = 50  # the default limit on accepted steps
 SUFFICIENT_DECREASE = 1e-4  # the fraction of ‖F‖ that a full step must remove
 MAX_HALVINGS = 20  # of Newton's step, in backtracking
 NEGLIGIBLE_STEP = 1e-12  # relative to ‖x‖: such a step changes only the last digits of x
+MIN_REMOVED = 1e-3  # of ‖F‖: if Newton's step removes less, x is a least-squares minimum
 ON_BOUND = 1e-6  # x is on a bound within this fraction of the farthest that it has been from it
 
 UnknownBounds = tuple[np.ndarray, np.ndarray]  # the lower and the upper bounds on x
@@ -53,6 +54,8 @@ class CorrectorSettings:
     lower: np.ndarray | float = -math.inf
     upper: np.ndarray | float = math.inf
     max_step: np.ndarray | None = None  # the most by which each entry of x may change at once
+    trust_region: bool = True  # whether the safeguards include `trust_region.py`
+    names: tuple[str, ...] = ()  # of the first entries of x, for messages
 
     def within_bounds(self, x: np.ndarray) -> bool:
         """Whether x is finite and within the bounds."""
@@ -133,13 +136,14 @@ def _iterate_from(
             with np.errstate(all="ignore"):
                 tensors = residual.tensors(x, value, settings.corrector.order)
             steps = _candidate_steps(residual, x, value, tensors, settings.corrector)
-            trials = _trial_points(TaylorModel(residual, x, value, tensors), steps, settings)
+            model = TaylorModel(residual, x, value, tensors)
+            trials = _trial_points(model, steps, settings)
             if accepted := _next_iterate(residual, x, norms[-1], trials, settings):
                 x, value = accepted
                 iterates.append(x)
                 norms.append(norm(value))
             elif not (settings.safeguards and residual.improve(x)):
-                failure = _why_stalled(iterates, steps[0], settings)
+                failure = _why_stalled(model, iterates, steps[0], settings)
     if not failure and not settings.within_bounds(x):
         failure, status = "the root that it reached lies outside the bounds", "infeasible"
     verdict = f"Not converged: {failure}." if failure else "Converged."
@@ -188,7 +192,8 @@ def _trial_points(
     x, newton, shares = model.x, steps[0], [1.0] * len(steps)
     if settings.max_step is not None:
         shares = [1 / max(1.0, np.abs(step / settings.max_step).max()) for step in steps]
-    is_limited = settings.safeguards and model.residual.variable_scales is not None
+    has_scales = model.residual.variable_scales is not None
+    is_limited = settings.safeguards and settings.trust_region and has_scales
     if is_limited:
         shares[0] *= model.linear_fraction(shares[0] * newton, settings.within_bounds)
     for step, share in zip(steps[:0:-1], shares[:0:-1]):
@@ -203,12 +208,17 @@ def _trial_points(
 
 
 def _why_stalled(
-    iterates: list[np.ndarray], newton: np.ndarray, settings: CorrectorSettings
+    model: TaylorModel, iterates: list[np.ndarray], newton: np.ndarray, settings: CorrectorSettings
 ) -> str:
     """The likeliest reason that no trial point was accepted, judged from Newton's step."""
     x = iterates[-1]
     if not np.isfinite(newton).all():
         return "the derivatives are not finite"
+    jacobian = jacobian_of(model.tensors)
+    is_unexplained = norm(jacobian @ newton) < MIN_REMOVED * norm(model.value)
+    is_above_rounding = norm(model.value) > NEGLIGIBLE_STEP * norm(np.abs(jacobian) @ np.abs(x))
+    if len(model.value) > len(x) and jacobian.any() and is_unexplained and is_above_rounding:
+        return "no unknown can lower the residual further, so the conditions may conflict"
     if not newton.any():
         return "the Jacobian is singular, so try another guess"
     if norm(newton) <= NEGLIGIBLE_STEP * norm(x):
@@ -218,6 +228,8 @@ def _why_stalled(
     ahead = np.where(newton < 0, settings.lower, settings.upper)  # the bounds that it heads for
     distances = np.abs(np.array(iterates) - ahead)
     is_on_bound = distances[-1] <= ON_BOUND * distances.max(axis=0)
-    if (is_on_bound & (distances[-1] < np.abs(newton))).any():
-        return "an unknown is on its bound, and no step within the bounds lowers the residual"
+    for k in np.flatnonzero(is_on_bound & (distances[-1] < np.abs(newton))):
+        name = settings.names[k] if settings.names else "an unknown"
+        where = f"{name} is on its bound of {ahead[k]:g}"
+        return f"{where}, and no step within the bounds lowers the residual"
     return "no step lowers the residual, so there may be no root near this guess"
