@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from frpm.autodiff.functions import PointFunction
+from frpm.autodiff.schemes import EPSILON
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
 from frpm.solution.grid import Grid
@@ -13,7 +14,9 @@ from frpm.solution.trajectory import Trajectory
 
 FLOOR = 1e-2  # of the move that a variable could have made: the least size that it is given
 MAX_CHAIN_LENGTH = 4  # a floor passes along so many states, as from thrust to speed to position
-ROUNDING = 50 * np.finfo(float).eps  # of a magnitude: what a sum of some hundred terms may lose
+ROUNDING = 50 * EPSILON  # of a magnitude: what a sum of some hundred terms may lose
+SLIGHT = 1e-6  # of its scale: a state that travels less may be moved by its rate's rounding alone
+LAST_BITS = 8 * EPSILON  # of a variable: a change that makes each term of a rate round afresh
 RELAXATION = 2e-10  # of its scale: a solver may pass a limit by this much on purpose
 # The weight of second-order terms in the stake. They size a cost whose minimum is zero, but a heavy
 # penalty that is not paid must not hide the rest.
@@ -133,7 +136,7 @@ class PhaseSizes:
 
         weights = hamiltonian_weights(model, trajectory, number)[grid.nodes]
         indices = np.arange(len(points))[grid.nodes]
-        nodes = _Nodes(indices, quadrature(grid), points[grid.nodes], weights)
+        self._nodes = nodes = _Nodes(indices, quadrature(grid), points[grid.nodes], weights)
         values = finite(phase.function.values(nodes.points))
         means, travel = nodes.shares @ np.abs(values), arc.duration * nodes.shares @ values
         self.missed, self._speeds = np.zeros((2, len(self.ranges)))
@@ -240,11 +243,37 @@ class PhaseSizes:
         return VariableSizes(*(v[:width] for v in (size, rounding, natural, missed / size)))
 
     def _rounding(self, reach: np.ndarray) -> np.ndarray:
-        """That of each input's value and of its scaled form. A state adds that of its inputs."""
-        width, rounding = self._phase.width, ROUNDING * self._magnitudes
-        rounding[:width] += np.spacing(self._scale[:width]) + np.spacing(np.abs(self._offset))
-        rounding[self._phase.integrated] += reach @ rounding
+        """That of each input's value and of its scaled form. A state adds that of its rate.
+
+        A state that nothing moves, such as the spin of a symmetric body, has no size but its scale.
+        So all that the solver's arithmetic leaves in it counts as rounding.
+        """
+        width, states = self._phase.width, self._phase.integrated
+        rounding, scaled_form = ROUNDING * self._magnitudes, np.zeros(len(self._scale))
+        scaled_form[:width] = np.spacing(self._scale[:width]) + np.spacing(np.abs(self._offset))
+        duration, speeds = abs(self._arc.duration), self._speeds[states]
+        is_slight = (speeds > 0) & (duration * speeds < SLIGHT * self._scale[states])
+        noise = self._cancellation() * is_slight if is_slight.any() else 0.0
+        is_inert = (speeds <= noise) & ~self.effects.jacobian[: len(states)].any(axis=1)
+        scaled_form[states[is_inert]] *= ROUNDING / EPSILON
+        rounding += scaled_form
+        rounding[states] += reach @ rounding + duration * noise
         return rounding
+
+    def _cancellation(self) -> np.ndarray:
+        """The noise of each rate, whose terms may cancel: its change with the variables' last bits.
+
+        The lesser change of two opposite ones is taken, since one of them may cross a jump.
+        """
+        nodes, function, rates = self._nodes, self._phase.function, len(self._phase.rates)
+        change = LAST_BITS * nodes.points * np.sin(np.arange(1, len(self._scale) + 1))
+        change[:, self._phase.width :] = 0.0
+        try:
+            here, ahead, behind = (function.values(nodes.points + k * change) for k in (0, 1, -1))
+        except Exception:  # the model may refuse a point just beyond a bound
+            return np.zeros(rates)
+        least = finite(np.minimum(np.abs(ahead - here), np.abs(behind - here)))
+        return ROUNDING / EPSILON * nodes.shares @ least[:, :rates]
 
     def _missed_beyond_noise(self, reach: np.ndarray, rounding: np.ndarray) -> np.ndarray:
         """`missed`, less what rounding and the solver's relaxation of the bounds explain."""

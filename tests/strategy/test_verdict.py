@@ -361,3 +361,24 @@ def test_a_path_that_clips_a_small_obstacle_is_judged_by_its_depth(form):
 
     assert not solve(line(1.5), nodes=4).verified
     assert solve(line(1.99), nodes=4).verified
+
+
+@pytest.mark.parametrize("spin", [0.0, 1e-3])
+def test_a_state_that_only_rounding_moves_is_at_rest(spin):
+    """A symmetric body keeps its spin: the two terms of that rate cancel, but only to rounding."""
+    inertia = np.array([0.013, 0.037, 0.037])
+
+    def euler(t, x, u, p):
+        return {"w": (np.array([0, *u.torque]) - np.cross(x.w, inertia * x.w)) / inertia}
+
+    turn = frpm.Problem(
+        states={"w": State(size=3, initial=[spin, 0, 0], final=[None, 3, 4], guess=[0.01, 1, 2])},
+        controls={"torque": Control(size=2)},
+        dynamics=euler,
+        running_cost=lambda t, x, u, p: u.torque @ u.torque,
+        final_time=10,
+    )
+    solution = frpm.solve(turn)
+    # The spin only turns the transverse rate, so a steady torque along that rate is the least.
+    assert solution.objective == pytest.approx((0.037 * 5) ** 2 / 10, rel=1e-6)
+    assert solution.verified and not any(step.note == "rescaled" for step in solution.history)
