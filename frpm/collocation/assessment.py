@@ -65,7 +65,7 @@ def report(model: Model, attempt: CollocationAttempt, budget: Budget) -> MethodR
     if any(found.is_fault for found in findings):
         findings += _likely_causes(model, attempt, last, budget)
     if not budget.interrupted:
-        jumps = jumps_crossed(model, last.trajectory, last.features)
+        jumps = jumps_crossed(model, last.scaling, last.trajectory, last.features)
         findings += _notable(jumps, attempt.trial.options.accuracy)
         if len(findings) == 1 and attempt.status in ("stalled", "iteration_limit"):
             findings.append(Finding("advice", BETTER_GUESS))

@@ -19,14 +19,15 @@ from frpm.collocation.diagnosis import variable_names
 from frpm.model.ends_model import START
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
-from frpm.scaling.scales import Scaling
+from frpm.scaling.scales import ROUNDING_LEVEL, Scaling
 from frpm.solution.features import Features
+from frpm.solution.phase_sizes import finite
 from frpm.solution.trajectory import Trajectory
 
 PARTS = 4  # into which an interval is cut, to find the part that holds a jump
 ROUNDS = 12  # of that cutting. Over 4⁻¹² of an interval, a smooth function hardly changes
 MAX_CANDIDATES = 16  # the intervals that are followed after the first round
-NEAR = 1e-3  # in scales: the distance on each side of a node at which Jacobians are compared
+NEAR = 1e-3  # in scales: the distance on each side of a point at which functions are compared
 FAR = 1e-2  # the same, for a second comparison that tells a kink from a smooth bend
 
 
@@ -40,14 +41,25 @@ class Jump(NamedTuple):
     loss: float  # an estimate of what the objective loses, which goes as the square of that share
 
 
+class _Intervals(NamedTuple):
+    """Straight lines in the model's inputs, with a row for each, from a start to start + step."""
+
+    starts: np.ndarray
+    steps: np.ndarray
+    weights: np.ndarray  # of the rates and the running cost in H
+
+
 @np.errstate(all="ignore")
-def jumps_crossed(model: Model, trajectory: Trajectory, features: Sequence[Features]) -> list[Jump]:
+def jumps_crossed(
+    model: Model, scaling: Scaling, trajectory: Trajectory, features: Sequence[Features]
+) -> list[Jump]:
     """The largest jump in each phase that has any.
 
-    A jump is measured by its effect on the Hamiltonian H = λ·f + L, between each point and the
-    next, with one more point between any two changes of branch.
-    The controls are held there, since they may rightly jump. So is all that the
-    solver cannot move.
+    A jump is measured by its effect on the Hamiltonian H = λ·f + L. The controls are held, since
+    they may rightly jump. A jump counts only if the solver could move it, so there are two kinds:
+
+    - what the solver can change crosses a threshold, as an altitude does;
+    - what it cannot change, such as a fixed phase's time, crosses a threshold that it can.
     """
     crossed = []
     for phase, solved, found, movable in zip(
@@ -56,10 +68,13 @@ def jumps_crossed(model: Model, trajectory: Trajectory, features: Sequence[Featu
         # With no cost the costates are noise.
         if not (solved.costate and phase.may_jump and model.has_cost):
             continue
-        if phase.traced.is_traced(phase.results) and found.is_complete and not len(found.edges):
-            continue  # no branch changes
+        # Between each point and the next, with one more point between any two changes of branch.
         switches = found.switches.mean(axis=1)
         places = np.union1d(solved.grid.fractions, (switches[1:] + switches[:-1]) / 2)
+        is_traced = phase.traced.is_traced(phase.results)
+        may_cross = len(found.edges) or not (is_traced and found.is_complete)
+        if not (may_cross or movable[phase.width + 1 :].any()):
+            continue
         points = trajectory.points(model, phase.number, solved.at(places), places)
         costates = np.column_stack(list(solved.costate.values()))
         costates = solved.grid.interpolation(places, nodes_only=True) @ costates
@@ -67,18 +82,33 @@ def jumps_crossed(model: Model, trajectory: Trajectory, features: Sequence[Featu
         magnitude = np.abs(weights * phase.function.values(points)[:, : weights.shape[1]]).sum(1)
         size = np.nanmax(magnitude) if np.isfinite(magnitude).any() else np.inf
 
-        steps = np.diff(points, axis=0) * movable
-        steps[:, phase.algebraic] = 0.0
-        starts, jumps = _largest_jumps(phase, points[:-1], steps, weights[:-1])
-        jumps = np.abs(np.nan_to_num(jumps, posinf=0.0, neginf=0.0))
+        moves = NEAR * scaling.of_point(model, phase.number) * movable
+        path = _Intervals(points[:-1], np.diff(points, axis=0), weights[:-1])
+        moves[phase.algebraic] = path.steps[:, phase.algebraic] = 0.0
+        # A parameter's threshold may have come to rest on an end of the phase.
+        is_parameter = np.arange(len(moves)) > phase.width
+        searched = [_across(points[[0, -1]], weights[[0, -1]], moves * is_parameter)]
+        if may_cross:
+            searched.append(path._replace(steps=path.steps * movable))
+        if may_cross and not movable[: phase.width + 1].all():
+            located, jumps = _largest_jumps(phase, path)
+            is_jump = jumps.max(axis=1) > ROUNDING_LEVEL * size
+            searched.append(_across(located.starts[is_jump], located.weights[is_jump], moves))
+        located, jumps = _largest_jumps(phase, _Intervals(*map(np.vstack, zip(*searched))))
         candidate, term = np.unravel_index(jumps.argmax(), jumps.shape)
         if (largest := float(jumps[candidate, term])) > 0:
-            share = largest / max(size, largest)
-            loss = share**2 * size * abs(solved.duration)
-            crossed.append(
-                Jump(phase, int(term), float(starts[candidate, phase.width]), share, loss)
-            )
+            size = max(size, largest)
+            loss = (largest / size) ** 2 * size * abs(solved.duration)
+            time = float(located.starts[candidate, phase.width])
+            crossed.append(Jump(phase, int(term), time, largest / size, loss))
     return crossed
+
+
+def _across(points: np.ndarray, weights: np.ndarray, moves: np.ndarray) -> _Intervals:
+    """An interval through each point for each entry that `moves`, from one side to the other."""
+    steps = np.diag(moves)[moves > 0]
+    starts = (points[:, None] - steps).reshape(-1, len(moves))
+    return _Intervals(starts, np.tile(2 * steps, (len(points), 1)), weights.repeat(len(steps), 0))
 
 
 def _movable(model: Model) -> list[np.ndarray]:
@@ -96,14 +126,13 @@ def _movable(model: Model) -> list[np.ndarray]:
     return found
 
 
-def _largest_jumps(
-    phase: PhaseModel, starts: np.ndarray, steps: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Narrow each interval, from a start to start + step, onto the part where H changes unevenly.
+def _largest_jumps(phase: PhaseModel, intervals: _Intervals) -> tuple[_Intervals, np.ndarray]:
+    """Narrow each interval onto the part where H changes unevenly.
 
-    Returns the starts of the narrowed intervals, and the change over each in each term of H, of
+    Returns the narrowed intervals, and the magnitude of the change over each in each term of H, of
     shape (candidates, terms). Only a jump leaves a change that is not tiny.
     """
+    starts, steps, weights = intervals
     offsets = np.linspace(0, 1, PARTS + 1)[:, None]
     for _ in range(ROUNDS):
         points = (starts[:, None] + offsets * steps[:, None]).reshape(-1, starts.shape[1])
@@ -116,7 +145,7 @@ def _largest_jumps(
         parts = unevenness[kept].argmax(axis=1)
         starts, steps = starts[kept] + offsets[parts] * steps[kept], steps[kept] / PARTS
         weights, jumps = weights[kept], changes[kept, parts]
-    return starts, jumps
+    return _Intervals(starts, steps, weights), np.abs(finite(jumps))
 
 
 @np.errstate(all="ignore")

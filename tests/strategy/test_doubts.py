@@ -24,6 +24,34 @@ def test_a_cost_that_jumps_with_a_state_is_not_verified(mesh):
     assert solution.converged and not solution.verified
 
 
+def burn(is_on, cost, guess):
+    """With a burn until the time b, both costs are b²/2 - 6 b, which is least at b = 6."""
+    return frpm.Problem(
+        states={name: frpm.State(initial=0) for name in ("x", "v", "clock")},
+        parameters={"cutoff": frpm.Free(guess=guess, lower=0, upper=10)},
+        dynamics=lambda t, x, u, p: [x.v, 1.0 if is_on(t, x, p) else 0.0, 1.0],
+        terminal_cost=lambda start, end, p: 4 * cost(end, p) - end.x,
+        final_time=10,
+    )
+
+
+@pytest.mark.parametrize("cost", [lambda end, p: end.v, lambda end, p: p.cutoff])
+@pytest.mark.parametrize(
+    "is_on", [lambda t, x, p: t < p.cutoff, lambda t, x, p: x.clock < p.cutoff]
+)
+def test_a_jump_whose_time_is_a_free_parameter_is_not_verified(is_on, cost):
+    with pytest.warns(frpm.SolveWarning, match="state 'v' jumps"):
+        solution = frpm.solve(burn(is_on, cost, guess=2), solver="native")
+    assert not solution.verified
+
+
+def test_a_jump_at_a_fixed_time_beside_a_free_parameter_does_no_harm():
+    # Both halves are steady: 4 v₁ = v₂ and 50 (v₁ + v₂) = 1000. The fee is least at 3.
+    fee = {"parameters": {"a": frpm.Free()}, "terminal_cost": lambda start, end, p: (p.a - 3) ** 2}
+    solution = frpm.solve(crossing(lambda t, x, u, p: u.v**2 * (4 if t < 50 else 1), **fee))
+    assert solution.objective == pytest.approx(50 * (4 * 4**2 + 16**2), rel=1e-6)
+
+
 def test_a_jump_at_a_fixed_time_and_a_corner_that_is_crossed_do_no_harm():
     peak_hours = crossing(lambda t, x, u, p: u.v**2 * (4 if t < 50 else 1))
     assert frpm.solve(peak_hours).objective == pytest.approx(50 * (4 * 4**2 + 16**2), rel=1e-6)
