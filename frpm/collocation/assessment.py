@@ -218,7 +218,9 @@ def _errors_in_words(attempt: CollocationAttempt) -> str:
     motion_limit, objective_limit = accuracy or WRONG_MOTION, accuracy or WRONG_OBJECTIVE
     if errors.motion > motion_limit or errors.objective > objective_limit:
         amount = "dynamics that are not finite"
-        if np.isfinite(errors.largest):
+        if 1 < errors.largest < np.inf:
+            amount = "an error larger than the motion itself"
+        elif np.isfinite(errors.largest):
             amount = f"a relative error of {errors.largest:.1e}"
         clauses.append(f"it has {amount}, most of all in {errors.worst.words}")
     if chatter := _chattering(attempt):

@@ -170,9 +170,10 @@ class MultipleShooting(Residual):
         try:
             series_at = self._single_series if self.segment_count == 1 else self._multiple_series
             parts = series_at(x, order)
-        except IntegrationFailure:
+        except IntegrationFailure as failure:
             if order > 1:  # Newton's step stands in
                 return self.tensors(x, value, 1)
+            self.failure = str(failure)
             return [np.full((self._row_count, len(x)), np.nan)]
         return self._scaled_tensors(parts, order)
 

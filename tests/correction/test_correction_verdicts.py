@@ -165,3 +165,16 @@ def test_polishing_names_a_singular_hessian():
     )
     with pytest.raises(frpm.ProblemError, match=r"H_uu.* singular"):
         frpm.solve(problem, nodes=20).polish()
+
+
+def test_stiffness_that_only_the_jacobian_meets_is_named():
+    # The guess rests on the lag's equilibrium, so its own propagation is easy.
+    lag = frpm.Problem(
+        states={"x": State(initial=0, final=1), "a": State(initial=1)},
+        parameters={"command": Free(guess=1)},
+        final_time=1000,
+        dynamics=lambda t, x, u, p: [x.a, 1e4 * (p.command - x.a)],
+    )
+    found = frpm.correct(lag, method="newton")
+    assert not found.converged
+    assert "stiff" in found.message
