@@ -42,11 +42,14 @@ class Jump(NamedTuple):
 
 
 class _Intervals(NamedTuple):
-    """Straight lines in the model's inputs, with a row for each, from a start to start + step."""
+    """Straight lines in the model's inputs, with a row for each."""
 
     starts: np.ndarray
-    steps: np.ndarray
+    ends: np.ndarray
     weights: np.ndarray  # of the rates and the running cost in H
+
+    def moving_only(self, entries: np.ndarray) -> "_Intervals":
+        return self._replace(ends=np.where(entries, self.ends, self.starts))
 
 
 @np.errstate(all="ignore")
@@ -56,10 +59,7 @@ def jumps_crossed(
     """The largest jump in each phase that has any.
 
     A jump is measured by its effect on the Hamiltonian H = λ·f + L. The controls are held, since
-    they may rightly jump. A jump counts only if the solver could move it, so there are two kinds:
-
-    - what the solver can change crosses a threshold, as an altitude does;
-    - what it cannot change, such as a fixed phase's time, crosses a threshold that it can.
+    they may rightly jump. A jump counts only if the solver could move it.
     """
     crossed = []
     for phase, solved, found, movable in zip(
@@ -82,18 +82,13 @@ def jumps_crossed(
         magnitude = np.abs(weights * phase.function.values(points)[:, : weights.shape[1]]).sum(1)
         size = np.nanmax(magnitude) if np.isfinite(magnitude).any() else np.inf
 
-        moves = NEAR * scaling.of_point(model, phase.number) * movable
-        path = _Intervals(points[:-1], np.diff(points, axis=0), weights[:-1])
-        moves[phase.algebraic] = path.steps[:, phase.algebraic] = 0.0
-        # A parameter's threshold may have come to rest on an end of the phase.
+        is_held = np.isin(np.arange(len(movable)), phase.algebraic)
+        path = _Intervals(points[:-1], points[1:], weights[:-1]).moving_only(~is_held)
+        moves = NEAR * scaling.of_point(model, phase.number) * (movable & ~is_held)
+        # A threshold that is a parameter may have come to rest on an end of the phase.
         is_parameter = np.arange(len(moves)) > phase.width
         searched = [_across(points[[0, -1]], weights[[0, -1]], moves * is_parameter)]
-        if may_cross:
-            searched.append(path._replace(steps=path.steps * movable))
-        if may_cross and not movable[: phase.width + 1].all():
-            located, jumps = _largest_jumps(phase, path)
-            is_jump = jumps.max(axis=1) > ROUNDING_LEVEL * size
-            searched.append(_across(located.starts[is_jump], located.weights[is_jump], moves))
+        searched += _crossings(phase, path, movable, moves, size) if may_cross else []
         located, jumps = _largest_jumps(phase, _Intervals(*map(np.vstack, zip(*searched))))
         candidate, term = np.unravel_index(jumps.argmax(), jumps.shape)
         if (largest := float(jumps[candidate, term])) > 0:
@@ -104,11 +99,27 @@ def jumps_crossed(
     return crossed
 
 
+def _crossings(
+    phase: PhaseModel, path: _Intervals, movable: np.ndarray, moves: np.ndarray, size: float
+) -> list[_Intervals]:
+    """Intervals that hold each jump on the path which the solver can move. `size` is that of H.
+
+    Either what it can change crosses a threshold, as an altitude does. Or what it cannot, such as
+    the time of a fixed phase, crosses a threshold that it can: the `moves` then pass that jump.
+    """
+    found = [path.moving_only(movable)]
+    if not movable[: phase.width + 1].all():
+        located, jumps = _largest_jumps(phase, path)
+        is_jump = jumps.max(axis=1) > ROUNDING_LEVEL * size
+        found.append(_across(located.starts[is_jump], located.weights[is_jump], moves))
+    return found
+
+
 def _across(points: np.ndarray, weights: np.ndarray, moves: np.ndarray) -> _Intervals:
     """An interval through each point for each entry that `moves`, from one side to the other."""
     steps = np.diag(moves)[moves > 0]
-    starts = (points[:, None] - steps).reshape(-1, len(moves))
-    return _Intervals(starts, np.tile(2 * steps, (len(points), 1)), weights.repeat(len(steps), 0))
+    starts, ends = ((points[:, None] + side * steps).reshape(-1, len(moves)) for side in (-1, 1))
+    return _Intervals(starts, ends, weights.repeat(len(steps), axis=0))
 
 
 def _movable(model: Model) -> list[np.ndarray]:
@@ -132,20 +143,20 @@ def _largest_jumps(phase: PhaseModel, intervals: _Intervals) -> tuple[_Intervals
     Returns the narrowed intervals, and the magnitude of the change over each in each term of H, of
     shape (candidates, terms). Only a jump leaves a change that is not tiny.
     """
-    starts, steps, weights = intervals
-    offsets = np.linspace(0, 1, PARTS + 1)[:, None]
+    starts, ends, weights = intervals
     for _ in range(ROUNDS):
-        points = (starts[:, None] + offsets * steps[:, None]).reshape(-1, starts.shape[1])
-        values = phase.function.values(points)[:, : weights.shape[1]]
+        # A part keeps the points that were evaluated, or rounding could lose a jump at its end.
+        points = np.linspace(starts, ends, PARTS + 1, axis=1)
+        values = phase.function.values(points.reshape(-1, starts.shape[1]))[:, : weights.shape[1]]
         # By interval, part and term.
         changes = np.diff(values.reshape(len(starts), PARTS + 1, -1), axis=1) * weights[:, None]
         unevenness = np.abs(changes - np.median(changes, axis=1, keepdims=True)).sum(axis=2)
         unevenness = np.nan_to_num(unevenness, posinf=0.0)
         kept = np.argsort(-unevenness.max(axis=1))[:MAX_CANDIDATES]
         parts = unevenness[kept].argmax(axis=1)
-        starts, steps = starts[kept] + offsets[parts] * steps[kept], steps[kept] / PARTS
+        starts, ends = points[kept, parts], points[kept, parts + 1]
         weights, jumps = weights[kept], changes[kept, parts]
-    return _Intervals(starts, steps, weights), np.abs(finite(jumps))
+    return _Intervals(starts, ends, weights), np.abs(finite(jumps))
 
 
 @np.errstate(all="ignore")

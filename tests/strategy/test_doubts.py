@@ -45,6 +45,18 @@ def test_a_jump_whose_time_is_a_free_parameter_is_not_verified(is_on, cost):
     assert not solution.verified
 
 
+@pytest.mark.parametrize("wish", [2.5, 3.0, 3.7, 5.0])
+def test_a_free_cutoff_is_found_wherever_it_falls_on_the_mesh(wish):
+    assisted = burn(lambda t, x, p: t < p.cutoff, None, guess=2).replace(
+        controls={"a": frpm.Control()},
+        dynamics=lambda t, x, u, p: [x.v, u.a + (t < p.cutoff), 1.0],
+        running_cost=lambda t, x, u, p: u.a**2,
+        terminal_cost=lambda start, end, p: (end.x - 20) ** 2 + (p.cutoff - wish) ** 2,
+    )
+    with pytest.warns(frpm.SolveWarning, match="state 'v' jumps"):
+        assert not frpm.solve(assisted, solver="native").verified
+
+
 def test_a_jump_at_a_fixed_time_beside_a_free_parameter_does_no_harm():
     # Both halves are steady: 4 v₁ = v₂ and 50 (v₁ + v₂) = 1000. The fee is least at 3.
     fee = {"parameters": {"a": frpm.Free()}, "terminal_cost": lambda start, end, p: (p.a - 3) ** 2}
