@@ -28,28 +28,23 @@ the accurate residual F̂, the step δ = -J⁻¹ F̂, the noise ν, and the traj
 
    Failing that, reject it unless |F| ≤ NOISE_FACTOR · ν, since it is still converging.
 
-5. Otherwise some unknown is uncertain. Move along the worst step d until that unknown is zero,
-   correct the others, and evaluate the conditions at this *far point*:
-
-       They are within              Then
-       their own noise              the solutions form a line, and x is one of them
-       only the noise at x          x is a root by its size alone: there is no solution
-       neither                      x is converged, but not verified
+5. Otherwise some unknown is uncertain. `far_point.py` tells whether x is one of a line of
+   solutions, is no solution at all, or is converged but not verified.
 """
 
 import dataclasses
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal, get_args
 
 import numpy as np
 
 from frpm.autodiff.schemes import EPSILON
 from frpm.correction.equilibrium import is_at_rest
+from frpm.correction.far_point import worst_outcome
 from frpm.correction.iteration import CorrectorRun, CorrectorSettings, resume
 from frpm.correction.multiple_shooting import MultipleShooting
 from frpm.correction.residual import Residual, norm
-from frpm.correction.root_error import MeasuredPoint, Noise, comparison_times
+from frpm.correction.root_error import MAX_NOISE_FACTOR, MeasuredPoint, Noise, comparison_times
 from frpm.correction.shooting_solver import ShootingSolver
 from frpm.correction.state_sizes import LARGE_OFFSET, ROUNDING, probe_signs
 from frpm.integration.ode import IntegrationFailure, ODESolution
@@ -63,9 +58,6 @@ MAX_REFINEMENTS = 6  # rounds of step 3; each measures ν anew, as it shrinks wi
 VANISHING = 1e-6  # a variable that Newton's step shrinks to this fraction is converging to zero
 SHORT_STEP = 0.1  # the limit on a step, in each variable's scale, where full steps make no progress
 NOISE_FACTOR = 4.0  # an equation is met within this many times ν, since ν is only an estimate
-MAX_NOISE_FACTOR = 100.0  # a miss of more than this many times ν is certainly not noise
-
-Outcome = Literal["no solution", "unverified", "line"]  # of step 5, from the worst to the best
 
 
 @dataclass(frozen=True, eq=False)
@@ -289,7 +281,7 @@ def _judge_undetermined(
     checked: CheckedRoot, point: MeasuredPoint, noise: Noise, step: np.ndarray, limit: float
 ) -> CheckedRoot:
     """The verdict on a root that the noise moves by `step`, which is too far."""
-    index, outcome = _worst_outcome(point, noise.equations, step, limit)
+    index, outcome = worst_outcome(point, noise.equations, step, limit)
     name, change = point.shooting.bvp.names[index], abs(step[index])
     if outcome == "no solution":
         return dataclasses.replace(checked, run=_rejected_as_resonant(checked.run, name))
@@ -325,83 +317,12 @@ def _diagnose_resonance(shooting: MultipleShooting, run: CorrectorRun) -> Correc
         if norm(rough_value - shooting.values(run.x)) > run.norms[-1]:
             point = MeasuredPoint(shooting, run.x)
             noise = point.noise().equations
-            index, outcome = _worst_outcome(
+            index, outcome = worst_outcome(
                 point, noise, point.newton_step(point.value), VERIFIED_ERROR
             )
             if outcome == "no solution":
                 return _rejected_as_resonant(run, shooting.bvp.names[index])
     return run
-
-
-def _worst_outcome(
-    point: MeasuredPoint, noise: np.ndarray, step: np.ndarray, limit: float
-) -> tuple[int, Outcome]:
-    """The index of the unknown whose far point has the worst outcome, and that outcome.
-
-    An unknown is tried if `step` changes it by more than `limit` of itself.
-    """
-    x = point.x
-    relative_step = np.nan_to_num(np.abs(step / x), nan=0.0)[: point.shooting.unknown_count]
-    undetermined = np.flatnonzero(relative_step > limit).tolist()
-    if not undetermined:
-        return int(relative_step.argmax()), "unverified"
-    outcomes: dict[Outcome, int] = {}  # the first unknown that has each
-    for index in undetermined:
-        far = x - step * x[index] / step[index]
-        far[index] = 0.0
-        outcomes.setdefault(_outcome_at(far, [index], point, noise), index)
-    if len(undetermined) > 1:  # J may be singular in several directions
-        far = x.copy()
-        far[undetermined] = 0.0
-        if _outcome_at(far, undetermined, point, noise) == "no solution":
-            outcomes.setdefault("no solution", undetermined[0])
-    worst = min(outcomes, key=get_args(Outcome).index)
-    return outcomes[worst], worst
-
-
-def _outcome_at(
-    far: np.ndarray, zeroed: list[int], point: MeasuredPoint, noise: np.ndarray
-) -> Outcome:
-    """The row of step 5's table that holds at the far point. `noise` is ν at `point`.
-
-    The far point inherits the error of x, which may be far above its own noise. So a miss counts
-    only if it remains after a Gauss-Newton step in the variables that were not `zeroed`.
-    """
-    shooting, integrator = point.shooting, point.shooting.integrator
-    restore = integrator.checkpoint()
-    allowed = MAX_NOISE_FACTOR * _noise_of_conditions(point, noise)
-    try:
-        far = shooting.continuous(far)
-        misses = np.abs(shooting.values(far) * shooting.row_scales)[: len(allowed)]
-        if not (misses <= allowed).all():
-            return "unverified"
-        integrator.fit_control(far)
-        far_point = MeasuredPoint(shooting, far)
-        if _is_root_to_noise(far_point):
-            return "line"
-        far = shooting.continuous(far + far_point.newton_step(far_point.value, fixed=zeroed))
-        integrator.fit_control(far)
-        return "line" if _is_root_to_noise(MeasuredPoint(shooting, far)) else "no solution"
-    except IntegrationFailure:
-        return "unverified"
-    finally:
-        restore()
-
-
-def _is_root_to_noise(point: MeasuredPoint) -> bool:
-    """Whether noise alone explains each miss of ψ."""
-    allowed = MAX_NOISE_FACTOR * _noise_of_conditions(point, point.noise().equations)
-    return bool((np.abs(point.value[: len(allowed)]) <= allowed).all())
-
-
-def _noise_of_conditions(point: MeasuredPoint, noise: np.ndarray) -> np.ndarray:
-    """The noise of ψ, plus what the defects' noise adds through the last node: |∂ψ/∂s_M| Σ ν_k."""
-    shooting = point.shooting
-    rows, n = len(shooting.bvp.condition_scales), shooting.state_count
-    defects = noise[rows : rows + len(point.x) - shooting.unknown_count].reshape(-1, n)
-    if not len(defects):
-        return noise[:rows]
-    return noise[:rows] + np.abs(point.jacobian[:rows, -n:]) @ defects.sum(axis=0)
 
 
 # What the user is told.

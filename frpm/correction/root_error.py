@@ -30,6 +30,8 @@ from frpm.correction.state_sizes import ROUNDING, probe_signs, samples_of, state
 from frpm.forks import cached_property
 from frpm.integration.ode import IntegrationFailure, ODESolution
 
+MAX_NOISE_FACTOR = 100.0  # a miss of more than this many times ν is certainly not noise
+
 
 def comparison_times(propagation: ODESolution) -> np.ndarray:
     """The τ at which propagations are compared: both ends, and the middle of each step."""
