@@ -68,13 +68,13 @@ def jumps_crossed(
         # With no cost the costates are noise.
         if not (solved.costate and phase.may_jump and model.has_cost):
             continue
-        # Between each point and the next, with one more point between any two changes of branch.
-        switches = found.switches.mean(axis=1)
-        places = np.union1d(solved.grid.fractions, (switches[1:] + switches[:-1]) / 2)
         is_traced = phase.traced.is_traced(phase.results)
         may_cross = len(found.edges) or not (is_traced and found.is_complete)
         if not (may_cross or movable[phase.width + 1 :].any()):
             continue
+        # Between each point and the next, with one more point between any two changes of branch.
+        switches = found.switches.mean(axis=1)
+        places = np.union1d(solved.grid.fractions, (switches[1:] + switches[:-1]) / 2)
         points = trajectory.points(model, phase.number, solved.at(places), places)
         costates = np.column_stack(list(solved.costate.values()))
         costates = solved.grid.interpolation(places, nodes_only=True) @ costates

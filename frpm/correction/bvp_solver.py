@@ -3,7 +3,7 @@
 import dataclasses
 import reprlib
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -140,40 +140,38 @@ class BVPSolver:
     def _retried(
         self, guess: np.ndarray, settings: CorrectorSettings, first: CorrectorRun
     ) -> CheckedRoot | None:
-        """The first sound root that runs without the trust region reach, with ever shorter steps.
-
-        A full step can leave a valley that holds no root. But it can also leave the root near the
-        guess behind, most often for an equilibrium.
-        """
-        shooting, longest = self.shooting, np.inf
-        shooting.rescale(guess)
-        scales, settings = (
-            shooting.variable_scales,
-            dataclasses.replace(settings, trust_region=False),
-        )
-        # Where the series diverges, the short steps of the higher orders lead nowhere.
-        corrector = settings.corrector if settings.corrector.order <= 2 else CORRECTORS["halley"]
-        for limit in (None, *STEP_LIMITS):
-            how = "with full steps"
-            if limit is not None:
-                if limit >= longest:
-                    continue
-                settings = dataclasses.replace(
-                    settings, corrector=corrector, max_step=limit * scales
-                )
-                how = (
-                    f"by method {corrector.name!r} with steps of at most {limit:.0%} of each "
-                    "unknown's scale"
-                )
-            run = shooting.solve(guess, settings)
-            if limit is None:
-                longest = np.abs(np.diff(run.iterates, axis=0) / scales).max(initial=0.0)
-            root = check_root(shooting, run, settings) if run.converged else None
-            if root and _is_motion(root) and not root.findings:
+        """The first root, other than an equilibrium, that one of `_retries` finds."""
+        for run, used, how in self._retries(guess, settings):
+            if not run.converged:
+                continue
+            root = check_root(self.shooting, run, used)
+            if _is_motion(root) and not root.findings:
                 outcome = "reached an equilibrium" if first.converged else "did not converge"
                 message = f"The first run {outcome}, so it was repeated {how}."
                 return dataclasses.replace(root, findings=(Finding("retried", message),))
         return None
+
+    def _retries(
+        self, guess: np.ndarray, settings: CorrectorSettings
+    ) -> Iterator[tuple[CorrectorRun, CorrectorSettings, str]]:
+        """Runs from the guess with no trust region: each with its settings, and those in words.
+
+        Full steps come first, since they can leave a valley that holds no root. Short ones follow,
+        since a long step can also leave the nearby root behind, most often for an equilibrium.
+        """
+        shooting, full = self.shooting, dataclasses.replace(settings, trust_region=False)
+        shooting.rescale(guess)
+        scales = shooting.variable_scales
+        run = shooting.solve(guess, full)
+        yield run, full, "with full steps"
+
+        longest = np.abs(np.diff(run.iterates, axis=0) / scales).max(initial=0.0)
+        # Where the series diverges, the short steps of the higher orders lead nowhere.
+        corrector = settings.corrector if settings.corrector.order <= 2 else CORRECTORS["halley"]
+        for limit in (limit for limit in STEP_LIMITS if limit < longest):
+            short = dataclasses.replace(full, corrector=corrector, max_step=limit * scales)
+            steps = f"steps of at most {limit:.0%} of each unknown's scale"
+            yield shooting.solve(guess, short), short, f"by method {corrector.name!r} with {steps}"
 
     def first_iterate(self, guess: object) -> np.ndarray:
         """x, from a solution, a list of the unknowns, or else the guesses that the model holds.

@@ -228,7 +228,8 @@ def _why_stalled(
     ahead = np.where(newton < 0, settings.lower, settings.upper)  # the bounds that it heads for
     distances = np.abs(np.array(iterates) - ahead)
     is_on_bound = distances[-1] <= ON_BOUND * distances.max(axis=0)
-    for k in np.flatnonzero(is_on_bound & (distances[-1] < np.abs(newton))):
+    if (is_blocked := is_on_bound & (distances[-1] < np.abs(newton))).any():
+        k = is_blocked.argmax()
         name = settings.names[k] if settings.names else "an unknown"
         where = f"{name} is on its bound of {ahead[k]:g}"
         return f"{where}, and no step within the bounds lowers the residual"

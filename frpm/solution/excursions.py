@@ -170,9 +170,8 @@ class LimitCheck:
     def of_obstacles(self, sizes: np.ndarray) -> np.ndarray:
         """By path constraint: its entry of `sizes` if it is an obstacle, and else infinity."""
         found = np.full(len(self.phase.path_constraints), np.inf)
-        found[self._constraints] = np.where(self._is_obstacle, sizes, np.inf)[
-            len(self._variables) :
-        ]
+        by_column = np.where(self._is_obstacle, sizes, np.inf)
+        found[self._constraints] = by_column[len(self._variables) :]
         return found
 
     def _local_size(self, column: int, point: np.ndarray) -> float:

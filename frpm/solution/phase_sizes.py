@@ -243,7 +243,7 @@ class PhaseSizes:
         return VariableSizes(*(v[:width] for v in (size, rounding, natural, missed / size)))
 
     def _rounding(self, reach: np.ndarray) -> np.ndarray:
-        """That of each input's value and of its scaled form. A state adds that of its rate.
+        """Each input's rounding level: of its value, of its scaled form, and of a state's rate.
 
         A state that nothing moves, such as the spin of a symmetric body, has no size but its scale.
         So all that the solver's arithmetic leaves in it counts as rounding.

@@ -206,7 +206,10 @@ def _stake(phases: list[PhaseSizes], at_ends: Effects, ranges: Scaling) -> tuple
 
 
 def _objective_size(model: Model, objective: float, in_cost: float, stake: float) -> float:
-    """Its least size leaves out the stake in λ·f, since redundant constraints inflate λ."""
+    """The objective's magnitude, kept within some factors of the stake.
+
+    The lower limit uses only the stake `in_cost`, since redundant constraints inflate λ.
+    """
     if not model.has_cost:
         return 1.0
     return max(min(abs(objective), MAX_OBJECTIVE * stake), MIN_OBJECTIVE * in_cost, TINY)

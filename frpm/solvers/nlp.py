@@ -207,7 +207,8 @@ def optimality_gap(nlp: NonlinearProgram, result: SolverResult) -> float:
     """
     z, multipliers, is_free = result.z, result.multipliers, nlp.lower < nlp.upper
     (gradient, entries), (rows, columns) = nlp.first_derivatives(z), nlp.jacobian_pattern
-    terms, columns = entries * multipliers.constraints.take(rows), columns.astype(np.intp)
+    terms = entries * multipliers.constraints.take(rows)
+    columns = columns.astype(np.intp)  # once, or each `bincount` would convert them
     residual = np.abs(gradient + np.bincount(columns, terms, len(z)) + multipliers.bounds)
     magnitudes = np.abs(gradient) + np.bincount(columns, np.abs(terms), len(z))
     step = np.minimum(STEP_PER_RESIDUAL * residual / np.maximum(magnitudes, 1e-300), 1.0)

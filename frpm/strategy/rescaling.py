@@ -98,7 +98,7 @@ def _variable_scales(
 def _with_objective_scale(
     new: Scaling, sizes: SolutionSizes, shrinkage: float, misfit: Misfit
 ) -> Scaling:
-    """`new`, with the objective's scale corrected by the same rules as a variable's."""
+    """`new`, with the objective's scale replaced if it is far from the objective's size."""
     scale, size = sizes.solver.objective, min(sizes.stake, sizes.size.objective)
     largest = NOTABLE_MISFIT * size if misfit is UNSETTLED else TOLERATED_MISFIT * sizes.stake
     is_visible = misfit is UNSETTLED or size > shrinkage * scale
