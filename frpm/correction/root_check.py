@@ -24,7 +24,7 @@ the accurate residual F̂, the step δ = -J⁻¹ F̂, the noise ν, and the traj
    Noise moves the root by about J⁻¹ ν. Accept x if it is an equilibrium, or if both δ and such
    steps d have
 
-       Δ(d) ≤ η max|y| + (the noise of y).
+       Δ(d) ≤ η max|y| + (the noise of y),   and η max(|p|, its scale) for each parameter.
 
    Failing that, reject it unless |F| ≤ NOISE_FACTOR · ν, since it is still converging.
 
@@ -156,9 +156,10 @@ def _is_negligible(
 
 
 def _allowed_change(point: MeasuredPoint, of_states: np.ndarray, limit: float) -> np.ndarray:
-    """The bound on a row of Δ. A parameter has none: it counts only by the states that it moves."""
-    of_times = limit * point.duration
-    return np.r_[of_states, np.full(len(point.static) - 2, np.inf), of_times, of_times]
+    """The bound on a row of Δ. A parameter needs its own: on an asymptote it moves no state."""
+    scales = point.shooting.integrator.scales.inputs[len(of_states) : -2]
+    of_static = np.r_[np.maximum(np.abs(point.static[:-2]), scales), point.duration, point.duration]
+    return np.r_[of_states, limit * of_static]
 
 
 # Step 3: refine.

@@ -275,6 +275,28 @@ def test_an_asymptote_is_never_reached(target):
     assert not frpm.correct(problem).verified
 
 
+def reaching_one(speed, guess=0.5):
+    return frpm.Problem(
+        states={"x": State(initial=0, final=1)},
+        parameters={"k": Free(guess=guess)},
+        final_time=1,
+        dynamics=lambda t, x, u, p: [speed(p.k)],
+    )
+
+
+@pytest.mark.parametrize("speed", [np.tanh, lambda k: 1 - np.exp(-k), lambda k: k / (1 + k)])
+def test_a_parameter_that_runs_along_an_asymptote_is_not_verified(speed):
+    with pytest.warns(frpm.SolveWarning, match="do not determine k"):
+        assert not frpm.correct(reaching_one(speed)).verified
+
+
+@pytest.mark.parametrize(("speed", "root"), [(lambda k: np.tanh(k) / np.tanh(8), 8), (np.cos, 0)])
+def test_a_parameter_that_is_weakly_determined_is_verified(speed, root):
+    found = frpm.correct(reaching_one(speed))
+    assert found.verified
+    assert found.unknowns[0] == pytest.approx(root, abs=1e-6)
+
+
 def test_an_unknown_whose_value_is_zero():
     problem = frpm.Problem(
         states={"x": State(initial=0, final=math.sin(2)), "drift": State(guess=1)},
