@@ -219,7 +219,7 @@ def _errors_in_words(attempt: CollocationAttempt) -> str:
     if errors.motion > motion_limit or errors.objective > objective_limit:
         amount = "dynamics that are not finite"
         if 1 < errors.largest < np.inf:
-            amount = "an error larger than the motion itself"
+            amount = "an error of more than 100%"
         elif np.isfinite(errors.largest):
             amount = f"a relative error of {errors.largest:.1e}"
         clauses.append(f"it has {amount}, most of all in {errors.worst.words}")

@@ -10,9 +10,10 @@ that starts at t_a, with the costates λ:
 The first is how far the state is from where its own dynamics would take it. The second is a
 dual-weighted residual: the first-order change in the optimum if the dynamics were f + r. It exposes
 a false optimum that the states' errors let through. A running cost or an integrand counts as one
-more state, with the costate 1 or 0. The integrals use three Gauss points in each gap between nodes,
-and bounds and path constraints are checked at the same points. `scan` finds where a gap must be cut
-into parts for those points to miss nothing. All sizes are the solution's own (`sizes.py`).
+more state, whose costate is 1 or its constraint's multiplier. The integrals use three Gauss points
+in each gap between nodes, and bounds and path constraints are checked at the same points. `scan`
+finds where a gap must be cut into parts for those points to miss nothing. All sizes are the
+solution's own (`sizes.py`).
 
 A stiff state, which decays at the rate κ, forgets its residual within the time 1/κ. So what a gap
 of length Δt adds to its error is divided by 1 + κΔt.
@@ -35,7 +36,7 @@ from frpm.scaling.scales import STIFF
 from frpm.solution.excursions import Excursion, LimitCheck
 from frpm.solution.features import NO_FEATURES, Features, hidden_peaks, narrow_features
 from frpm.solution.grid import GAUSS_WEIGHTS, Grid, gauss_points
-from frpm.solution.phase_sizes import FLOOR, finite
+from frpm.solution.phase_sizes import FLOOR, finite, hamiltonian_weights
 from frpm.solution.radau import quadrature
 from frpm.solution.sizes import SolutionSizes, relative
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
@@ -190,7 +191,7 @@ def phase_errors(
     residual = (from_nodes @ at_points[:, :count] - between[:, :count]).reshape(
         len(widths), -1, count
     )
-    costates = from_nodes @ _objective_weights(model, arc, count)
+    costates = from_nodes @ hamiltonian_weights(model, trajectory, number)[:, :count]
     cost = lengths * ((costates.reshape(residual.shape) * residual).sum(axis=2) @ GAUSS_WEIGHTS)
     gains = lengths[:, None] * (GAUSS_WEIGHTS @ residual)
     if (decay := _decay_rates(model, sizes, on_the_grid, number, arc)) is not None:
@@ -234,15 +235,6 @@ def phase_errors(
         narrow=narrow,
         samples=Samples(edges, points, distances, gauge),
     )
-
-
-def _objective_weights(model: Model, arc: PhaseTrajectory, count: int) -> np.ndarray:
-    """By point: the costates, ±1 for the running cost, and zeros for the integrands."""
-    weights, states = np.zeros((len(arc.values), count)), np.count_nonzero(arc.continuous)
-    weights[:, states] = model.sign
-    if arc.costate:
-        weights[:, :states] = np.column_stack(list(arc.costate.values()))
-    return weights
 
 
 @np.errstate(all="ignore")

@@ -110,6 +110,24 @@ def test_the_objective_error_follows_that_of_a_coarse_mesh(nodes):
     assert error / 10 < solution.objective_error < 100 * error
 
 
+@pytest.mark.parametrize("maximize", [False, True])
+def test_the_objective_error_includes_that_of_an_integral_constraint(maximize):
+    # The greatest steady speed v with ∫ v² / (1.05 - t) dt = v² ln 21 ≤ 1.
+    fuel = frpm.IntegralConstraint(lambda t, x, u, p: p.v**2 / (1.05 - t), upper=1)
+    problem = frpm.Problem(
+        states={"x": State(initial=0)},
+        parameters={"v": Free(guess=1)},
+        dynamics=lambda t, x, u, p: [p.v],
+        constraints={"fuel": fuel},
+        terminal_cost=lambda start, end, p: end.x if maximize else -end.x,
+        maximize=maximize,
+        final_time=1,
+    )
+    solution = solve(problem, nodes=4, segments=4)
+    error = abs(abs(solution.objective) - np.log(21) ** -0.5)
+    assert solution.objective_error == pytest.approx(error, rel=0.1)
+
+
 def test_a_penalty_that_is_not_paid_does_not_hide_the_rest_of_the_cost():
     soft = cart(
         states={"x": State(initial=0), "v": State(initial=0, final=0)},
