@@ -20,6 +20,10 @@ of length Δt adds to its error is divided by 1 + κΔt.
 
 A switch can only fall between two nodes. With the jumps Δu in a control and Δη in its multiplier
 across a gap of length Δt, the objective loses about |Δu·Δη|·Δt / 4 by that.
+
+A junction with a state limit that lies within the weight w of the node on a break falls on the
+break itself, and leaves no residual. The costates and the rates then both jump there, whereas
+Δλ·Δf = 0 at a true junction. The objective loses up to |Δλ·Δf|·w / 6 by that.
 """
 
 from dataclasses import dataclass
@@ -73,7 +77,7 @@ class PhaseErrors:
     limits: np.ndarray  # in each segment, the furthest that a limit on the states is violated
     control_limits: np.ndarray  # the same for the limits that a control enters
     cost: np.ndarray  # what each segment adds to the objective's error, with its sign
-    timing: np.ndarray  # what the objective may lose as a switch can only fall on a node
+    timing: np.ndarray  # what the objective may lose as a switch or a junction is misplaced
     worst: Place  # of the largest error
     excursions: list[Excursion]
     obstacle_sizes: np.ndarray  # by path constraint (`excursions.py`); infinite for any other kind
@@ -191,7 +195,8 @@ def phase_errors(
     residual = (from_nodes @ at_points[:, :count] - between[:, :count]).reshape(
         len(widths), -1, count
     )
-    costates = from_nodes @ hamiltonian_weights(model, trajectory, number)[:, :count]
+    weights = hamiltonian_weights(model, trajectory, number)[:, :count]
+    costates = from_nodes @ weights
     cost = lengths * ((costates.reshape(residual.shape) * residual).sum(axis=2) @ GAUSS_WEIGHTS)
     gains = lengths[:, None] * (GAUSS_WEIGHTS @ residual)
     if (decay := _decay_rates(model, sizes, on_the_grid, number, arc)) is not None:
@@ -221,12 +226,15 @@ def phase_errors(
         in_states = relative(gains, size, rounding).max(axis=1)
         narrow = _narrow(grid, edges, np.fmax(in_limits, in_states), features.switches)
     excess = np.maximum.reduceat(excess, firsts * len(GAUSS_WEIGHTS))
+    timing = _switch_losses(phase, arc, at_points[:, count:])
+    if len(grid.degrees) > 1 and not gauge.has_control.all():
+        timing += _junction_losses(arc, weights, at_points[:, :count])
     return PhaseErrors(
         motion=np.maximum.reduceat(local.max(axis=1), firsts),
         limits=excess[:, ~gauge.has_control].max(axis=1, initial=0.0),
         control_limits=excess[:, gauge.has_control].max(axis=1, initial=0.0),
         cost=np.add.reduceat(finite(cost), firsts),
-        timing=_timing(phase, arc, at_points[:, count:]),
+        timing=timing,
         worst=Place(
             f"{label} near t = {instant(time)}", phase.result_name(result), phase.name, time
         ),
@@ -309,7 +317,7 @@ def _edges(
     return np.sort(np.concatenate([points, added[room > 2 * events.margin]]))
 
 
-def _timing(phase: PhaseModel, arc: PhaseTrajectory, rows: np.ndarray) -> np.ndarray:
+def _switch_losses(phase: PhaseModel, arc: PhaseTrajectory, rows: np.ndarray) -> np.ndarray:
     """By segment, the most that the objective loses because a switch lies between two nodes."""
     losses, grid = np.zeros(arc.grid.node_count), arc.grid
     if arc.density:
@@ -330,6 +338,15 @@ def _timing(phase: PhaseModel, arc: PhaseTrajectory, rows: np.ndarray) -> np.nda
         losses[grid.noncollocated] = 0.0
     losses *= abs(arc.duration) * np.diff(grid.fractions) / 4
     return np.maximum.reduceat(losses, grid.firsts[:-1])
+
+
+def _junction_losses(arc: PhaseTrajectory, costates: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """By segment, the most that the objective loses because a junction has fallen on its break."""
+    grid = arc.grid
+    products = np.abs((grid.jumps(costates) * grid.jumps(rates)).sum(axis=1))
+    weights = abs(arc.duration) * quadrature(grid)[grid.firsts[1:-1] - grid.flipped]
+    losses = finite(products) * weights / 6
+    return np.append(losses, 0.0) if grid.flipped else np.append(0.0, losses)
 
 
 def _sizes(

@@ -110,6 +110,21 @@ def test_the_objective_error_follows_that_of_a_coarse_mesh(nodes):
     assert error / 10 < solution.objective_error < 100 * error
 
 
+@pytest.mark.parametrize("points", ["flipped", "standard"])
+@pytest.mark.parametrize("ramp", [0.065, 0.175, 0.24])
+@pytest.mark.parametrize("drift", [0, 2])
+def test_a_junction_just_beside_a_break_is_resolved(drift, ramp, points):
+    # Relative to the drift, the speed rises along a parabola to its limit, and falls the same way.
+    top = 1 / (1 - 2 * ramp / 3)
+    problem = cart(
+        states={"x": State(initial=0, final=1 + drift / 2), "v": State(initial=0, final=drift)},
+        constraints={"speed": PathConstraint(lambda t, x, u, p: x.v - drift * t, upper=top)},
+    )
+    solution, least = solve(problem, points=points), 8 * top**2 / (3 * ramp) + drift**2
+    assert solution.verified and solution.objective == pytest.approx(least, rel=1e-6)
+    assert abs(solution.objective - least) < 10 * solution.objective_error
+
+
 @pytest.mark.parametrize("maximize", [False, True])
 def test_the_objective_error_includes_that_of_an_integral_constraint(maximize):
     # The greatest steady speed v with ∫ v² / (1.05 - t) dt = v² ln 21 ≤ 1.
