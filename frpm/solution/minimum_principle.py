@@ -9,6 +9,10 @@ is what the objective would gain by them, to first order. A sample is first move
 constraints that controls enter, such as a unit norm. The principle also holds in a phase that has
 shrunk to nothing, whose controls the NLP leaves arbitrary: its guessed duration is used there.
 
+A control that an end condition reads is *tied*: its polynomial must bend to meet that condition,
+whereas the optimal control would jump there. The gain in that segment is an error of the mesh, which
+no restart can collect.
+
 If H does not depend on a control at all, as where all the costates vanish, the principle says
 nothing of it. Only a restart from another value can then show whether the point is a minimum. A
 control on which H depends but little is also tried far beyond the samples (`finite_steps.py`).
@@ -55,6 +59,7 @@ class BetterControls(NamedTuple):
     prospect: float = 0.0  # what a restart from them may gain: infinite if H cannot tell
     control: int = 0  # the variable that changes most
     time: float = 0.0  # where the gain is largest
+    tied_loss: float = 0.0  # the gain where the controls are tied, which is no part of `gain`
 
 
 @np.errstate(all="ignore")
@@ -76,7 +81,9 @@ def better_controls(
     sampler = _Sampler(model, sizes, trajectory, number, controls)
     shares, noise = quadrature(arc.grid), NEGLIGIBLE * sizes.size.objective
     count = SCREENED_NODES if phase.traced.is_traced(phase.results) else UNTRACED_NODES
+    tied = _tied_nodes(model, arc, number)
     nodes = np.union1d(evenly_spread(arc.grid, count), _beside_jumps(arc, controls))
+    nodes = np.union1d(nodes, tied[[0, -1]]) if len(tied) else nodes
     screened, gains, spreads = sampler.best(nodes)
     spreads = np.where(sampler.is_constrained, np.inf, duration * spreads)
     flat, weak = spreads <= noise, spreads <= BLIND * sizes.size.objective
@@ -84,6 +91,8 @@ def better_controls(
         return BetterControls(arc.values)
 
     best, gains, _ = sampler.best(np.arange(arc.grid.node_count), screened[gains.argmax()])
+    tied_loss = 0.0 if vanished else duration * float(shares[tied] @ gains[tied])
+    best[tied], gains[tied] = arc.values[arc.grid.nodes][tied][:, controls], 0.0
     values, gain = arc.values.copy(), duration * float(shares @ gains)
     changes = np.abs(best - values[arc.grid.nodes][:, controls]) / sampler.widths
     control, time = controls[(gains @ changes).argmax()], arc.point_times()[arc.grid.nodes]
@@ -95,7 +104,14 @@ def better_controls(
         prospect = max(prospect, duration * float(shares @ by_the_step))
     values[arc.grid.nodes, controls] = best
     when = float(time[gains.argmax()])
-    return BetterControls(values, 0.0 if vanished else gain, prospect, control, when)
+    return BetterControls(values, 0.0 if vanished else gain, prospect, control, when, tied_loss)
+
+
+def _tied_nodes(model: Model, arc: PhaseTrajectory, number: int) -> np.ndarray:
+    """Those of the first or the last segment, if a condition at that end reads a control."""
+    segments, is_read = arc.grid.segment_of_node, model.end_facts[number].read
+    at_start, at_end = (is_read[end][model.phases[number].algebraic].any() for end in (START, END))
+    return np.flatnonzero((segments == 0) & at_start | (segments == segments[-1]) & at_end)
 
 
 def _beside_jumps(arc: PhaseTrajectory, controls: np.ndarray) -> np.ndarray:
@@ -135,10 +151,6 @@ class _Sampler:
         )
         direction = np.sign(sizes.signed_duration(model, trajectory, number))
         self._weights = direction * hamiltonian_weights(model, trajectory, number)[nodes]
-        # A control that an end condition reads is not free to minimize H in the segment beside it.
-        segments, is_read = arc.grid.segment_of_node, model.end_facts[number].read
-        self._is_tied = (segments == 0) & is_read[START][phase.algebraic].any()
-        self._is_tied |= (segments == segments[-1]) & is_read[END][phase.algebraic].any()
         self._scale = sizes.solver.of_point(model, number)
 
         solved = self._points[:, controls]
@@ -195,7 +207,7 @@ class _Sampler:
         chosen, rounding = gains.argmax(axis=1), ROUNDING * np.abs(terms).sum(axis=1)
         if shared is not None:
             chosen[gains[:, -1] >= NEARLY * gains.max(axis=1)] = samples.shape[1] - 1
-        gain = np.fmax(gains.max(axis=1) - rounding, 0.0) * ~self._is_tied[nodes]
+        gain = np.fmax(gains.max(axis=1) - rounding, 0.0)
         best = points[np.arange(len(nodes)) * samples.shape[1] + chosen]
         return np.where(gain[:, None] > 0, best, solved)[:, controls], gain, alone
 

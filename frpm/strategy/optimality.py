@@ -159,7 +159,8 @@ def optimality_of(attempt: Attempt[MeshT, SolvedT], hidden_error: float) -> Opti
         )
         findings.append(Finding("not_optimal", message))
     # The estimate is made from derivatives, so there is none if they mislead.
-    error = math.nan if steps else _objective_error(attempt, gain + hidden_error)
+    tied_loss = sum(found.tied_loss for found in solved.better_controls)
+    error = math.nan if steps else _objective_error(attempt, gain + tied_loss + hidden_error)
     return Optimality(error, tuple(checks), tuple(findings))
 
 

@@ -125,6 +125,14 @@ def test_a_junction_just_beside_a_break_is_resolved(drift, ramp, points):
     assert abs(solution.objective - least) < 10 * solution.objective_error
 
 
+@pytest.mark.parametrize("mesh", [{"nodes": 12}, {"nodes": 3, "segments": 30}, {}])
+def test_the_objective_error_includes_what_the_end_values_of_a_control_cost(mesh):
+    # The control may jump, so its end values cost nothing in the limit of a fine mesh.
+    solution = solve(cart(controls={"u": Control(initial=0, final=0)}), **mesh)
+    assert solution.verified
+    assert solution.objective_error == pytest.approx(solution.objective - 12, rel=0.5)
+
+
 @pytest.mark.parametrize("maximize", [False, True])
 def test_the_objective_error_includes_that_of_an_integral_constraint(maximize):
     # The greatest steady speed v with ∫ v² / (1.05 - t) dt = v² ln 21 ≤ 1.
