@@ -18,12 +18,7 @@ solution's own (`sizes.py`).
 A stiff state, which decays at the rate κ, forgets its residual within the time 1/κ. So what a gap
 of length Δt adds to its error is divided by 1 + κΔt.
 
-A switch can only fall between two nodes. With the jumps Δu in a control and Δη in its multiplier
-across a gap of length Δt, the objective loses about |Δu·Δη|·Δt / 4 by that.
-
-A junction with a state limit that lies within the weight w of the node on a break falls on the
-break itself, and leaves no residual. The costates and the rates then both jump there, whereas
-Δλ·Δf = 0 at a true junction. The objective loses up to |Δλ·Δf|·w / 6 by that.
+`timing.py` adds what the objective loses by a misplaced switch or junction.
 """
 
 from dataclasses import dataclass
@@ -43,10 +38,12 @@ from frpm.solution.grid import GAUSS_WEIGHTS, Grid, gauss_points
 from frpm.solution.phase_sizes import FLOOR, finite, hamiltonian_weights
 from frpm.solution.radau import quadrature
 from frpm.solution.sizes import SolutionSizes, relative
+from frpm.solution.timing import junction_losses, switch_losses
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
 
 UNTRACED_PARTS = 256  # more gaps in a phase whose model is not traced, and can only be sampled
 SAME_EVENT = 1e-8  # of a phase: a feature this near a time event is that event
+ON_A_LIMIT = 1e-3  # of its size: a quantity this near to its limit may be at a junction
 NARROW = 0.25  # of a gap: a stretch this short that holds a segment's error needs a segment itself
 NEGLIGIBLE = 1e-3  # of the largest error in a segment: the edge of such a stretch
 
@@ -225,10 +222,14 @@ def phase_errors(
         in_limits = excess.reshape(len(widths), -1).max(axis=1, initial=0.0)
         in_states = relative(gains, size, rounding).max(axis=1)
         narrow = _narrow(grid, edges, np.fmax(in_limits, in_states), features.switches)
+    timing = switch_losses(phase, arc, at_points[:, count:])
+    beside_breaks = excess[firsts[1:] * len(GAUSS_WEIGHTS) - grid.flipped]
+    on_a_limit = (beside_breaks[:, ~gauge.has_control] > -ON_A_LIMIT).any(axis=1)
+    if on_a_limit.any():
+        # Where the model itself jumps in time, λ and f may rightly jump together.
+        is_timed = _is_at(find_time_events(phase, arc.span, free).jumps, grid.breaks[1:-1])
+        timing += junction_losses(arc, weights, at_points[:, :count], on_a_limit & ~is_timed)
     excess = np.maximum.reduceat(excess, firsts * len(GAUSS_WEIGHTS))
-    timing = _switch_losses(phase, arc, at_points[:, count:])
-    if len(grid.degrees) > 1 and not gauge.has_control.all():
-        timing += _junction_losses(arc, weights, at_points[:, :count])
     return PhaseErrors(
         motion=np.maximum.reduceat(local.max(axis=1), firsts),
         limits=excess[:, ~gauge.has_control].max(axis=1, initial=0.0),
@@ -305,9 +306,7 @@ def _edges(
     if not (len(added) or phase.may_jump):
         return points
     events = find_time_events(phase, arc.span, free)
-    if len(events.switches) and len(added):  # the search for time events places those better
-        before, after = (events.switches.searchsorted(added + d) for d in (-SAME_EVENT, SAME_EVENT))
-        added = added[before == after]
+    added = added[~_is_at(events.switches, added)]  # the search for time events places those better
     if not phase.traced.is_traced(phase.results):
         added = np.append(added, (np.arange(UNTRACED_PARTS) + 0.382) / UNTRACED_PARTS)
     if not len(added := np.union1d(added[(added > 0) & (added < 1)], events.switches)):
@@ -317,36 +316,9 @@ def _edges(
     return np.sort(np.concatenate([points, added[room > 2 * events.margin]]))
 
 
-def _switch_losses(phase: PhaseModel, arc: PhaseTrajectory, rows: np.ndarray) -> np.ndarray:
-    """By segment, the most that the objective loses because a switch lies between two nodes."""
-    losses, grid = np.zeros(arc.grid.node_count), arc.grid
-    if arc.density:
-        pairs = [
-            (arc.density[name], values) for name, values in {**arc.control, **arc.rate}.items()
-        ]
-        for k, constraint in enumerate(phase.path_constraints):
-            if (
-                k not in phase.state_constraints
-                and constraint.lower < constraint.upper
-                and constraint.is_limited
-            ):
-                density = arc.density[constraint.quantity.name].reshape(len(rows), -1)
-                pairs.append((density[:, constraint.component], rows[:, k]))
-        for density, values in pairs:
-            changes = np.abs((density[1:] - density[:-1]) * (values[1:] - values[:-1]))
-            losses += changes.reshape(len(losses), -1).sum(axis=1)
-        losses[grid.noncollocated] = 0.0
-    losses *= abs(arc.duration) * np.diff(grid.fractions) / 4
-    return np.maximum.reduceat(losses, grid.firsts[:-1])
-
-
-def _junction_losses(arc: PhaseTrajectory, costates: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """By segment, the most that the objective loses because a junction has fallen on its break."""
-    grid = arc.grid
-    products = np.abs((grid.jumps(costates) * grid.jumps(rates)).sum(axis=1))
-    weights = abs(arc.duration) * quadrature(grid)[grid.firsts[1:-1] - grid.flipped]
-    losses = finite(products) * weights / 6
-    return np.append(losses, 0.0) if grid.flipped else np.append(0.0, losses)
+def _is_at(events: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Whether each place is one of these time events."""
+    return events.searchsorted(places - SAME_EVENT) < events.searchsorted(places + SAME_EVENT)
 
 
 def _sizes(

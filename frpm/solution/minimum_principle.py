@@ -10,8 +10,8 @@ constraints that controls enter, such as a unit norm. The principle also holds i
 shrunk to nothing, whose controls the NLP leaves arbitrary: its guessed duration is used there.
 
 A control that an end condition reads is *tied*: its polynomial must bend to meet that condition,
-whereas the optimal control would jump there. The gain in that segment is an error of the mesh, which
-no restart can collect.
+whereas the optimal control would jump there. The gain in that segment is an error of the mesh,
+which no restart can collect.
 
 If H does not depend on a control at all, as where all the costates vanish, the principle says
 nothing of it. Only a restart from another value can then show whether the point is a minimum. A
