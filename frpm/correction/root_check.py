@@ -156,7 +156,10 @@ def _is_negligible(
 
 
 def _allowed_change(point: MeasuredPoint, of_states: np.ndarray, limit: float) -> np.ndarray:
-    """The bound on a row of Δ. A parameter needs its own: on an asymptote it moves no state."""
+    """The bound on a row of Δ: on each state, each parameter and both times.
+
+    The states' bounds do not cover a parameter, since far along an asymptote it moves no state.
+    """
     scales = point.shooting.integrator.scales.inputs[len(of_states) : -2]
     of_static = np.r_[np.maximum(np.abs(point.static[:-2]), scales), point.duration, point.duration]
     return np.r_[of_states, limit * of_static]

@@ -222,13 +222,10 @@ def phase_errors(
         in_limits = excess.reshape(len(widths), -1).max(axis=1, initial=0.0)
         in_states = relative(gains, size, rounding).max(axis=1)
         narrow = _narrow(grid, edges, np.fmax(in_limits, in_states), features.switches)
+    beside_breaks = firsts[1:] * len(GAUSS_WEIGHTS) - grid.flipped  # on the side of each one's node
+    may_be_junction = _may_be_junction(arc, free, gauge, excess[beside_breaks])
     timing = switch_losses(phase, arc, at_points[:, count:])
-    beside_breaks = excess[firsts[1:] * len(GAUSS_WEIGHTS) - grid.flipped]
-    on_a_limit = (beside_breaks[:, ~gauge.has_control] > -ON_A_LIMIT).any(axis=1)
-    if on_a_limit.any():
-        # Where the model itself jumps in time, λ and f may rightly jump together.
-        is_timed = _is_at(find_time_events(phase, arc.span, free).jumps, grid.breaks[1:-1])
-        timing += junction_losses(arc, weights, at_points[:, :count], on_a_limit & ~is_timed)
+    timing += junction_losses(arc, weights, at_points[:, :count], may_be_junction)
     excess = np.maximum.reduceat(excess, firsts * len(GAUSS_WEIGHTS))
     return PhaseErrors(
         motion=np.maximum.reduceat(local.max(axis=1), firsts),
@@ -314,6 +311,18 @@ def _edges(
     after = points.searchsorted(added)
     room = np.minimum(points[after] - added, added - points[after - 1])
     return np.sort(np.concatenate([points, added[room > 2 * events.margin]]))
+
+
+def _may_be_junction(
+    arc: PhaseTrajectory, free: np.ndarray, gauge: LimitCheck, excess: np.ndarray
+) -> np.ndarray:
+    """By inner break: whether a state limit is active there, given the `excess` beside each.
+
+    A break at which the model itself jumps in time is left out, for λ and f may rightly jump there.
+    """
+    on_a_limit = (excess[:, ~gauge.has_control] > -ON_A_LIMIT).any(axis=1)
+    jumps = find_time_events(gauge.phase, arc.span, free).jumps
+    return on_a_limit & ~_is_at(jumps, arc.grid.breaks[1:-1])
 
 
 def _is_at(events: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -162,7 +162,7 @@ class Grid:
         values[self.noncollocated] = shares @ values[nodes]
         return values
 
-    def jumps(self, values: np.ndarray) -> np.ndarray:
+    def jumps_at_breaks(self, values: np.ndarray) -> np.ndarray:
         """At each inner break: the value at its node, less the other segment's extrapolation."""
         beyond = self.breaks[1:-1] + 2 * (ON_A_BREAK if self.flipped else -ON_A_BREAK)
         return values[self.firsts[1:-1]] - self.interpolation(beyond, nodes_only=True) @ values

@@ -1,13 +1,14 @@
 """What the objective loses because the mesh holds a switch or a junction at the wrong time.
 
-Such an error need leave no residual between the nodes, so `error_estimate.py` adds it.
+Such an error may leave no residual between the nodes, so `error_estimate.py` adds it.
 
 A switch can only fall between two nodes. With the jumps Δu in a control and Δη in its multiplier
 across a gap of length Δt, the objective loses about |Δu·Δη|·Δt / 4 by that.
 
-A junction with a state limit falls on a break if it lies within the quadrature weight w of that
-break's node. The costates and the rates then both jump there, whereas Δλ·Δf = 0 at a true junction.
-The objective loses up to |Δλ·Δf|·w / 6 by that.
+A junction is where a limit on the states becomes active or inactive. The solver moves it onto the
+break between two segments if it lies within the quadrature weight w of that break's node. The
+costates λ and the rates f then both jump there, whereas Δλ·Δf = 0 at a true junction. The objective
+loses up to |Δλ·Δf|·w / 6 by that.
 """
 
 import numpy as np
@@ -52,7 +53,9 @@ def junction_losses(
     `costates` and `rates` are by point, and `may_be_junction` by inner break.
     """
     grid = arc.grid
-    products = finite(np.abs((grid.jumps(costates) * grid.jumps(rates)).sum(axis=1)))
+    if not may_be_junction.any():
+        return np.zeros(len(grid.degrees))
+    products = grid.jumps_at_breaks(costates) * grid.jumps_at_breaks(rates)
     weights = abs(arc.duration) * quadrature(grid)[grid.firsts[1:-1] - grid.flipped]
-    losses = may_be_junction * products * weights / 6
+    losses = may_be_junction * finite(np.abs(products.sum(axis=1))) * weights / 6
     return np.append(losses, 0.0) if grid.flipped else np.append(0.0, losses)
