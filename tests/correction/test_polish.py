@@ -1,12 +1,15 @@
+import dataclasses
 import math
 import pickle
 import warnings
 
 import numpy as np
 import pytest
+from correction_cases import kinds, transfer
 
 import frpm
 from frpm import Control, Free, State, problems
+from frpm.solution.assessment import Check, Finding, assess
 
 
 def solved(problem, **options):
@@ -157,3 +160,35 @@ def test_several_phases_and_a_failed_solve_are_refused():
         solved(twice, nodes=4).polish()
     with pytest.raises(frpm.ProblemError, match="no costates"):
         solved(problems.get("orbit-raising"), nodes=10, max_iterations=1).polish()
+
+
+@pytest.mark.filterwarnings("ignore::frpm.SolveWarning")
+@pytest.mark.parametrize("origin", [500, 4.2e7, 1.5e11])
+def test_a_polished_objective_error_includes_rounding(origin):
+    problem = transfer().replace(states={"x": State(initial=origin, final=origin + 3)})
+    direct = frpm.solve(problem)
+    if origin > 1e11:
+        with pytest.warns(frpm.SolveWarning, match="nearer origin"):
+            found = direct.polish()
+    else:
+        found = direct.polish()
+        assert found.verified
+    # The cost is the distance squared, so an error e in x changes it by 6 e.
+    assert abs(found.objective - 9) <= found.objective_error
+    assert 1 <= found.objective_error / np.spacing(origin) <= 1e3
+
+
+def test_polishing_renews_the_verdict_and_keeps_what_it_cannot_cure():
+    direct = frpm.solve(transfer())
+    doubts = [Finding("accuracy", "Coarse."), Finding("not_optimal", "A better one is known.")]
+    record = dataclasses.replace(
+        direct.record,
+        assessment=assess("optimum", True, "", doubts),
+        checks=(Check("dynamics", 1.0, 0.1),),
+        objective_error=1.0,
+    )
+    found = frpm.Solution(direct.trajectory, direct.derived, record).polish(transfer())
+    assert kinds(found) == ["not_optimal"]
+    assert not found.verified
+    assert not found.record.checks
+    assert abs(found.objective - 9) <= 10 * found.objective_error < 1e-10
