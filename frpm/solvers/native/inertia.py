@@ -66,6 +66,7 @@ class InertiaCorrection:
         self._system = system
         self._regularized = regularized_constraints(system.form.nlp)
         self._last_primal = 0.0  # the last δ_w that served and was not zero
+        self.was_corrected = False  # whether the last direction needed a δ_w
 
     def newton_direction(
         self,
@@ -89,6 +90,7 @@ class InertiaCorrection:
             surplus = self._system.factor(hessian, jacobian, variable_diagonal, constraint_diagonal)
             if surplus == 0 and (direction := solve()):
                 self._last_primal = primal_regularization or self._last_primal
+                self.was_corrected = primal_regularization > 0
                 return direction
             seems_singular = surplus is None or surplus <= 0
             if seems_singular and dual_regularization < MAX_DUAL_REGULARIZATION:

@@ -76,6 +76,7 @@ class AcceptedStep(NamedTuple):
     derivatives: FirstDerivatives
     direction: Direction
     length: float
+    backtracks: int = 0  # how often the longest step was halved
 
 
 # Solves the current KKT system with the given vector in place of the residual h.
@@ -130,7 +131,7 @@ class LineSearch:
         self._descent = -directional_derivative
         self._blocked = False  # whether the last trial to be rejected was rejected by the filter
         length = max_length = self.max_length(start, direction, barrier)
-        min_length = min(self._min_length(), max_length)
+        min_length, backtracks = min(self._min_length(), max_length), 0
         while length >= min_length:
             trial = self.form.point(start.v + length * direction.primal)
             step = self._accept(trial, direction, length, length)
@@ -138,8 +139,8 @@ class LineSearch:
                 step = self._second_order_correction(trial, length, direction_for)
             if step:
                 self._reset_filter_if_blocking()
-                return step
-            length /= 2
+                return step._replace(backtracks=backtracks)
+            length, backtracks = length / 2, backtracks + 1
         return None
 
     def max_length(self, start: Point, direction: Direction, barrier: float) -> float:

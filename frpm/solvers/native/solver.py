@@ -7,7 +7,8 @@ The error of an iterate in the barrier problem is
 where S ≥ 1 allows for large multipliers. Each iteration has these steps:
 
 1. Stop if E_0 ≤ tol.
-2. While E_μ ≤ κ_ε μ, lower the barrier parameter to min(κ_μ μ, μ^θ_μ).
+2. While E_μ ≤ κ_ε μ, lower the barrier parameter to min(κ_μ μ, μ^θ_μ), or by less if the solve
+   has been slow.
 3. Solve the KKT system for a Newton direction, with its inertia corrected (`inertia`).
 4. Find a step length (`line_search`). If there is none, reduce the violation (`restoration`).
 5. Move v and y by that length, and ν by as much of its own step as keeps it positive.
@@ -49,6 +50,10 @@ BARRIER_ERROR_RATIO = 10.0
 BARRIER_FACTOR = 0.2
 # θ_μ: the superlinear rate at which μ falls.
 BARRIER_POWER = 1.5
+# After this many iterations, μ falls by no more than the next constant at a time. An iterate that
+# is far from the central path creeps along its bounds, and a slow solve is the sign of that risk.
+QUICK_ITERATIONS = 4
+MIN_BARRIER_FACTOR = 0.1
 # The last μ, as a fraction of the tolerance.
 LAST_BARRIER_RATIO = 1e-2
 # A warm start and a restoration raise μ to this multiple of the squared infeasibility.
@@ -68,6 +73,13 @@ ACCEPTABLE_STEPS = 8
 PROGRESS_RATIO = 0.5
 # The steps in one solve that may be taken from a feasible point against the line search's verdict.
 MAX_FORCED_STEPS = 10
+
+# A step that was halved this many times raises the damping of the next.
+DAMPED_BACKTRACKS = 2
+# A step that was not halved divides the damping by this.
+DAMPING_DECREASE = 10
+# More damping than this would inflate the multipliers, since the constraints then force the step.
+MAX_DAMPING = 1e3
 
 # After a failed line search, restoration cuts the violation to this fraction.
 RESTORED_FRACTION = 0.5
@@ -130,6 +142,7 @@ class _InteriorPoint:
         self.bound_multipliers = np.zeros(len(form.bounds.side))
         self.dual_residual = np.zeros(len(form.free))
         self.error = self.best_error = np.inf
+        self.damping = 0.0
         self.iterations = self.saddles = 0
         self.acceptable_steps = self.forced_steps = self.jammed_steps = 0
 
@@ -146,8 +159,9 @@ class _InteriorPoint:
                     self._lower_barrier()
                     self._step()
                 except _Termination as end:
-                    # A warm start comes from a solution that was already tested for a saddle.
-                    if warm or end.status not in CONVERGED or not self._leave_saddle():
+                    # A warm start comes from a minimum, and the inertia shows if it has left one.
+                    may_be_saddle = warm is None or self.inertia.was_corrected
+                    if not (end.status in CONVERGED and may_be_saddle and self._leave_saddle()):
                         raise
         except _Termination as end:
             return self._result(end)
@@ -259,8 +273,10 @@ class _InteriorPoint:
             has_no_bounds or self._barrier_error(self.barrier) <= BARRIER_ERROR_RATIO * self.barrier
         ):
             lowered = min(BARRIER_FACTOR * self.barrier, self.barrier**BARRIER_POWER)
+            if self.iterations > QUICK_ITERATIONS:
+                lowered = max(lowered, MIN_BARRIER_FACTOR * self.barrier)
             # The solve ends with the first μ below the tolerance, so go straight to the last.
-            self.barrier = lowered if lowered > self.settings.tol else self.last_barrier
+            self.barrier = lowered if 2 * lowered > self.settings.tol else self.last_barrier
             self.line_search.filter.clear()
 
     def _raise_barrier(self, infeasibility: float) -> None:
@@ -302,6 +318,7 @@ class _InteriorPoint:
 
         hessian = form.hessian(point, self.multipliers)
         diagonal = sigma + min(point.infeasibility, 1.0) * self.proximal_weight
+        diagonal += self.damping * form.weight
         direction = self.inertia.newton_direction(
             hessian, jacobian, diagonal, lambda: direction_for(point.residual)
         )
@@ -309,7 +326,22 @@ class _InteriorPoint:
             return None
         derivative = float(gradient @ direction.primal + barrier_gradient @ direction.primal)
         step = self.line_search.search(point, direction, derivative, self.barrier, direction_for)
+        if step:
+            curvature = variable_side @ direction.primal + direction.dual @ point.residual
+            self._adapt_damping(step, abs(curvature) / (form.weight @ direction.primal**2))
         return step or self._forced_step(direction)
+
+    def _adapt_damping(self, step: AcceptedStep, curvature: float) -> None:
+        """Choose the Levenberg-Marquardt damping λ that the next step adds to W, as λ·diag(w).
+
+        Where W is nearly singular, as on a singular arc, a long move that gains almost nothing
+        dominates the direction, and backtracking shortens the useful part with it. With the
+        `curvature` κ along the direction, λ = κ (2^backtracks − 1) shortens that move alone.
+        """
+        if step.backtracks >= DAMPED_BACKTRACKS:
+            self.damping = min(self.damping + curvature * (2**step.backtracks - 1), MAX_DAMPING)
+        elif not step.backtracks:
+            self.damping /= DAMPING_DECREASE
 
     def _forced_step(self, direction: Direction) -> AcceptedStep | None:
         """The longest step, if the line search has failed at a feasible point.
