@@ -13,6 +13,7 @@ from frpm.api.inputs import GuessInput, build_model, opened_guess, read_problem
 from frpm.arguments import mapping
 from frpm.collocation.method import Collocation, read_fixed_mesh
 from frpm.collocation.parametric import ParametricNLP, is_collocated
+from frpm.collocation.run import CollocationAttempt, CollocationTrial, SolveTrial
 from frpm.errors import ProblemError
 from frpm.model.declarations import Free
 from frpm.model.limits import NO_LIMIT
@@ -81,7 +82,8 @@ class PreparedProblem:
         """The optimum, from the guess that was given."""
         budget, self._uncounted_seconds = Budget(self._options, self._uncounted_seconds), 0.0
         with single_threaded_blas(), _solver_errors_as_problem_errors():
-            return pipeline.solve(self._method, self.scaling, self._start, budget)
+            resorts = [_by_way_of_shooting] if isinstance(self._method, Collocation) else []
+            return pipeline.solve(self._method, self.scaling, self._start, budget, resorts)
 
     def solve_for(
         self, values: ParameterValues, neighbour: SolutionData | None = None
@@ -148,6 +150,18 @@ class PreparedProblem:
         except Exception:  # the model may refuse a step; a solve says so if it has to
             return None
         return solution, parametric.meets_its_options(attempt)
+
+
+def _by_way_of_shooting(
+    solve: SolveTrial, first: CollocationTrial, attempt: CollocationAttempt, budget: Budget
+) -> CollocationAttempt:
+    """Collocation's last resort, if it found nothing feasible. Untraced code would be too slow."""
+    may_retry = first.options.coarse_first and first.is_interior_point and not first.model.untraced
+    if attempt.has_solution or attempt.status == "unbounded" or attempt.findings or not may_retry:
+        return attempt
+    with budget.paused():  # its compiled loops take a while to load
+        from frpm.shooting.as_a_start import by_way_of_shooting
+    return by_way_of_shooting(solve, first, attempt, budget)
 
 
 def _read_method(

@@ -18,6 +18,7 @@ every point and on every branch, and is left out of the pattern. All the tangent
 of the values and of the partials f_a and f_b, so each of those is evaluated once.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -74,6 +75,8 @@ class _Tangents:
         tape = self.tape
         name, operands, _ = tape.steps[node]
         tangents = [self.tangents.get(operand, tape.zero) for operand in operands]
+        if name in ("multiply", "divide") and any(map(self._is_infinite, operands)):
+            return tape.zero  # it stays infinite or zero, so exp(−∞/T) has the derivative 0
         if name == "select":
             return tape.apply("select", operands[0], *tangents[1:])
         if name in ("add", "subtract", "negative"):
@@ -89,6 +92,9 @@ class _Tangents:
                         partial = self._guarded(partial, tangent)
                     total = tape.apply("add", total, tape.apply("multiply", partial, tangent))
         return total
+
+    def _is_infinite(self, node: int) -> bool:
+        return math.isinf(self.tape.literals.get(node, 0.0))
 
     def _guarded(self, partial: int, tangent: int) -> int:
         """The partial, replaced by 0 where it is not finite and the operand's tangent is 0.

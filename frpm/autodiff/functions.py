@@ -4,7 +4,7 @@ A point function maps one point to a vector of results, and is evaluated at many
 at all the nodes of a phase, for instance. `from_graph` makes one by any scheme.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -144,12 +144,14 @@ class SmoothedFunction:
         Jᵢⱼ = (fᵢ(x + δⱼ·eⱼ) - fᵢ(x - δⱼ·eⱼ)) / 2δⱼ.
 
     At a kink that blends the derivatives of the two sides, as the optimality conditions allow.
-    The Hessian is the exact derivative of this Jacobian, made symmetric.
+    Only the `kinked` variables are treated so. The Hessian is the exact derivative of this
+    Jacobian, made symmetric.
     """
 
-    def __init__(self, function: PointFunction, width: float) -> None:
+    def __init__(self, function: PointFunction, width: float, kinked: Collection[int]) -> None:
         self.exact, self._width = function, width
         self.jacobian_pattern = results, inputs = function.jacobian_pattern
+        self._kinked = np.intersect1d(inputs, list(kinked)).astype(int)
         reads = [inputs[results == result].tolist() for result in np.unique(results)]
         self.hessian_pattern = dense_patterns(reads)[1]
 
@@ -157,8 +159,8 @@ class SmoothedFunction:
         return self.exact.values(points)
 
     def _shifts(self, scale: np.ndarray) -> Iterator[tuple[int, np.ndarray, float]]:
-        """For each variable j that is used: j, the shift δⱼ·eⱼ, and 2δⱼ."""
-        for column in np.unique(self.jacobian_pattern[1]).tolist():
+        """For each kinked variable j: j, the shift δⱼ·eⱼ, and 2δⱼ."""
+        for column in self._kinked.tolist():
             step = self._width * scale[column]
             yield column, step * (np.arange(len(scale)) == column), 2 * step
 
@@ -178,9 +180,15 @@ class SmoothedFunction:
         (results, inputs), exact_jacobian = self.jacobian_pattern, self.exact.jacobian
         by_input = inputs[:, None] == np.arange(len(scale))
         matrix = np.zeros((len(points), len(scale), len(scale)))
+        first, second = self.exact.hessian_pattern
+        matrix[:, first, second] = matrix[:, second, first] = self.exact.hessian(
+            points, scale, weights
+        )
         for column, shift, span in self._shifts(scale):
             change = exact_jacobian(points + shift, scale) - exact_jacobian(points - shift, scale)
             change = np.where(np.isfinite(change), change, 0.0) * weights[:, results]
             matrix[:, column] = change @ by_input / span
+        smooth = np.setdiff1d(np.arange(len(scale)), self._kinked)[:, None]
+        matrix[:, smooth, self._kinked] = matrix[:, self._kinked, smooth]
         first, second = self.hessian_pattern
         return (matrix[:, first, second] + matrix[:, second, first]) / 2

@@ -1,6 +1,7 @@
 """Adaptive refinement: solve on finer meshes until the error estimate is under the accuracy.
 
-This file decides what to run next and when to stop. `refinement.py` chooses each new mesh.
+This file decides what to run next and when to stop. `refinement.py` chooses each new mesh. However
+a refinement ends, its result is the most accurate solution that converged.
 """
 
 import math
@@ -9,38 +10,55 @@ from dataclasses import replace
 
 import numpy as np
 
-from frpm.collocation.assessment import accuracy_missed, cut_short
-from frpm.collocation.chatter import ChatterCures
-from frpm.collocation.meshes import MAX_BLOCK_ENTRIES, block_entries
+from frpm.collocation import meshes
+from frpm.collocation.assessment import accuracy_missed, cut_short, failure_on
+from frpm.collocation.chatter import chattering, stretches_to_calm
 from frpm.collocation.refinement import Refiner
 from frpm.collocation.run import (
     ROUGH_TOL,
     WARM_BARRIER,
     CollocationAttempt,
+    CollocationTrial,
     SolveTrial,
+    run,
+    run_from_the_guess,
     warm_trial,
 )
+from frpm.integration.events import fixed_time_events
+from frpm.model.guesses import Guess
 from frpm.solution.accuracy import shortfall
-from frpm.solution.grid import Mesh, node_count
+from frpm.solution.assessment import Finding
+from frpm.solution.grid import Grid, Mesh, node_count
+from frpm.solution.minimum_principle import hamiltonian_variation
 from frpm.solvers.nlp import SolverError
 from frpm.strategy.budget import Budget
+from frpm.strategy.optimality import is_better
 from frpm.strategy.rescaling import rescaled
 
 MAX_MESHES = 30  # a smooth problem needs under ten
-MAX_NODES = 20_000  # in a refined mesh; one that needs more is not being helped by them
+MAX_NODES = 20_000  # in a refined mesh; one that needs more is not being helped by them ...
+NODES_PER_EVENT = 10  # ... unless it has time events, for each of which it may have these more
 LARGE_ERROR = 2e-2  # relative, in the states: the solver then has far to go on the next mesh
 LARGE_ERROR_BARRIER = 1e-4  # which gives it the room to go there
+# Otherwise the barrier falls with the error, or each mesh would settle anew along flat directions.
+BARRIER_PER_ERROR = 1e-4
+LEAST_BARRIER = 1e-8
+FEW_ACCEPTABLE_STEPS = 2
+MEANINGLESS = 0.5  # with this error a solution is no trajectory, and the guess is the better start
 MISLEADING_CHATTER = 1e-3  # relative, in the objective: cure it before judging the mesh
 
-MIN_GAIN = 2.0  # the factor by which the error must fall, to count as progress
-PATIENCE = 8  # meshes without progress, before refinement is given up
-PATIENCE_WITH_CHATTER = 4  # likewise while a control chatters, which finer meshes seldom cure
-# The error often stands still while a break closes in on a switch. That is cheap, so refinement is
-# given up only on a mesh of this many nodes, which has grown by this factor to no avail.
-LARGE_MESH = 1000
-FUTILE_GROWTH = 2.0
+# ρ of a moving mesh (`stretching.py`), over the objective. It is at least this, and at least the
+# second figure times the error, or the solver would stretch segments to profit from their errors.
+MESH_STIFFNESS = 1e-2
+STIFFNESS_PER_ERROR = 30.0
 
-_LIMITS = ("time_limit", "iteration_limit")
+# Refinement gives up when, since the error last fell by MIN_GAIN, it has tried PATIENCE meshes and
+# done FUTILE_WORK times all its work before. Work is nodes times iterations. The error often stands
+# still while a break closes in on a switch, so less than CHEAP_WORK, about a second's, is free.
+MIN_GAIN = 2.0
+PATIENCE = 5
+FUTILE_WORK = 2.0
+CHEAP_WORK = 3e5
 
 
 class _GivingUp(Exception):
@@ -50,27 +68,37 @@ class _GivingUp(Exception):
 class StagnationCheck:
     """Keeps the best attempt of a refinement, and notices when finer meshes bring no better one."""
 
-    def __init__(self, first: CollocationAttempt, accuracy: float) -> None:
-        self.best, self._accuracy = first, accuracy
+    def __init__(self, first: CollocationAttempt, accuracy: float, budget: Budget) -> None:
+        self.best, self._accuracy, self._budget = first, accuracy, budget
         self._least_miss = self._miss_at_progress = math.inf
-        self._nodes_at_progress = self._nodes = self._meshes_since = 0
+        self._work_at_progress = self._meshes_since = 0
 
     def add(self, attempt: CollocationAttempt) -> None:
         miss = shortfall(attempt.trial.mesh, attempt.errors, self._accuracy)
-        self._nodes = node_count(attempt.trial.mesh)
         self._meshes_since += 1
         if miss <= self._least_miss:
             self.best, self._least_miss = attempt, miss
         if miss * MIN_GAIN <= self._miss_at_progress:
-            self._miss_at_progress, self._nodes_at_progress = miss, self._nodes
+            self._miss_at_progress, self._work_at_progress = miss, self._work()
             self._meshes_since = 0
 
-    def reason_to_stop(self, chatters: bool) -> str:
-        meshes, nodes = self._meshes_since, self._nodes
-        is_large = nodes >= max(LARGE_MESH, FUTILE_GROWTH * self._nodes_at_progress)
-        if is_large and meshes >= (PATIENCE_WITH_CHATTER if chatters else PATIENCE):
-            return f"{meshes} more meshes, of up to {nodes} nodes, did not halve the error"
-        return ""
+    def is_costly(self) -> bool:
+        return self._work() > CHEAP_WORK
+
+    def is_labouring(self) -> bool:
+        """Whether the last mesh brought no progress, in a solve that is no longer cheap."""
+        return self._meshes_since > 0 and self.is_costly()
+
+    def has_stagnated(self) -> bool:
+        wasted = self._work() - self._work_at_progress
+        is_futile = wasted > max(CHEAP_WORK, FUTILE_WORK * self._work_at_progress)
+        return is_futile and self._meshes_since >= PATIENCE
+
+    def reason(self) -> str:
+        return f"{self._meshes_since} more meshes did not halve the error"
+
+    def _work(self) -> int:
+        return sum(step.nodes * step.iterations for step in self._budget.history)
 
 
 class Adaptation:
@@ -86,31 +114,31 @@ class Adaptation:
         assert first.trial.options.accuracy is not None
         self._accuracy = first.trial.options.accuracy
         self._solve, self._complete, self._budget = solve, finish, budget
-        self._must_scan = False
+        self._must_scan, self._may_start_again = False, isinstance(first.trial.guess, Guess)
+        self._moving_gains = True  # until a moving mesh has brought nothing
+        self._unmoved: CollocationAttempt | None = None  # met the accuracy, before such a move
         self._attempt = self._finish(first)
         self._last = self._attempt.trial  # each trial derives from this one
         self._refiner = Refiner(first.trial.model, self._accuracy)
-        self._cures = ChatterCures(first.trial.options, budget)
-        self._stagnation = StagnationCheck(self._attempt, self._accuracy)
+        self._stagnation = StagnationCheck(self._attempt, self._accuracy, budget)
 
     def refined(self) -> CollocationAttempt:
         """An attempt that meets the accuracy, or the best one with a finding on why it does not."""
-        fallback = self._attempt  # the last that was solved to the full tolerance, if any was
         while not (attempt := self._attempt).falls_short:
-            fallback = fallback if self._is_rough(attempt) else attempt
             self._stagnation.add(attempt)
             try:
                 if (finer := self._next_attempt()) is None:
                     break
-                self._attempt = finer = self._finish(finer)
-                self._last = finer.trial
-                where = f"on the next mesh, of {node_count(finer.trial.mesh)} nodes"
-                if finer.status in ("stalled", "iteration_limit") and not self._budget.interrupted:
-                    raise _GivingUp(f"the solver did not converge {where}")
+                finer = self._finish(finer)
+                if finer.converged:
+                    self._attempt, self._last = finer, finer.trial
+                elif self._budget.interrupted:
+                    where = f"on the next mesh, of {node_count(finer.trial.mesh)} nodes"
+                    return cut_short(self._stagnation.best, self._budget, where)
+                else:
+                    return self._best(*failure_on(finer, self._stagnation.best))
             except (_GivingUp, SolverError) as reason:  # the mesh may have outgrown the solver
-                return self._best(fallback, str(reason))
-            if not finer.converged and self._budget.interrupted in _LIMITS:
-                return self._cut_short(attempt, where)
+                return self._best(str(reason))
         return attempt
 
     def _finish(self, attempt: CollocationAttempt) -> CollocationAttempt:
@@ -127,8 +155,8 @@ class Adaptation:
     def _is_rough(self, attempt: CollocationAttempt) -> bool:
         return attempt.trial.tol > self._last.final_tol
 
-    def _solve_on(self, mesh: Mesh, rough_tol: float, barrier: float) -> CollocationAttempt:
-        return self._solve(warm_trial(self._last, self._attempt, mesh, rough_tol, barrier))
+    def _trial_on(self, mesh: Mesh, rough_tol: float, barrier: float) -> CollocationTrial:
+        return warm_trial(self._last, self._attempt, mesh, rough_tol, barrier)
 
     def _next_attempt(self) -> CollocationAttempt | None:
         """None if the present attempt is the answer."""
@@ -136,49 +164,115 @@ class Adaptation:
         mesh, errors = attempt.trial.mesh, attempt.errors
         self._last = rescaled(self._last, attempt)
         if self._meets_the_accuracy(attempt):
+            if not self._is_rough(attempt):
+                return self._better_on_a_moved_mesh()
             barrier = attempt.solved.result.multipliers.barrier
             barrier = barrier if self._last.scaling is scaling else WARM_BARRIER
-            return self._solve_on(mesh, 0.0, barrier) if self._is_rough(attempt) else None
+            return self._solve(self._trial_on(mesh, 0.0, barrier))
         if self._refiner.rounds >= MAX_MESHES:
             raise _GivingUp(f"{MAX_MESHES} meshes were tried")
-        is_far = errors.motion > LARGE_ERROR
-        tol, barrier = (ROUGH_TOL, LARGE_ERROR_BARRIER) if is_far else (0.0, WARM_BARRIER)
-        chattering = self._cures.chattering_in(attempt, self._last.scaling)
-        if not chattering <= self._last.damped:
-            self._last = replace(self._last, damped=self._last.damped | chattering)
-            if errors.objective > MISLEADING_CHATTER:
-                return self._solve_on(mesh, tol, LARGE_ERROR_BARRIER)
-        if (cured := self._cures.cured(self._last, attempt)) is not None:
-            return cured
-        if reason := self._stagnation.reason_to_stop(chatters=bool(chattering)):
-            raise _GivingUp(reason)
-        return self._solve_on(self._finer_mesh(), tol, barrier)
+        if self._stagnation.has_stagnated():
+            raise _GivingUp(self._stagnation.reason())
+        if errors.motion > MEANINGLESS and self._may_start_again:
+            return self._started_again()
+        if self._damps_more() and errors.objective > MISLEADING_CHATTER:
+            return self._solve(self._trial_on(mesh, self._rough_tol(), LARGE_ERROR_BARRIER))
+        if self._rough_tol():
+            return self._solve(self._trial_on(self._finer_mesh(), ROUGH_TOL, LARGE_ERROR_BARRIER))
+        if self._calms_more():
+            return self._solve(self._trial_on(mesh, 0.0, WARM_BARRIER))
+        error = shortfall(mesh, errors, self._accuracy) * self._accuracy
+        barrier = float(np.clip(BARRIER_PER_ERROR * error, LEAST_BARRIER, WARM_BARRIER))
+        if attempt.status == "acceptable" and self._stagnation.is_costly():
+            # More steps along a flat direction gain nothing, and raise new swings to be resolved.
+            barrier = attempt.solved.result.multipliers.barrier
+            self._last = replace(self._last, acceptable_steps=FEW_ACCEPTABLE_STEPS)
+        trial = self._trial_on(self._finer_mesh(), 0.0, barrier)
+        if not (self._moving_gains and self._is_stuck()):
+            return self._solve(trial)
+        moved = self._solve(self._moving(trial))
+        self._moving_gains = is_better(moved, attempt)
+        return moved
+
+    def _rough_tol(self) -> float:
+        return ROUGH_TOL if self._attempt.errors.motion > LARGE_ERROR else 0.0
+
+    def _damps_more(self) -> bool:
+        """Damp each control that chatters from now on. Returns whether one is new."""
+        last, damped = self._last, self._last.damped
+        found = chattering(last.model, last.scaling, self._attempt.trajectory, rates=True)
+        self._last = replace(last, damped=damped | found)
+        return not found <= damped
+
+    def _calms_more(self) -> bool:
+        """Likewise calm any chatter, once it has cost much work and the last mesh did not help."""
+        attempt, calmed = self._attempt, self._last.calmed
+        if not self._stagnation.is_labouring():
+            return False
+        found = stretches_to_calm(
+            attempt.solved.model, attempt.errors.sizes, attempt.trajectory, self._accuracy, calmed
+        )
+        self._last = replace(self._last, calmed=calmed + found)
+        return bool(found)
+
+    def _started_again(self) -> CollocationAttempt:
+        """The next mesh from the guess, or if that fails, from the present attempt after all."""
+        finer = self._finer_mesh()
+        cold = run_from_the_guess(self._last, self._attempt, finer, ROUGH_TOL, self._budget)
+        if cold.converged or self._budget.interrupted:
+            return cold
+        self._may_start_again = False
+        return self._solve(self._trial_on(finer, ROUGH_TOL, LARGE_ERROR_BARRIER))
+
+    def _is_stuck(self) -> bool:
+        """Whether the mesh holds a switch or a corner at the wrong time, by more than is estimated.
+
+        The gain from moving it goes as the square of the variation in H.
+        """
+        solved, errors = self._attempt.solved, self._attempt.errors
+        phases = list(range(len(errors.phases)))
+        variation = hamiltonian_variation(solved.model, solved.sizes, solved.trajectory, phases)
+        gain = variation**2 * max(solved.sizes.stake / errors.objective_size, 1.0)
+        return gain > max(self._accuracy, errors.objective + errors.timing)
+
+    def _moving(self, trial: CollocationTrial) -> CollocationTrial:
+        errors = self._attempt.errors
+        stiffness = max(MESH_STIFFNESS, STIFFNESS_PER_ERROR * errors.motion)
+        stiffness *= errors.objective_size / trial.scaling.objective
+        return replace(trial, mesh_stiffness=stiffness, note="with a moving mesh")
+
+    def _better_on_a_moved_mesh(self) -> CollocationAttempt | None:
+        """An attempt that gains more than its own errors by moving the mesh, if there is one."""
+        attempt, budget = self._attempt, self._budget
+        if budget.interrupted or self._refiner.rounds >= MAX_MESHES or not self._is_stuck():
+            return None
+        if self._unmoved and not is_better(attempt, self._unmoved):
+            return None  # the last move's gain was an error of the mesh
+        self._refiner.rounds += 1
+        moved = run(self._moving(self._trial_on(attempt.trial.mesh, 0.0, WARM_BARRIER)), budget)
+        if not is_better(moved, attempt):
+            return None
+        self._unmoved, self._stagnation = attempt, StagnationCheck(moved, self._accuracy, budget)
+        return moved
 
     def _finer_mesh(self) -> Mesh:
-        attempt, phases = self._attempt, self._last.model.numeric.phases
+        attempt, model = self._attempt, self._last.model
         finer = self._refiner.refine(self._last.scaling, attempt.trajectory, attempt.errors)
-        entries = sum(block_entries(phase, grid.degrees) for phase, grid in zip(phases, finer))
-        if node_count(finer) > MAX_NODES or entries > MAX_BLOCK_ENTRIES:
+        events = sum(len(fixed_time_events(model, k).switches) for k in range(len(finer)))
+        most = min(MAX_NODES + NODES_PER_EVENT * events, meshes.MAX_NODES)
+        entries = sum(map(meshes.block_entries, model.numeric.phases, (g.degrees for g in finer)))
+        if node_count(finer) > most or entries > meshes.MAX_BLOCK_ENTRIES:
             raise _GivingUp(f"the next mesh, of {node_count(finer)} nodes, would be too large")
-        if all(np.array_equal(a.fractions, b.fractions) for a, b in zip(finer, attempt.trial.mesh)):
+        if all(map(Grid.is_same_as, finer, attempt.trial.mesh)):
             raise _GivingUp("its segments cannot be made shorter")
         return finer
 
-    def _best(self, fallback: CollocationAttempt, reason: str) -> CollocationAttempt:
+    def _best(self, reason: str, *remarks: Finding) -> CollocationAttempt:
         """The attempt with the least error, solved to the full tolerance if that can be had."""
         best = self._stagnation.best
-        if self._is_rough(best):
-            best = self._finish(self._solve(warm_trial(self._last, best, best.trial.mesh)))
-        if not (best.converged or self._is_rough(fallback) or self._budget.interrupted):
-            best = fallback
-        if best.converged:
-            return best.with_finding(accuracy_missed(best, reason))
-        if self._budget.interrupted in _LIMITS:
-            return self._cut_short(self._stagnation.best, f"after refinement ended, for {reason}")
-        return best
-
-    def _cut_short(self, attempt: CollocationAttempt, where: str) -> CollocationAttempt:
-        """A solved mesh is worth more than a half-solved one, but the status tells of the limit."""
-        assert self._budget.interrupted is not None
-        stopped = attempt.with_status(self._budget.interrupted)
-        return stopped.with_finding(cut_short(stopped, where))
+        if self._unmoved and not is_better(best, self._unmoved):
+            return self._unmoved
+        if self._is_rough(best) and not self._budget.interrupted:
+            finished = run(warm_trial(best.trial, best, best.trial.mesh), self._budget)
+            best = self._finish(finished) if finished.converged else best
+        return replace(best, findings=(*best.findings, accuracy_missed(best, reason), *remarks))

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from frpm.collocation.damping import Damped, chattering, variable_keys
+from frpm.collocation.chatter import chattering, cost_of_calming
+from frpm.collocation.constant_pieces import pieces_as_settings
+from frpm.collocation.damping import variable_keys
 from frpm.collocation.dependence import find_dependence
 from frpm.collocation.diagnosis import failure_finding
 from frpm.collocation.first_mesh import needs_standard_points
@@ -28,11 +31,17 @@ from frpm.solution.verification import WRONG_LIMIT
 from frpm.solvers.nlp import CONVERGED
 from frpm.strategy.budget import Budget
 from frpm.strategy.pipeline import MethodReport
+from frpm.strategy.trial import Damped
 
 # On a fixed mesh, a jump is a fault above this share of the Hamiltonian's terms. On a refined mesh
 # the share is the root of the accuracy, since the objective loses about its square.
 NOTABLE_JUMP = 0.03
+CALMING_ALLOWANCE = 10.0  # times the accuracy: what calming a control may cost the objective
 
+CALMED = (
+    "The model rewards chatter in {!r} near t = {}, so its rate was given a slight cost, which "
+    "leaves a relative error of {:.0e} in the objective. A rate limit on it would say more."
+)
 SMOOTHED = "Smoothing the corners of the model leaves a relative error of {:.0e} in the objective."
 JUMPS = (
     "It may not be optimal, for {}, and a solver cannot see what meeting a jump sooner or later "
@@ -52,6 +61,12 @@ DEPENDENT = (
     "{} out, and make sure that the other conditions agree with what is conserved."
 )
 BETTER_GUESS = "Try a better guess, and bounds that keep the model where it is valid."
+_FAILURES = {"unbounded": "the objective ran away"}
+_INTERRUPTIONS = {
+    "time_limit": "The time limit was reached",
+    "iteration_limit": "The limit on iterations was reached",
+    "stopped": "The callback stopped the solve",
+}
 NO_COST = "There is no cost, so any other controls that are feasible would do too."
 
 
@@ -61,6 +76,8 @@ def report(model: Model, attempt: CollocationAttempt, budget: Budget) -> MethodR
     findings = list(attempt.findings or _main_fault(attempt, last))
     has_opening = bool(findings)
     findings += _smoothing_error(attempt)
+    calming = sum(cost_of_calming(stretch, attempt.trajectory) for stretch in attempt.trial.calmed)
+    findings += _calmed(attempt, calming)
     jumps: list[Jump] = []
     if any(found.is_fault for found in findings):
         findings += _likely_causes(model, attempt, last, budget)
@@ -77,9 +94,10 @@ def report(model: Model, attempt: CollocationAttempt, budget: Budget) -> MethodR
         "coarse_first": trial.options.coarse_first,
         "points": "flipped" if trial.mesh[0].flipped else "standard",
         "damped": [variable_keys(model)[key] for key in sorted(trial.damped)],
+        **pieces_as_settings(model, trial.mesh),
     }
     figures = attempt.errors.largest, model.scheme_in_use, attempt.solved.nlp.sparsity
-    checks, loss = _checks(attempt), sum(jump.loss for jump in jumps)
+    checks, loss = _checks(attempt), calming + sum(jump.loss for jump in jumps)
     return MethodReport(findings, has_opening, checks, settings, *figures, loss)
 
 
@@ -107,7 +125,7 @@ def _main_fault(attempt: CollocationAttempt, last: CollocationSolution) -> Itera
     """Refinement has judged its own result, so what is left is a failure, or a fixed mesh."""
     if not attempt.converged:
         yield failure_finding(last.nlp, last.result)
-    elif not attempt.trial.options.accuracy and not _holds_on_a_fixed_mesh(attempt):
+    elif not attempt.trial.options.accuracy and not holds_on_a_fixed_mesh(attempt):
         advice = "Leave out nodes, so that the mesh is refined, or use more nodes"
         if _chattering(attempt):
             advice = (
@@ -138,15 +156,42 @@ def _at_the_worst(attempt: CollocationAttempt, message: str) -> Finding:
     return Finding("accuracy", message, *errors.worst[1:])
 
 
-def cut_short(attempt: CollocationAttempt, where: str) -> Finding:
-    """The finding for a refinement that met the user's limit on time or iterations."""
-    limit = "time limit" if attempt.status == "time_limit" else "limit on iterations"
-    return Finding(
-        "not_converged",
-        f"The {limit} was reached {where}. This is the solution on an earlier mesh, of "
-        f"{node_count(attempt.trial.mesh)} nodes, which converged. Between the nodes "
-        f"{_errors_in_words(attempt)}.",
+def failure_on(
+    failed: CollocationAttempt, best: CollocationAttempt
+) -> tuple[str] | tuple[str, Finding]:
+    """Why a finer mesh than that of `best` failed, as a clause.
+
+    If `best` is too inexact to show that the problem has a solution, the diagnosis follows.
+    """
+    clause = f"{_FAILURES.get(failed.status, 'the solver did not converge')} on a mesh of "
+    clause += f"{node_count(failed.trial.mesh)} nodes"
+    if holds(best.errors) and failed.status != "unbounded":
+        return (clause,)
+    diagnosis = failure_finding(failed.solved.nlp, failed.solved.result)
+    opening = f"On that mesh, {diagnosis.message[0].lower()}"
+    return clause, replace(diagnosis, message=opening + diagnosis.message[1:])
+
+
+def mesh_missed(coarse: CollocationAttempt, failed: CollocationAttempt) -> CollocationAttempt:
+    """The solution on a coarser mesh, since the one that the user fixed has failed."""
+    reason, *diagnosis = failure_on(failed, coarse)
+    message = (
+        f"Converged, but on {node_count(coarse.trial.mesh)} nodes and not on the mesh that was "
+        f"asked for, since {reason}. Between the nodes {_errors_in_words(coarse)}."
     )
+    return replace(coarse, findings=(Finding("accuracy", message), *diagnosis))
+
+
+def cut_short(attempt: CollocationAttempt, budget: Budget, where: str) -> CollocationAttempt:
+    """A solved mesh is worth more than a half-solved one, but the status tells what stopped it."""
+    assert budget.interrupted is not None
+    message = (
+        f"{_INTERRUPTIONS[budget.interrupted]} {where}. This is the solution on an earlier mesh, "
+        f"of {node_count(attempt.trial.mesh)} nodes, which converged. Between the nodes "
+        f"{_errors_in_words(attempt)}."
+    )
+    stopped = replace(attempt.with_status(budget.interrupted), is_cut_short=True)
+    return stopped.with_finding(Finding("not_converged", message))
 
 
 def _smoothing_error(attempt: CollocationAttempt) -> Iterator[Finding]:
@@ -158,6 +203,18 @@ def _smoothing_error(attempt: CollocationAttempt) -> Iterator[Finding]:
         )
     else:
         yield Finding("kink", SMOOTHED.format(error))
+
+
+def _calmed(attempt: CollocationAttempt, cost: float) -> Iterator[Finding]:
+    trial = attempt.trial
+    if not (trial.calmed and attempt.converged and trial.options.accuracy):
+        return
+    first, error = trial.calmed[0], cost / attempt.errors.objective_size
+    phase, name = variable_keys(trial.model)[first.phase, first.variable]
+    time = float(attempt.trajectory.phases[first.phase].times(np.mean([first.start, first.end])))
+    message = CALMED.format(name, instant(time), error)
+    is_too_much = error > CALMING_ALLOWANCE * trial.options.accuracy
+    yield Finding("accuracy" if is_too_much else "advice", message, name, phase, time)
 
 
 def _likely_causes(
@@ -203,7 +260,7 @@ def _chattering(attempt: CollocationAttempt) -> Damped:
     return chattering(attempt.trial.model, attempt.trial.scaling, attempt.trajectory, rates=False)
 
 
-def _holds_on_a_fixed_mesh(attempt: CollocationAttempt) -> bool:
+def holds_on_a_fixed_mesh(attempt: CollocationAttempt) -> bool:
     errors = attempt.errors
     return holds(errors) and not (errors.objective > FALSE_OPTIMUM and _chattering(attempt))
 

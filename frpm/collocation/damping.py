@@ -1,48 +1,35 @@
-"""Damp a control that chatters.
+"""The quadratic penalties that collocation adds to the objective. None is part of the reported one.
 
-On a singular arc the Hamiltonian is flat in the control, and what curvature the NLP has there
-comes from the one product that Radau quadrature gets wrong: the highest Legendre mode of the
-control times that of the state. Its sign depends on the problem and on the kind of points; where
-it is negative, the solver profits from chatter. A penalty on that one mode outweighs it, and is of
-the same order in the segment's length, so it vanishes as the mesh is refined.
+**Damping.** On a singular arc the Hamiltonian is flat in the control, and what curvature the NLP
+has there comes from the one product that Radau quadrature gets wrong: the highest Legendre mode of
+the control times that of the state. Its sign depends on the problem and on the kind of points;
+where it is negative, the solver profits from chatter. A penalty on that one mode outweighs it, and
+is of the same order in the segment's length, so it vanishes as the mesh is refined.
+
+The others are on the rate of a calmed control (`chatter.py`), and on the stretch of a moving mesh
+(`stretching.py`).
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from frpm.collocation.chatter import calmed_gaps
 from frpm.collocation.nlp_layout import NLPLayout
 from frpm.model.model import Model
 from frpm.model.units import component_name
-from frpm.scaling.scales import Scaling
+from frpm.solution.radau import legendre_mode
 from frpm.solution.record import Settings
-from frpm.solution.trajectory import Trajectory
 from frpm.solvers.nlp import pairs_within
+from frpm.strategy.trial import Calmed, Damped
 
-Damped = frozenset[tuple[int, int]]  # a phase's number, and a variable's
-
-STRENGTH = 10.0  # of the penalty, in scaled terms: well above a curvature of order 1
+STRENGTH = 10.0  # of the damping, in scaled terms: well above a curvature of order 1
 # A control's rate at a segment's last node may affect nothing. A trace of damping settles it.
 RATE_STRENGTH = 1e-4
-TURNS = 4  # reversals in a row that count as chatter
-SWING = 0.1  # the share of the control's range by which each must move it
 
-
-def chattering(model: Model, scaling: Scaling, trajectory: Trajectory, rates: bool) -> Damped:
-    """The controls, and perhaps their rates, that swing back and forth within a few nodes."""
-    found = set()
-    for phase, arc in zip(model.phases, trajectory.phases):
-        longest_swing = max(2, arc.grid.degrees.max() if len(arc.grid.degrees) > 1 else 3)
-        controls = range(phase.states.size, phase.states.size + phase.controls.size)
-        for j in phase.algebraic.tolist() if rates else controls:
-            values = arc.values[arc.grid.nodes, j]
-            size = max(np.ptp(values), SWING * scaling.variables[phase.number][j])
-            steps = np.diff(values)
-            large = np.flatnonzero(np.abs(steps) > SWING * size)
-            turns = large[1:][steps[large[1:]] * steps[large[:-1]] < 0]
-            if (turns[TURNS - 1 :] - turns[: 1 - TURNS] <= (TURNS // 2) * longest_swing).any():
-                found.add((phase.number, j))
-    return frozenset(found)
+# Some linear forms in z: for each entry its form, counted from 0, its column and its coefficient.
+_Forms = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def variable_keys(model: Model) -> dict[tuple[int, int], list[str]]:
@@ -83,24 +70,52 @@ class Damping:
         return self.columns[i], self.columns[j], self.coefficients[i] * self.coefficients[j]
 
 
-def damping_of(layout: NLPLayout, damped: Damped) -> Damping | None:
-    """The penalty on the highest mode of these controls and of all rates, if there are any."""
+def damping_of(
+    layout: NLPLayout, damped: Damped, calmed: Sequence[Calmed], mesh_stiffness: float
+) -> Damping | None:
+    """All the penalties, if there are any. Each rate of a control is slightly damped too."""
+    parts, count = [], 0
+    for forms, columns, coefficients in (
+        *_highest_modes(layout, damped),
+        *(_rates(layout, stretch) for stretch in calmed),
+        *_stretches(layout, mesh_stiffness),
+    ):
+        if len(forms):
+            parts.append((count + forms, columns, coefficients))
+            count += forms[-1] + 1
+    return Damping(*map(np.concatenate, zip(*parts))) if parts else None
+
+
+def _highest_modes(layout: NLPLayout, damped: Damped) -> Iterator[_Forms]:
+    """For each segment: √strength times its length times the control's highest mode."""
     strengths = {
         (phase.model.number, j): RATE_STRENGTH
         for phase in layout.phases
         for j in range(phase.model.states.size + phase.model.controls.size, phase.model.width)
     } | dict.fromkeys(damped, STRENGTH)
-    forms, columns, coefficients, count = [], [], [], 0
     for (number, variable), strength in sorted(strengths.items()):
         phase = layout.phases[number]
         grid, segment = phase.grid, phase.grid.segment_of_node
-        # Barycentric weights annul every polynomial of a lower degree.
-        weights = grid.node_support[1][segment, np.arange(grid.node_count) - grid.firsts[segment]]
-        widths = np.diff(grid.breaks)[segment]
-        norms = np.bincount(segment, weights**2 * widths / phase.weights)[segment]
+        weights = np.diff(grid.breaks)[segment] * legendre_mode(grid, grid.degrees - 1)
         kept = grid.degrees[segment] > 1
-        forms.append(count + segment[kept])
-        columns.append(phase.columns[grid.nodes, variable][kept])
-        coefficients.append((weights * widths * np.sqrt(strength / norms))[kept])
-        count += len(grid.degrees)
-    return Damping(*map(np.concatenate, (forms, columns, coefficients))) if forms else None
+        if grid.constant is not None:
+            kept &= ~grid.constant[segment, variable]
+        columns = phase.columns[grid.nodes, variable]
+        yield segment[kept], columns[kept], np.sqrt(strength) * weights[kept]
+
+
+def _rates(layout: NLPLayout, stretch: Calmed) -> _Forms:
+    """For each gap between nodes: √(ε/Δτ)·Δu."""
+    phase = layout.phases[stretch.phase]
+    own = phase.columns[phase.grid.nodes, stretch.variable]
+    gaps, lengths = calmed_gaps(stretch, phase.grid)
+    scaled = stretch.strength * layout.scale[own[0]] ** 2 / layout.scaling.objective
+    coefficients = np.outer(np.sqrt(scaled / lengths), [-1.0, 1.0])
+    return np.arange(len(gaps)).repeat(2), own[gaps[:, None] + [0, 1]].ravel(), coefficients.ravel()
+
+
+def _stretches(layout: NLPLayout, stiffness: float) -> Iterator[_Forms]:
+    """For each segment: √(ρ s)·(σ − 1)."""
+    for number, (columns, _) in layout.stretches.items():
+        shares = np.diff(layout.mesh[number].breaks)
+        yield np.arange(len(columns)), columns, np.sqrt(stiffness * shares)

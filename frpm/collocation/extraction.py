@@ -132,7 +132,7 @@ def _with_multipliers(
 ) -> PhaseTrajectory:
     """The phase with its costates and densities. `rows` and `bounds` are unscaled multipliers."""
     model, grid = phase.model, phase.grid
-    on_bounds, on_rows = bounds[phase.columns], rows[phase.path_rows]
+    on_bounds, on_rows = bounds[phase.columns] * phase.shares(), rows[phase.path_rows]
     for side in (START, END):
         point, is_endpoint = POINT_AT[side], is_endpoint_bound(phase, side)
         for j, (variable, k) in enumerate(model.numeric.components):

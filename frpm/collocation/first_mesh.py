@@ -1,35 +1,119 @@
-"""The mesh from which adaptive refinement starts, and which kind of Radau points it has."""
+"""The mesh from which a solve starts, and which kind of Radau points it has.
+
+A few equal segments serve a guess of straight lines. But a mesh that cannot follow the motion has
+false optima, or no solution. So frpm counts the *swings* along the guess, in each of which one
+of these crosses its range: a variable, a rate, a constraint, or an oscillation of the dynamics.
+"""
 
 import numpy as np
 
-from frpm.collocation.sequencing import FIRST_DEGREE, FIRST_SEGMENTS
+from frpm.collocation.constant_pieces import with_pieces_of
 from frpm.collocation.timed_breaks import with_timed_breaks
 from frpm.model.ends_model import END, START
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
+from frpm.scaling.scales import ROUNDING_LEVEL
 from frpm.solution.grid import Grid, Mesh
+from frpm.solution.phase_sizes import finite
 from frpm.solution.radau import radau_grid, uniform_grid
+from frpm.solution.record import Settings
 from frpm.solution.trajectory import Trajectory
-from frpm.strategy.guesses import matching_phases
+from frpm.strategy.guesses import as_guess, matching_phases
+
+FIRST_DEGREE = 4  # of the first mesh, which must be cheap and yet follow a smooth trajectory
+FIRST_SEGMENTS = 6  # in each phase of it, at the least
+MAX_FIRST_SEGMENTS = 500  # and at the most
+SEGMENTS_PER_SWING = 1.5  # three for a period, which leaves an error of about 1%
+SIMULATED_NODES_PER_SEGMENT = 12  # a simulation is far more accurate than a first mesh need be
+SAMPLES = (np.arange(401) + 0.5) / 401  # of a phase. A model may be singular at its very ends
+STEADY = 1e-3  # of its magnitude: a quantity that varies less does not swing
+LIGHT_DAMPING = 0.1  # an oscillation with a larger ratio of decay to frequency soon ends
+MAX_STATES_FOR_MODES = 200  # the eigenvalues of more would cost as much as a solve
 
 # An integrator's steps show where the motion is quick, but are more than a mesh needs.
 MAX_SEGMENTS_AFTER_SHOOTING = 12
 DEGREE_AFTER_SHOOTING = 5
 
 
-def first_mesh(model: Model, guess: Guess | Trajectory, flipped: bool, was_shot: bool) -> Mesh:
-    """The mesh of the solution that is the guess, if one is; else a coarse uniform one."""
-    earlier = None
-    if isinstance(guess, Trajectory) and guess.barrier:
-        earlier = matching_phases(model.numeric, guess)
-    if earlier is None:
-        mesh = (uniform_grid(FIRST_DEGREE, FIRST_SEGMENTS, flipped),) * len(model.phases)
-    elif was_shot:
-        mesh = tuple(_thinned(arc.grid, flipped) for arc in earlier)
+def first_mesh(model: Model, guess: Guess | Trajectory, flipped: bool, earlier: Settings) -> Mesh:
+    """The mesh of the solution that is the guess, if one is; else one that is sized for the guess.
+
+    `earlier` holds that solution's settings.
+    """
+    arcs = matching_phases(model.numeric, guess) if isinstance(guess, Trajectory) else None
+    grids = arcs and tuple(arc.grid for arc in arcs)
+    if not (grids and isinstance(guess, Trajectory) and guess.barrier):
+        mesh = sized_mesh(model, as_guess(model.numeric, guess), flipped, grids or None)
+    elif earlier.get("method") == "shooting":
+        mesh = tuple(_thinned(grid, flipped) for grid in grids)
     else:
-        mesh = tuple(radau_grid(arc.grid.breaks, arc.grid.degrees, flipped) for arc in earlier)
+        mesh = tuple(radau_grid(grid.breaks, grid.degrees, flipped) for grid in grids)
+        mesh = with_pieces_of(model, mesh, earlier)
     return with_timed_breaks(model, mesh)
+
+
+def sized_mesh(model: Model, guess: Guess, flipped: bool, steps: Mesh | None = None) -> Mesh:
+    """A mesh that is just fine enough to follow the guess, and the model's motion along it.
+
+    `steps` are the grids of a simulation that made the guess, which show where it is quick.
+    """
+    return tuple(
+        _sized_grid(model, phase, guess, flipped, steps[phase.number] if steps else None)
+        for phase in model.phases
+    )
+
+
+@np.errstate(all="ignore")
+def _sized_grid(
+    model: Model, phase: PhaseModel, guess: Guess, flipped: bool, steps: Grid | None
+) -> Grid:
+    """Equal shares of the phase, with more breaks wherever something swings."""
+    tau = SAMPLES if steps is None else np.union1d(SAMPLES, steps.fractions[1:-1])
+    values = np.clip(guess.curves[phase.number](tau), phase.lower, phase.upper)
+    points = model.points(phase.number, values, tau, guess)
+    swings = _travel(values, phase.function.values(points))
+    swings = np.maximum(swings, _half_periods(model, phase, points) * np.diff(tau))
+    needed = SEGMENTS_PER_SWING * swings
+    if steps is not None:
+        followed = np.interp(tau, steps.fractions, np.arange(len(steps.fractions)))
+        needed = np.maximum(needed, np.diff(followed) / SIMULATED_NODES_PER_SEGMENT)
+    if needed.sum() <= 2 * FIRST_SEGMENTS:
+        return uniform_grid(FIRST_DEGREE, FIRST_SEGMENTS, flipped)
+    total = np.append(0.0, np.cumsum(needed + FIRST_SEGMENTS * np.diff(tau)))
+    count = min(round(total[-1]), MAX_FIRST_SEGMENTS)
+    breaks = np.interp(np.linspace(0, total[-1], count + 1), total, np.r_[0, tau[1:-1], 1])
+    return radau_grid(breaks, [FIRST_DEGREE] * count, flipped)
+
+
+def _travel(*samples: np.ndarray) -> np.ndarray:
+    """Between each two rows of the samples, the furthest that a column moves, over its range."""
+    columns = np.hstack(samples)
+    columns = columns[:, np.isfinite(columns).all(axis=0)]
+    ranges = np.maximum(np.ptp(columns, axis=0), STEADY * np.abs(columns).max(axis=0))
+    moves = (
+        np.abs(np.diff(columns, axis=0))[:, ranges > ROUNDING_LEVEL]
+        / ranges[ranges > ROUNDING_LEVEL]
+    )
+    return moves.max(axis=1, initial=0.0)
+
+
+def _half_periods(model: Model, phase: PhaseModel, points: np.ndarray) -> float:
+    """How often the linearized dynamics swing in the phase: T·|Im s| / π, for their eigenvalue s.
+
+    A mode that dies out within a swing does not count. The figure is the median of a few points.
+    """
+    states, (results, inputs) = phase.integrated, phase.function.jacobian_pattern
+    some, duration = points[len(points) // 6 :: len(points) // 3], np.ptp(points[:, phase.width])
+    if not 1 < len(states) <= MAX_STATES_FOR_MODES:
+        return 0.0
+    jacobians = np.zeros((len(some), len(phase.results), points.shape[1]))
+    jacobians[:, results, inputs] = phase.function.jacobian(
+        some, np.fmax(np.abs(some).max(axis=0), 1)
+    )
+    modes = np.linalg.eigvals(finite(jacobians[:, : len(states)][:, :, states]))
+    lasting = np.where(np.abs(modes.real) < LIGHT_DAMPING * np.abs(modes.imag), modes.imag, 0.0)
+    return float(np.median(lasting.max(axis=1)) * duration / np.pi)
 
 
 def _thinned(steps: Grid, flipped: bool) -> Grid:

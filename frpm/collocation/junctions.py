@@ -1,17 +1,21 @@
-"""Find where a control switches, or a limit becomes active or inactive, so a break can go there."""
+"""Find where a control switches, or a limit becomes active or inactive, and put a break there."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from frpm.collocation.meshes import SHORTEST_SEGMENT
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
+from frpm.solution.grid import Grid
 from frpm.solution.radau import quadrature
 from frpm.solution.trajectory import Trajectory
 
 ACTIVE = 1e-4  # a limit is active within this share of its quantity's scale
 JUMP = 0.15  # a quantity switches if it leaves a limit by this share of its range ...
 MAX_NODES_IN_A_JUMP = 3  # ... within this many nodes
+NEAR_A_BREAK = 0.15  # of a segment's length: a junction this near a break moves that break
 
 
 @dataclass(frozen=True)
@@ -36,20 +40,25 @@ def find_junctions(
     scale = np.r_[scaling.variables[number], scaling.path_constraints[number]]
     may_jump = np.ones(len(scale), dtype=bool)
     may_jump[[*phase.integrated, *(phase.width + k for k in phase.state_constraints)]] = False
+    is_held = np.zeros(quantities.shape, dtype=bool)
+    if arc.grid.constant is not None:
+        is_held[:, : phase.width] = arc.grid.constant[arc.grid.segment_of_node]
     found: list[Junction] = []
     for j in np.flatnonzero(lower < upper):
         for slacks in (quantities[:, j] - lower[j], upper[j] - quantities[:, j]):
             if np.isfinite(slacks).all():
-                found += _of_one_limit(slacks / scale[j], nodes, weights, may_jump[j])
+                found += _of_one_limit(
+                    slacks / scale[j], nodes, weights, may_jump[j], is_held[:, j]
+                )
     return sorted(found, key=lambda junction: junction.fraction)
 
 
 def _of_one_limit(
-    slacks: np.ndarray, nodes: np.ndarray, weights: np.ndarray, may_jump: bool
+    slacks: np.ndarray, nodes: np.ndarray, weights: np.ndarray, may_jump: bool, is_held: np.ndarray
 ) -> list[Junction]:
-    """Those of one limit, from its scaled slack at each node."""
+    """Those of one limit, from its scaled slack at each node. Constant pieces need none."""
     active, found = slacks < ACTIVE, []
-    for k in np.flatnonzero(active[1:] != active[:-1]).tolist():
+    for k in np.flatnonzero((active[1:] != active[:-1]) & ~is_held[1:] & ~is_held[:-1]).tolist():
         # Look from the active side to the other, whichever way that is in time.
         if active[k]:
             found.append(_leaving(slacks, nodes, weights, k, may_jump))
@@ -84,3 +93,49 @@ def _leaving(
         crossing = ahead[0] - rise[0] * (ahead[1] - ahead[0]) / (rise[1] - rise[0])
         return Junction(float(max(crossing, nodes[last])), False)
     return Junction(float(nodes[last] + ahead[0]) / 2, False)
+
+
+class PlacedBreaks(NamedTuple):
+    """Where a grid's breaks go to meet its junctions."""
+
+    breaks: np.ndarray  # the old ones, of which some have moved
+    is_switch: np.ndarray  # by break
+    inserted: dict[int, list[float]]  # by segment, the new ones
+    moved: np.ndarray  # by segment, how far its breaks have moved onto switches
+
+
+def place_breaks(
+    grid: Grid, junctions: list[Junction], misses: np.ndarray, may_move: bool
+) -> PlacedBreaks:
+    """Move a break onto each junction that is near one, and add one at each other.
+
+    `misses` marks the segments that fall short of the accuracy. The others are left alone.
+    """
+    breaks, widths = grid.breaks.copy(), np.diff(grid.breaks)
+    inserted: dict[int, list[float]] = {}
+    moved = np.zeros(len(widths))
+    for junction in sorted(junctions, key=lambda junction: not junction.is_switch):
+        at = junction.fraction
+        k = int(np.searchsorted(grid.breaks[1:-1], at))
+        nearest = k + int(at - grid.breaks[k] > widths[k] / 2)
+        distance = abs(at - grid.breaks[nearest])
+        beside = slice(nearest - 1, nearest + 1)
+        if distance > NEAR_A_BREAK * widths[k] or nearest in (0, len(widths)):
+            others = [*grid.breaks[k : k + 2], *inserted.get(k, [])]
+            room = min(abs(at - other) for other in others)
+            least = NEAR_A_BREAK * widths[k] / (1 if k in inserted else 10)
+            if misses[k] and 0 < at < 1 and room > max(least, SHORTEST_SEGMENT):
+                inserted.setdefault(k, []).append(at)
+        elif (
+            may_move
+            and breaks[nearest] == grid.breaks[nearest]
+            and misses[beside].any()
+            and all(abs(at - other) > distance for other in inserted.get(k, []))
+        ):
+            breaks[nearest] = at
+            moved[beside] += distance * junction.is_switch
+    for k, places in inserted.items():
+        places[:] = [at for at in places if breaks[k] < at < breaks[k + 1]]
+    is_switch = np.zeros(len(breaks), dtype=bool)
+    is_switch[[np.abs(breaks - j.fraction).argmin() for j in junctions if j.is_switch]] = True
+    return PlacedBreaks(breaks, is_switch, inserted, moved)

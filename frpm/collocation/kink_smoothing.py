@@ -10,23 +10,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from frpm.autodiff.rules import KINKED
 from frpm.collocation.extraction import extract
 from frpm.collocation.run import CollocationAttempt, CollocationTrial, SolveTrial, run
 from frpm.strategy.budget import Budget
 
-# As shares of each variable's scale. The second is near the first, to measure the nodes' drift.
-WIDTHS = (3e-2, 2.5e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7)
+WIDTHS = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7)  # in variables' scales
+FIRST_STEP = 5 / 6  # the second width is near the first, to measure the nodes' drift
+WIDENING = 3.0  # the next mesh starts with this many times the last width
 NEGLIGIBLE_ERROR = 1e-6  # relative, in the objective, on a fixed mesh, which has no accuracy
 SAFETY = 2.0  # the factor on the estimated error
 MAX_ITERATIONS = 150  # at each width, as for any warm start
+SMOOTHED = "with the corners of the model smoothed"
 RECENT_RUNS = 4  # a warm start and its recoveries: smoothing is tried if one of these got stuck
 
 
 def with_smoothed_kinks(
     solve: SolveTrial, first: CollocationTrial, attempt: CollocationAttempt, budget: Budget
 ) -> CollocationAttempt:
-    if not _may_help(first, budget):
+    if attempt.trial.model.smoothing_width or not _may_help(first, budget):
         return attempt
     first_run, last = len(budget.history), attempt.trial
     model = first.model.with_smoothed_kinks(WIDTHS[0])
@@ -40,7 +41,7 @@ def with_smoothed_kinks(
     error = np.fmax(smoothed.errors.largest, smoothed.objective_change)
     if attempt.converged and attempt.errors.largest < error:
         return attempt
-    budget.mark_as_retry(first_run, "with the corners of the model smoothed")
+    budget.mark_as_retry(first_run, SMOOTHED)
     return smoothed
 
 
@@ -49,17 +50,17 @@ def _may_help(first: CollocationTrial, budget: Budget) -> bool:
     is_stuck = any(step.status in ("stalled", "iteration_limit") for step in recent)
     if not is_stuck or not first.is_interior_point or first.model.untraced:
         return False
-    return any(phase.traced.may_use(phase.results, KINKED) for phase in first.model.phases)
+    return any(any(phase.kinked_inputs) for phase in first.model.phases)
 
 
 def sharpened(attempt: CollocationAttempt, budget: Budget) -> CollocationAttempt:
     """The attempt at the least width that converges on its mesh. An exact model needs none."""
-    trial = attempt.trial  # it stays the widest, since the next mesh starts from there again
+    trial = attempt.trial
     if not (trial.model.smoothing_width and attempt.converged):
         return attempt
-    width = error = WIDTHS[0]
+    width = error = widest = trial.model.smoothing_width
     drift = np.zeros(len(attempt.solved.result.z))  # dz/dw: a node on a kink closes in on it
-    for narrower in WIDTHS[1:]:
+    for narrower in (FIRST_STEP * width, *(w for w in WIDTHS if w < FIRST_STEP**2 * width)):
         nlp, result = attempt.solved.nlp, attempt.solved.result
         z = np.clip(result.z + drift * (narrower - width), nlp.lower, nlp.upper)
         model = trial.model.with_smoothed_kinks(narrower)
@@ -71,6 +72,8 @@ def sharpened(attempt: CollocationAttempt, budget: Budget) -> CollocationAttempt
         rate = abs(sharper.objective - attempt.objective) / (width - narrower)
         error = SAFETY * rate * narrower / sharper.errors.objective_size
         attempt, width = sharper, narrower
+        widest = min(widest, WIDENING * width)
         if error <= (trial.options.accuracy or NEGLIGIBLE_ERROR) / 2:
             break
-    return replace(attempt, trial=replace(attempt.trial, model=trial.model), objective_change=error)
+    following = replace(attempt.trial, model=trial.model.with_smoothed_kinks(widest))
+    return replace(attempt, trial=following, objective_change=error)

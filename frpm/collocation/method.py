@@ -62,10 +62,12 @@ class Collocation:
     choose = staticmethod(failure_to_report)
 
     def __init__(
-        self, options: Options, earlier: Settings, fixed_mesh: Mesh | None, model: Model
+        self, options: Options, earlier: Settings, given_mesh: Mesh | None, model: Model
     ) -> None:
         self._model, self._options, self._earlier = model, options, earlier
-        self._fixed_mesh = fixed_mesh and with_timed_breaks(model, fixed_mesh, may_add=False)
+        is_refined = options.accuracy is not None
+        given = given_mesh and with_timed_breaks(model, given_mesh, may_add=is_refined)
+        self._starting_mesh, self._fixed_mesh = (given, None) if is_refined else (None, given)
 
     def first_trial(
         self, scaling: Scaling, guess: Guess | Trajectory, budget: Budget
@@ -76,15 +78,14 @@ class Collocation:
             trial = rescaled_for(trial, guess)
         if (target := self._fixed_mesh) is None:
             is_singular = options.points is None and needs_standard_points(model)
-            was_shot = self._earlier.get("method") == "shooting"
-            mesh = first_mesh(
-                model, guess, _is_flipped(options, self._earlier) and not is_singular, was_shot
+            mesh = self._starting_mesh or first_mesh(
+                model, guess, _is_flipped(options, self._earlier) and not is_singular, self._earlier
             )
             trial = replace(trial, damped=damped_in(model, self._earlier))
         elif is_cold and not options.coarse_first:
             return replace(trial, mesh=target)
         else:
-            mesh = mesh_sequence(target)[0] if is_cold else target
+            mesh = mesh_sequence(model, guess, target)[0] if isinstance(guess, Guess) else target
         rough_tol = ROUGH_TOL if is_cold and mesh is not target else 0.0
         return with_iteration_limit(replace(trial, mesh=mesh, rough_tol=rough_tol))
 

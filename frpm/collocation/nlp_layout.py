@@ -3,7 +3,7 @@
 Columns run through each phase's points. Then come the free times, the free parameters, and any
 control that an endpoint constraint needs at the noncollocated end. Rows run through each phase's
 defects and path constraints. Then come the endpoint constraints, and the extrapolations that define
-those controls.
+those controls. What a moving mesh adds comes last among both.
 
 Two choices matter:
 
@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from frpm.collocation.stretching import MAX_STRETCH
 from frpm.jacobian.hybrid import NO_VARIABLE
 from frpm.model.constraints import ScalarConstraint
 from frpm.model.end_facts import EndFacts
@@ -44,6 +45,23 @@ class PhaseIndices:
     pinned: np.ndarray  # likewise: whether it is fixed, by a bound or by a constraint
     defects: np.ndarray  # by node and integrated variable
     path_rows: np.ndarray  # by point and path constraint
+
+    def shares(self) -> np.ndarray | float:
+        """By point and variable, its share of its column: under 1 only in a constant piece."""
+        grid = self.grid
+        if grid.constant is None:
+            return 1.0
+        of_segment = self.weights / np.diff(grid.breaks)[grid.segment_of_node]
+        shares = np.ones(self.columns.shape)
+        shares[grid.nodes] = np.where(grid.constant[grid.segment_of_node], of_segment[:, None], 1)
+        return shares
+
+
+class Stretches(NamedTuple):
+    """In a phase whose mesh moves (`stretching.py`): each segment's σ, and the row of their sum."""
+
+    columns: np.ndarray
+    row: int
 
 
 class ScalesAndLimits(NamedTuple):
@@ -96,7 +114,7 @@ class NLPLayout:
     `lower` and `upper` are by column; `row_scale`, `row_lower` and `row_upper` are by row.
     """
 
-    def __init__(self, model: Model, scaling: Scaling, mesh: Mesh) -> None:
+    def __init__(self, model: Model, scaling: Scaling, mesh: Mesh, moving: bool = False) -> None:
         self.model, self.scaling, self.mesh = model, scaling, mesh
         self._variables, self._rows = Numbering(), Numbering()
         self.phases = [
@@ -118,6 +136,11 @@ class NLPLayout:
         self.extrapolation_rows = [
             self._number_noncollocated_controls(phase) for phase in self.phases
         ]
+        self.stretches = {
+            phase.number: self._number_stretches(grid)
+            for phase, grid in zip(model.phases, mesh)
+            if moving and not phase.may_read_time
+        }
         variables, rows = self._variables.table(), self._rows.table()
         self.offset, self.scale, self.row_scale = variables.offset, variables.scale, rows.scale
         self.lower, self.upper = variables.scaled_limits()
@@ -150,13 +173,21 @@ class NLPLayout:
                 )
         exists = np.ones(shape, dtype=bool)
         exists[grid.noncollocated, phase.algebraic] = False
+        owners = _owners_of_columns(grid, phase.width)
+        exists &= owners == np.arange(shape[0])[:, None]
         scale = scaling.variables[number]
         columns = self._variables.take(exists, scaling.offsets[number], scale, lower, upper)
+        columns = columns[owners, np.arange(phase.width)]
         every_defect = np.ones((grid.node_count, len(phase.integrated)), dtype=bool)
         defects = self._rows.take(every_defect, 0.0, scale[phase.integrated], 0.0, 0.0)
         limits = _limits_of(phase.path_constraints)
         path_rows = self._rows.take(imposed, 0.0, scaling.path_constraints[number], *limits)
         return PhaseIndices(phase, grid, quadrature(grid), columns, pinned, defects, path_rows)
+
+    def _number_stretches(self, grid: Grid) -> Stretches:
+        segments = np.ones(len(grid.degrees), dtype=bool)
+        columns = self._variables.take(segments, 1.0, 1.0, 1 / MAX_STRETCH, MAX_STRETCH)
+        return Stretches(columns, int(self._rows.take(segments[:1], 0.0, 1.0, 0.0, 0.0)[0]))
 
     def _number_noncollocated_controls(self, indices: PhaseIndices) -> np.ndarray:
         """Add the controls needed at the noncollocated end. Returns their rows, by variable."""
@@ -175,6 +206,19 @@ class NLPLayout:
         )
         undetermined &= ~(facts.read[side] | facts.fixed[side] | phase.constant_states)
         return self._rows.take(needed | undetermined, 0.0, scale, 0.0, 0.0)
+
+
+def _owners_of_columns(grid: Grid, width: int) -> np.ndarray:
+    """By point and variable, the point whose column it has.
+
+    The nodes of a constant piece share that of the one on a break, which may be the phase's end.
+    """
+    owners = np.arange(len(grid.fractions))[:, None].repeat(width, axis=1)
+    if grid.constant is not None:
+        segment = grid.segment_of_node
+        on_break = grid.firsts[segment + grid.flipped, None]
+        owners[grid.nodes] = np.where(grid.constant[segment], on_break, owners[grid.nodes])
+    return owners
 
 
 def _limits_of(constraints: list[ScalarConstraint]) -> tuple[list[float], list[float]]:

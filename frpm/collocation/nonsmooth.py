@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frpm.autodiff.rules import KINKED
 from frpm.collocation.diagnosis import variable_names
 from frpm.model.ends_model import START
 from frpm.model.model import Model
@@ -28,7 +27,7 @@ PARTS = 4  # into which an interval is cut, to find the part that holds a jump
 ROUNDS = 12  # of that cutting. Over 4⁻¹² of an interval, a smooth function hardly changes
 MAX_CANDIDATES = 16  # the intervals that are followed after the first round
 NEAR = 1e-3  # in scales: the distance on each side of a point at which functions are compared
-FAR = 1e-2  # the same, for a second comparison that tells a kink from a smooth bend
+FARTHER = 10.0  # times that, for a second comparison that tells a kink from a smooth bend
 
 
 class Jump(NamedTuple):
@@ -160,38 +159,48 @@ def _largest_jumps(phase: PhaseModel, intervals: _Intervals) -> tuple[_Intervals
 
 
 @np.errstate(all="ignore")
-def kinks_met(model: Model, scaling: Scaling, trajectory: Trajectory) -> list[str]:
-    """A clause for each phase in which several nodes lie on a kink of one of its functions."""
+def kinks_met(
+    model: Model, scaling: Scaling, trajectory: Trajectory, least: int = 2, within: float = NEAR
+) -> list[str]:
+    """A clause for each phase in which `least` nodes lie on a kink, to `within` a scale."""
     clauses = []
     for phase, solved in zip(model.phases, trajectory.phases):
         nodes = solved.grid.nodes
         values, tau = solved.values[nodes], solved.grid.fractions[nodes]
         points = trajectory.points(model, phase.number, values, tau)
-        counts = _nodes_on_kinks(phase, points, scaling.of_point(model, phase.number))
+        counts = _nodes_on_kinks(phase, points, scaling.of_point(model, phase.number), within)
         results, inputs = phase.function.jacobian_pattern
-        if counts.max(initial=0) > 1 and inputs[entry := counts.argmax()] < phase.width:
-            variable = variable_names(phase)[inputs[entry]][0]
+        if counts.max(initial=0) >= least:
+            variable = variable_names(phase)[inputs[entry := counts.argmax()]][0]
             clauses.append(f"{phase.result_labels[results[entry]]} has a corner in {variable}")
     return clauses
 
 
-def _nodes_on_kinks(phase: PhaseModel, points: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def _nodes_on_kinks(
+    phase: PhaseModel, points: np.ndarray, scale: np.ndarray, within: float
+) -> np.ndarray:
     """For each entry of the phase's Jacobian, the number of points at which it jumps.
 
-    Across a kink an entry changes about as much within NEAR as within FAR. If the function is
+    Across a kink an entry changes about as much nearby as FARTHER away. If the function is
     smooth, it changes in proportion to the distance.
     """
-    function = phase.function
-    direction = np.r_[scale[: phase.width], np.zeros(len(scale) - phase.width)]
-    direction *= np.sin(np.arange(1, len(scale) + 1))  # along no axis or diagonal
-
-    def change_within(distance: float) -> np.ndarray:
-        ahead = function.jacobian(points + distance * direction, scale)
-        return np.abs(ahead - function.jacobian(points - distance * direction, scale))
-
-    near, far = change_within(NEAR), change_within(FAR)
+    function, (results, inputs) = phase.function, phase.function.jacobian_pattern
+    # A smooth function may bend as sharply, as x / (x + 1e-4) does, so the graph must agree.
+    readers = phase.kinked_inputs
+    may_kink = np.array(
+        [j < phase.width and j in readers[k] for k, j in zip(results, inputs)], bool
+    )
     largest = np.abs(np.nan_to_num(function.jacobian(points, scale))).max(axis=0)
-    counts = ((near > far / 2) & (near > largest / 10)).sum(axis=0)
-    # A smooth function may bend within NEAR too, as x / (x + 1e-4) does, so the graph must agree.
-    may_kink = np.array([phase.traced.may_use([result], KINKED) for result in phase.results])
-    return counts * may_kink[function.jacobian_pattern[0]]
+    counts = np.zeros(len(results), dtype=int)
+    for j in np.unique(inputs[may_kink]):
+        moves = np.outer([within, FARTHER * within], scale * (np.arange(len(scale)) == j))
+        near, far = (
+            np.abs(
+                function.jacobian(points + move, scale) - function.jacobian(points - move, scale)
+            )
+            for move in moves
+        )
+        counts += ((near > far / 2) & (near > largest / 10)).sum(axis=0) * (
+            may_kink & (inputs == j)
+        )
+    return counts

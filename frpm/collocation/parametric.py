@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from frpm.collocation.assessment import report
+from frpm.collocation.constant_pieces import with_pieces_of
 from frpm.collocation.damping import damped_in
 from frpm.collocation.run import CollocationAttempt, CollocationSolution, CollocationTrial, record
 from frpm.collocation.transcription import Transcription
@@ -50,6 +51,11 @@ def is_collocated(solution: SolutionData) -> bool:
     )
 
 
+def _restrictions_of(solution: SolutionData) -> list[object]:
+    """What its NLP did to the controls, besides the mesh."""
+    return [solution.settings.get(name) for name in ("damped", "constant_pieces")]
+
+
 class ParametricNLP:
     """On the mesh of `solution`, which was solved with the parameter values `values`."""
 
@@ -64,6 +70,7 @@ class ParametricNLP:
         options, guess = options_of(solution.settings), as_guess(numeric, solution.trajectory)
         self.model = model = Model.of(numeric, options.deriv, guess)
         mesh = tuple(arc.grid for arc in solution.trajectory.phases)
+        mesh = with_pieces_of(model, mesh, solution.settings)
         trial = Trial.first(model, options, choose_scaling(model), guess, mesh)
         trial = rescaled_for(trial, solution.trajectory)
         damped = damped_in(model, solution.settings)
@@ -74,14 +81,14 @@ class ParametricNLP:
         self.columns = self.nlp.layout.parameters[model.parameters.varied]
         self.predictor_corrector = PredictorCorrector(self.nlp, self.columns, options.tol)
         self._varied, self._sizes = set(varied), self._sizes_of(solution)
-        self._damped_names = solution.settings["damped"]
+        self._restrictions = _restrictions_of(solution)
 
     def suits(self, solution: SolutionData, varied: Collection[str]) -> bool:
         """Whether this solution has the same mesh, and about the same scales."""
         grids = zip((arc.grid for arc in solution.trajectory.phases), self.nlp.mesh)
         return (
             self._varied == set(varied)
-            and self._damped_names == solution.settings["damped"]
+            and self._restrictions == _restrictions_of(solution)
             and all(np.array_equal(theirs.fractions, ours.fractions) for theirs, ours in grids)
             and np.abs(np.log(self._sizes_of(solution) / self._sizes)).max() < np.log(MAX_MISFIT)
         )

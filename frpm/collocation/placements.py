@@ -14,12 +14,14 @@ block and, since T and each node's time depend on t0 and tf, the time columns.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from frpm.autodiff.functions import PointFunction
 from frpm.collocation.nlp_layout import NO_ROW, NLPLayout, PhaseIndices
+from frpm.collocation.stretching import StretchedFunction
 from frpm.jacobian.hybrid import (
     NO_VARIABLE,
     Placement,
@@ -52,9 +54,13 @@ def linear_block(layout: NLPLayout) -> SparseEntries:
         for j in np.flatnonzero(rows != NO_ROW):
             # The control at the noncollocated point, less its extrapolation from the nodes, is 0.
             nodes, weights = grid.extrapolation
-            columns = np.append(phase.columns[nodes, j], phase.columns[grid.noncollocated, j])
-            values = np.append(-weights, 1)
+            columns, shared = np.unique(phase.columns[nodes, j], return_inverse=True)
+            columns = np.append(columns, phase.columns[grid.noncollocated, j])
+            values = np.append(-np.bincount(shared, weights), 1)
             blocks.append(SparseEntries(np.full(len(columns), rows[j]), columns, values))
+    for number, (columns, row) in layout.stretches.items():
+        shares = np.diff(layout.mesh[number].breaks)
+        blocks.append(SparseEntries(np.full(len(columns), row), columns, shares))
     parts = zip(*((block.rows, block.columns, block.values) for block in blocks))
     return blocks[0] if len(blocks) == 1 else SparseEntries(*map(np.concatenate, parts))
 
@@ -81,7 +87,9 @@ def placements(layout: NLPLayout) -> list[Placement]:
             once = list({term.result: term for term in terms}.values())
             terms = [term for term in terms if not any(term is used for used in once)]
             function, count = model.function, len(model.results)
-            found.append(_along_a_phase(layout, phase, phase.grid.nodes, function, count, once))
+            placed = _along_a_phase(layout, phase, phase.grid.nodes, function, count, once)
+            is_moving = model.number in layout.stretches
+            found.append(_with_stretches(layout, phase, placed) if is_moving else placed)
         # Only the path constraints that no control enters are imposed at the noncollocated point.
         point = phase.grid.noncollocated % len(phase.grid.fractions)
         rows = [phase.path_rows[point, k] for k in model.state_constraints]
@@ -148,6 +156,20 @@ def _along_a_phase(
         function, result_count, columns, offsets, scaling.of_point(model, number), pinned,
         results, rows, factors, TimeMap(width, fractions, timed, time_columns, *times),
     )  # fmt: skip
+
+
+def _with_stretches(layout: NLPLayout, phase: PhaseIndices, placed: Placement) -> Placement:
+    """The placement at a phase's nodes, with the σ of each one's segment as a last input."""
+    columns = layout.stretches[phase.model.number].columns[phase.grid.segment_of_node]
+    timed = phase.model.first_path_result
+    return replace(
+        placed,
+        function=StretchedFunction(placed.function, len(placed.scale), timed),
+        columns=np.column_stack([placed.columns, columns]),
+        offsets=np.append(placed.offsets, 1.0),
+        scale=np.append(placed.scale, 1.0),
+        pinned=np.pad(placed.pinned, ((0, 0), (0, 1))),
+    )
 
 
 def _at_the_ends(layout: NLPLayout) -> Placement:

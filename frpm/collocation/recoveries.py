@@ -10,15 +10,22 @@ from functools import partial
 
 import numpy as np
 
+from frpm.collocation.first_mesh import sized_mesh
+from frpm.collocation.kink_smoothing import SMOOTHED, WIDTHS
+from frpm.collocation.nonsmooth import kinks_met
 from frpm.collocation.run import (
     MAX_COLD_ITERATIONS,
     ROUGH_TOL,
     CollocationAttempt,
     CollocationTrial,
+    with_iteration_limit,
 )
+from frpm.collocation.timed_breaks import with_timed_breaks
 from frpm.model.guesses import Curve, Guess, read_guess
 from frpm.model.model import Model
-from frpm.scaling.rules import choose_scaling
+from frpm.scaling.quadratic_model import TrajectorySamples
+from frpm.scaling.rules import choose_scaling, scale_functions
+from frpm.scaling.scales import has_automatic_scale
 from frpm.solution.radau import uniform_grid
 from frpm.solvers import load_solver
 from frpm.solvers.nlp import SolverError
@@ -26,6 +33,8 @@ from frpm.strategy.guesses import as_guess
 from frpm.strategy.pipeline import Recovery
 
 PERTURBATION = 0.02  # of a variable's size: enough to break a symmetry, too little to mislead
+NUDGE = 1e-3  # likewise, of a solution
+OUTGROWN = 10.0  # times its scale: a variable that has moved so far makes the solver creep
 EULER_STEPS = 200  # in each phase; a guess need not be accurate
 MAX_EULER_STEP = 0.1  # of a state's size; a longer step shows that the propagation diverges
 RELEASE_BARRIER = 1e-2  # on freeing the times after a cold run, which may then move far
@@ -34,7 +43,7 @@ RESTART_BARRIER = 1e-3  # on going on from a solution without its multipliers
 ChangeGuess = Callable[[Model, Guess], Guess | None]
 
 
-def perturbed(model: Model, guess: Guess) -> Guess:
+def perturbed(model: Model, guess: Guess, by: float = PERTURBATION) -> Guess:
     """Add a half sine to each variable.
 
     A straight line may run through the very middle of an obstacle, where every gradient vanishes.
@@ -42,7 +51,7 @@ def perturbed(model: Model, guess: Guess) -> Guess:
     random = np.random.default_rng(0)
 
     def bowed(curve: Curve, sizes: np.ndarray) -> Curve:
-        amounts = PERTURBATION * np.nan_to_num(sizes, nan=1.0) * random.uniform(0.3, 1, len(sizes))
+        amounts = by * np.nan_to_num(sizes, nan=1.0) * random.uniform(0.3, 1, len(sizes))
         return lambda fractions: curve(fractions) + np.outer(np.sin(np.pi * fractions), amounts)
 
     return replace(guess, curves=tuple(map(bowed, guess.curves, model.sizes.variables)))
@@ -87,7 +96,8 @@ def with_more_time(model: Model, guess: Guess, factor: float) -> Guess | None:
     """
     timeline, instants = model.timeline, guess.instants.copy()
     for k, start in enumerate(timeline.starts):
-        end = instants[start] + factor * (guess.instants[k + 1] - guess.instants[start])
+        duration = factor * (guess.instants[k + 1] - guess.instants[start])
+        end = instants[start] + np.clip(duration, *timeline.durations[k])
         instants[k + 1] = np.clip(end, timeline.lower[k + 1], timeline.upper[k + 1])
     return None if np.allclose(instants, guess.instants) else replace(guess, instants=instants)
 
@@ -120,16 +130,18 @@ def _cold_trials(
     change: ChangeGuess | None = None,
     **settings: float | str,
 ) -> Iterator[CollocationTrial]:
-    """Start again on a uniform mesh, from the user's guess or from a changed one."""
+    """Start again from the user's guess or a changed one, on at least so many segments."""
     trial, model = failed.trial, failed.trial.model
-    guess: Guess | None = as_guess(model.numeric, trial.guess)
-    if guess and change:
+    guess = as_guess(model.numeric, trial.guess)
+    if change:
         with np.errstate(all="ignore"):
-            guess = change(model, guess)
-        if guess is None:
-            return
-        trial = replace(trial, scaling=choose_scaling(model, guess))
-    mesh = (uniform_grid(degree, segments, trial.mesh[0].flipped),) * len(model.phases)
+            if (changed := change(model, guess)) is None:
+                return
+        guess, trial = changed, replace(trial, scaling=choose_scaling(model, changed))
+    uniform = uniform_grid(degree, segments, trial.mesh[0].flipped)
+    sized = sized_mesh(model, guess, uniform.flipped)
+    mesh = tuple(grid if len(grid.degrees) > segments else uniform for grid in sized)
+    mesh = with_timed_breaks(model, mesh)
     yield trial.next(
         mesh=mesh, start=guess, rough_tol=ROUGH_TOL, max_iterations=MAX_COLD_ITERATIONS, **settings
     )
@@ -143,8 +155,44 @@ def _warm_trials(
     guess = as_guess(model.numeric, trial.start_in_user_units)
     if changed := change(model, guess) if change else guess:
         yield trial.next(
-            start=changed, rough_tol=trial.rough_tol, barrier=RESTART_BARRIER, **settings
+            start=changed,
+            rough_tol=trial.rough_tol,
+            barrier=RESTART_BARRIER,
+            max_iterations=MAX_COLD_ITERATIONS,
+            **settings,
         )
+
+
+def _on_the_scales_reached(failed: CollocationAttempt) -> Iterator[CollocationTrial]:
+    """Start again with each scale raised to how far its variable went, if that is much further."""
+    trial, model = failed.trial, failed.trial.model
+    reached = [np.nan_to_num(np.ptp(arc.values, axis=0)) for arc in failed.trajectory.phases]
+    raised = [
+        np.where(has_automatic_scale(model, k) & (found > OUTGROWN * scale), found, scale)
+        for k, (found, scale) in enumerate(zip(reached, trial.scaling.variables))
+    ]
+    if not all(map(np.array_equal, raised, trial.scaling.variables)):
+        samples = TrajectorySamples(model, as_guess(model.numeric, failed.trajectory))
+        with np.errstate(all="ignore"):
+            scaling = scale_functions(samples, replace(trial.scaling, variables=raised))
+        scaling = replace(scaling, objective=scaling.objective or trial.scaling.objective)
+        yield with_iteration_limit(trial.next(scaling=scaling, rough_tol=trial.rough_tol))
+
+
+def _rests_on_a_kink(failed: CollocationAttempt) -> bool:
+    trial, model = failed.trial, failed.trial.model
+    may_smooth = _is_warm(failed) and not (model.smoothing_width or model.untraced)
+    return may_smooth and bool(kinks_met(model, trial.scaling, failed.trajectory, 1, WIDTHS[0]))
+
+
+def _smoothed(failed: CollocationAttempt) -> Iterator[CollocationTrial]:
+    smoothed = failed.trial.model.with_smoothed_kinks(WIDTHS[0])
+    yield replace(failed.trial, model=smoothed, max_iterations=MAX_COLD_ITERATIONS)
+
+
+def _is_from_another_solve(failed: CollocationAttempt) -> bool:
+    trial = failed.trial
+    return _is_warm(failed) and trial.start is trial.guess and trial.options.coarse_first
 
 
 def _cold_with_more_time(failed: CollocationAttempt) -> Iterator[CollocationTrial]:
@@ -164,6 +212,7 @@ RECOVERIES = (
         _is_cold,
         partial(_cold_trials, degree=4, segments=6, change=propagated),
     ),
+    Recovery("on the scales that it had reached", _is_cold, _on_the_scales_reached),
     Recovery("with more time", _is_cold, _cold_with_more_time),
     Recovery(
         "on a finer mesh with a large barrier",
@@ -175,7 +224,14 @@ RECOVERIES = (
         lambda failed: _is_cold(failed) and _may_use_ipopt(failed),
         partial(_cold_trials, degree=4, segments=10, solver="ipopt"),
     ),
-    Recovery("without multipliers", _is_warm, _warm_trials),
+    Recovery(SMOOTHED, _rests_on_a_kink, _smoothed),
+    # Far from its new optimum, a solution's fine mesh only makes each of many steps costly.
+    Recovery(
+        "on a coarse mesh", _is_from_another_solve, partial(_cold_trials, degree=4, segments=10)
+    ),
+    Recovery(
+        "without multipliers", _is_warm, partial(_warm_trials, change=partial(perturbed, by=NUDGE))
+    ),
     # A coarse mesh may have reached the target sooner than is possible.
     Recovery(
         "with more time",

@@ -28,8 +28,8 @@ NEAR_MISS = (
     0.1  # relative; beyond it, the relaxed problem may have found another branch, such as -q
 )
 
-# Ends a refinement early. It is never reported, for the reformulation goes on from there.
-_DEPENDENT = Finding("conflict", "Refinement stopped, since some constraints are dependent.")
+# Ends a refinement early. It is reported only if the reformulation then fails.
+_DEPENDENT = Finding("accuracy", "Converged, but refinement stopped at dependent constraints.")
 
 
 class DependenceWatch:

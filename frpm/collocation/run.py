@@ -7,19 +7,22 @@ import numpy as np
 from frpm.collocation.dependence import Dependence, find_dependence
 from frpm.collocation.diagnosis import not_finite
 from frpm.collocation.extraction import extract
+from frpm.collocation.stretching import stretched_grid
 from frpm.collocation.transcription import Transcription
 from frpm.collocation.warm_start import starting_multipliers, starting_point
 from frpm.errors import ProblemError
 from frpm.forks import cached_property
 from frpm.jacobian.hybrid import NO_VARIABLE
 from frpm.model.guesses import Guess
-from frpm.scaling.scales import Scaling
+from frpm.scaling.rules import choose_scaling
+from frpm.scaling.scales import TOLERATED_MISFIT, Scaling
 from frpm.solution.grid import Mesh, node_count
 from frpm.solution.trajectory import Trajectory
-from frpm.solvers.nlp import COLD_PUSH, CONVERGED, Multipliers, pushed_inside
+from frpm.solvers.nlp import COLD_PUSH, CONVERGED, Multipliers, SolverResult, pushed_inside
 from frpm.strategy.budget import Budget
 from frpm.strategy.guesses import as_guess
 from frpm.strategy.pipeline import Solve
+from frpm.strategy.settling import settled
 from frpm.strategy.trial import Attempt, NLPSolution, Trial
 
 ROUGH_TOL = 1e-4  # a mesh that only leads to a finer one is solved this far
@@ -65,7 +68,9 @@ SolveTrial = Solve[Mesh, CollocationSolution]
 @np.errstate(all="ignore")
 def run(trial: CollocationTrial, budget: Budget) -> CollocationAttempt:
     """Solve one NLP, or two if the trial holds its times at first, and record each run."""
-    nlp = Transcription(trial.model, trial.scaling, trial.mesh, trial.damped)
+    nlp = Transcription(
+        trial.model, trial.scaling, trial.mesh, trial.damped, trial.calmed, trial.mesh_stiffness
+    )
     z, multipliers = _starting_point(nlp, trial, is_first_run=not budget.history)
     if trial.release_barrier is not None:
         times = nlp.layout.instants[nlp.layout.instants != NO_VARIABLE]
@@ -73,6 +78,9 @@ def run(trial: CollocationTrial, budget: Budget) -> CollocationAttempt:
     result = budget.call_solver(
         trial, nlp, z, multipliers, nodes=node_count(trial.mesh), objective_unit=nlp.unscaled(1.0)
     )
+    if nlp.layout.stretches:
+        nlp, result = _on_the_moved_mesh(trial, nlp, result)
+        trial = replace(trial, mesh=nlp.mesh)
     if result.status in CONVERGED:
         result = replace(result, z=_unwrapped(nlp, result.z))
     attempt = Attempt(trial, CollocationSolution(trial.model, trial.scaling, result, nlp))
@@ -81,6 +89,19 @@ def run(trial: CollocationTrial, budget: Budget) -> CollocationAttempt:
         start, barrier = attempt.solved, trial.release_barrier
         return run(replace(trial, start=start, barrier=barrier, release_barrier=None), budget)
     return attempt
+
+
+def _on_the_moved_mesh(
+    trial: CollocationTrial, moving: Transcription, result: SolverResult
+) -> tuple[Transcription, SolverResult]:
+    """The plain NLP on the mesh that a run has moved, and the run's result as one of that."""
+    mesh = list(moving.mesh)
+    for number, stretches in moving.layout.stretches.items():
+        mesh[number] = stretched_grid(mesh[number], 1 + result.z[stretches.columns])
+    nlp = Transcription(trial.model, trial.scaling, tuple(mesh), trial.damped, trial.calmed)
+    columns, rows, found = len(nlp.lower), len(nlp.row_lower), result.multipliers
+    multipliers = Multipliers(found.constraints[:rows], found.bounds[:columns], found.barrier)
+    return nlp, replace(result, z=result.z[:columns], multipliers=multipliers)
 
 
 def record(attempt: CollocationAttempt, budget: Budget) -> None:
@@ -122,6 +143,26 @@ def warm_trial(
     return with_iteration_limit(
         last.next(mesh=mesh, start=start.solved, rough_tol=rough_tol, barrier=barrier)
     )
+
+
+def run_from_the_guess(
+    last: CollocationTrial,
+    coarse: CollocationAttempt,
+    mesh: Mesh,
+    rough_tol: float,
+    budget: Budget,
+) -> CollocationAttempt:
+    """Start a finer mesh from the guess, since a wrong solution on `coarse` would lead it astray.
+
+    An error of many times a state's size shows that the scales missed a brief event, as the coarse
+    mesh did. They are then chosen again, at the nodes of the finer one.
+    """
+    note = f"from the guess: the coarse mesh {'was not trusted' if coarse.converged else 'failed'}"
+    if coarse.converged and TOLERATED_MISFIT < coarse.errors.motion < np.inf:
+        guess = as_guess(last.model.numeric, last.guess)
+        last = replace(last, scaling=choose_scaling(last.model, guess, [g.fractions for g in mesh]))
+    cold = last.next(mesh=mesh, start=last.guess, rough_tol=rough_tol, note=note)
+    return settled(run(with_iteration_limit(cold), budget), run, budget, leads_on=True)
 
 
 def moved_to(trial: CollocationTrial, attempt: CollocationAttempt) -> CollocationAttempt:

@@ -12,7 +12,10 @@ from frpm.solution.grid import Grid, Mesh
 from frpm.solution.radau import radau_grid
 
 # With more events than this, they are the knots of a fine table, and only the jumps get breaks.
+# Refinement adds one on a knot where the error calls for it.
 MAX_KINKS = 64
+# With more than this, each segment starts with one node, which is often exact for such data.
+MANY_EVENTS = 1000
 NEAR_A_BREAK = 0.15  # a break within this fraction of a segment is moved to the event
 
 
@@ -29,12 +32,19 @@ def with_timed_breaks(model: Model, mesh: Mesh, may_add: bool = True) -> Mesh:
     return mesh if grids == mesh else grids
 
 
+def break_places(events: TimeEvents, flipped: bool, includes_kinks: bool = True) -> np.ndarray:
+    """Where the breaks for these events go.
+
+    The node on a break ends its segment, or starts it on standard Radau points. The break is put
+    just beside the event, so that this node sees the branch of its own segment.
+    """
+    places = events.switches if includes_kinks else events.jumps
+    return places + events.clearance * (-1 if flipped else 1)
+
+
 def _with_breaks_at(grid: Grid, events: TimeEvents, may_add: bool) -> Grid:
     includes_kinks = may_add and len(events.switches) <= MAX_KINKS
-    targets = events.switches if includes_kinks else events.jumps
-    # The node on a break ends its segment, or starts it on standard Radau points. The break is
-    # put just beside the event, so that this node sees the branch of its own segment.
-    targets = targets + events.clearance * (-1 if grid.flipped else 1)
+    targets = break_places(events, grid.flipped, includes_kinks)
     breaks, widths, added = grid.breaks.copy(), np.diff(grid.breaks), []
     is_pinned = np.isin(breaks, [0.0, 1.0, *targets])
     for target in targets[~np.isin(targets, breaks)]:
@@ -48,6 +58,9 @@ def _with_breaks_at(grid: Grid, events: TimeEvents, may_add: bool) -> Grid:
     breaks = np.sort(np.append(breaks, added))
     if np.array_equal(breaks, grid.breaks):
         return grid
-    # Both parts of a segment that is split keep its degree.
     parents = grid.segment_at((breaks[:-1] + breaks[1:]) / 2) if added else slice(None)
-    return radau_grid(breaks, grid.degrees[parents], grid.flipped)
+    constant = None if grid.constant is None else grid.constant[parents]
+    degrees = grid.degrees[parents]
+    if len(added) > MANY_EVENTS:
+        degrees = np.ones_like(degrees)
+    return radau_grid(breaks, degrees, grid.flipped, constant)

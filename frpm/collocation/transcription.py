@@ -24,10 +24,11 @@ Generation via Dual Number Theory", AIAA 2016-0867.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from frpm.collocation.damping import Damped, damping_of
+from frpm.collocation.damping import damping_of
 from frpm.collocation.nlp_layout import NO_ROW, NLPLayout
 from frpm.collocation.placements import linear_block, placements
 from frpm.forks import cached_property
@@ -37,20 +38,27 @@ from frpm.scaling.scales import Scaling
 from frpm.solution.grid import Mesh
 from frpm.solution.record import Sparsity, sparsity_of
 from frpm.solvers.nlp import NO_BLOCK, Structure
+from frpm.strategy.trial import Calmed, Damped
 
 COARSE_NODES = 30  # on a phase of this many nodes, the barrier's weight on a node is about 1
 
 
 class Transcription:
-    """A `NonlinearProgram`. The controls in `damped` have a penalty on chatter in the objective."""
+    """A `NonlinearProgram`. The last three arguments add the penalties of `damping.py`."""
 
     def __init__(
-        self, model: Model, scaling: Scaling, mesh: Mesh, damped: Damped = frozenset()
+        self,
+        model: Model,
+        scaling: Scaling,
+        mesh: Mesh,
+        damped: Damped = frozenset(),
+        calmed: Sequence[Calmed] = (),
+        mesh_stiffness: float | None = None,
     ) -> None:
         from frpm.jacobian.assembler import HybridAssembler
 
         self.model, self.scaling, self.mesh, self.damped = model, scaling, mesh, damped
-        self.layout = layout = NLPLayout(model, scaling, mesh)
+        self.layout = layout = NLPLayout(model, scaling, mesh, mesh_stiffness is not None)
         self.lower, self.upper = layout.lower, layout.upper
         self.row_lower, self.row_upper = layout.row_lower, layout.row_upper
         self.structure = _structure_of(layout)
@@ -59,7 +67,7 @@ class Transcription:
         rows, columns = self.assembler.jacobian_pattern
         self.jacobian_pattern = rows, columns
         first, second = self.assembler.hessian_pattern
-        self._damping = damping_of(layout, damped)
+        self._damping = damping_of(layout, damped, calmed, mesh_stiffness or 0.0)
         if self._damping:
             *pairs, self._damping_hessian = self._damping.hessian()
             first, second = np.append(first, pairs[0]), np.append(second, pairs[1])
@@ -94,7 +102,7 @@ class Transcription:
         return np.append(entries, sigma * self._damping_hessian) if self._damping else entries
 
     def objective(self, z: np.ndarray) -> float:
-        """The objective at z in the user's units and sign, without the penalty on chatter."""
+        """The objective at z in the user's units and sign, without the penalties."""
         return self.unscaled(float(self.assembler.rows(z)[-1]))
 
     def unscaled(self, scaled: float) -> float:
@@ -146,7 +154,11 @@ def _structure_of(layout: NLPLayout) -> Structure:
             stage[phase.columns[0, continued]] = next_stage
             next_stage += 1
         weights = COARSE_NODES * phase.weights[:, None]
-        variable_weight[phase.columns[grid.nodes]] = weights
+        variable_weight[phase.columns[grid.nodes]] = 0.0
+        np.add.at(variable_weight, phase.columns[grid.nodes], weights)  # nodes may share a column
+        if stretches := layout.stretches.get(model.number):
+            stage[stretches.columns] = stages[grid.firsts[:-1], 0]
+            variable_weight[stretches.columns] = COARSE_NODES * np.diff(grid.breaks)
         own_rows = np.hstack([phase.defects, phase.path_rows[grid.nodes]])
         imposed = own_rows != NO_ROW
         row_weight[own_rows[imposed]] = np.broadcast_to(weights, own_rows.shape)[imposed]
@@ -161,6 +173,7 @@ def _structure_of(layout: NLPLayout) -> Structure:
     end_rows = border.copy()
     integrals = layout.end_rows[[row for rows in ends.integral_terms for _, row in rows]]
     end_rows[integrals[integrals != NO_ROW]] = False
+    end_rows[[stretches.row for stretches in layout.stretches.values()]] = False
     return Structure(
         stage, variable_block, row_block, border, end_rows, variable_weight, row_weight
     )

@@ -23,8 +23,10 @@ def starting_point(layout: NLPLayout, guess: Guess) -> np.ndarray:
     # The entry at the end takes what is written to no variable.
     x = np.zeros(len(layout.lower) + 1)
     for phase, curve in zip(layout.phases, guess.curves):
-        x[phase.columns] = curve(phase.grid.fractions)
+        np.add.at(x, phase.columns, curve(phase.grid.fractions) * phase.shares())
     x[layout.instants], x[layout.parameters] = guess.instants, guess.parameters
+    for stretches in layout.stretches.values():
+        x[stretches.columns] = 1.0
     z = (x[:-1] - layout.offset) / layout.scale
     return np.clip(z, layout.lower, layout.upper)
 
@@ -104,7 +106,7 @@ def _spread_densities(
         return _component(arc.multiplier, f"{name}.{SIDES[side]}", component)
 
     for j, (variable, k) in enumerate(model.numeric.components):
-        bounds[phase.columns[grid.nodes, j]] = at_nodes(variable.name, k)
+        np.add.at(bounds, phase.columns[grid.nodes, j], at_nodes(variable.name, k))
         for side, point in POINT_AT.items():
             if is_endpoint[side][j] and phase.columns[point, j] != NO_VARIABLE:
                 bounds[phase.columns[point, j]] = at_end(variable.name, k, side)

@@ -31,7 +31,7 @@ from frpm.model.switching_functions import SwitchingFunctions
 FIRST_PARTS = 512  # into which the phase is first cut
 PARTS = 16  # into which each bracket is then cut
 ROUNDS = 13  # of that cutting, which reach the last bit of τ
-MAX_TIME_EVENTS = 5000  # a model with more is treated as if it had none
+MAX_TIME_EVENTS = 50_000  # a model with more is treated as if it had none
 MARGIN = 1e-11  # a point this far from an event is surely on one side of it, however t rounds
 CLEARANCE = 2e-15  # a break is put this far beside an event: a few times the rounding of τ
 NEIGHBORHOOD = 100  # in margins: events closer than this are one, and a jump is judged over it

@@ -91,7 +91,7 @@ class Model:
         for phase in phases:
             exact = phase.function
             exact = exact.exact if isinstance(exact, SmoothedFunction) else exact
-            phase.function = SmoothedFunction(exact, width)
+            phase.function = SmoothedFunction(exact, width, set().union(*phase.kinked_inputs))
         return replace(self, phases=phases, smoothing_width=width)
 
     def without(self, constraints: Collection[ConstraintPlace]) -> "Model":

@@ -9,8 +9,8 @@ import numpy as np
 
 from frpm.arguments import ModelValue
 from frpm.autodiff.functions import Batch, DualFunction, PointFunction
-from frpm.autodiff.graph import Program
-from frpm.autodiff.rules import JUMPING
+from frpm.autodiff.graph import Graph, Program
+from frpm.autodiff.rules import JUMPING, KINKED
 from frpm.forks import cached_property
 from frpm.model import returns
 from frpm.model.constraints import Quantity, ScalarConstraint, constraints_on, slot_expressions
@@ -207,6 +207,18 @@ class PhaseModel:
     def function(self) -> PointFunction:
         """`results` with their Jacobian and Hessian, compiled on first use."""
         return self.traced.function(self.results, self._scheme)
+
+    @cached_property
+    def kinked_inputs(self) -> list[set[int]]:
+        """For each result, the variables and parameters that it reads through a possible kink."""
+        found, graph = [], Graph()
+        for result in self.results:
+            inputs = set(range(self.traced.width))
+            if (program := self.traced.program([result])) is not None:
+                kinks = (k for k in graph.load(program.steps) if graph.steps[k].name in KINKED)
+                inputs = {j for kink in kinks for j in graph.variables_of(kink)}
+            found.append(inputs - {self.width})
+        return found
 
     @cached_property
     def may_read_time(self) -> bool:

@@ -41,6 +41,7 @@ class Timeline:
         starts: For each phase, the number of the instant at which it starts.
         lower, upper, guess: For each instant, its bounds and its guess.
         declared_scale: For each instant, its scale, or NaN if none was given.
+        durations: For each phase, the shortest and the longest that it may last.
         conditions: The limits that bounds cannot express.
     """
 
@@ -57,7 +58,7 @@ class Timeline:
         self.guess, self.declared_scale = np.full((2, count), np.nan)
         self.conditions: list[TimeCondition] = []
         self._directions: list[float] = []  # by phase: 1 if time runs forward, -1 if backward
-        self._durations: list[tuple[float, float]] = []  # the shortest and longest, by phase
+        self.durations: list[tuple[float, float]] = []
         self._unguessed: set[int] = set()  # the instants for which the user suggests no value
         self._places = [f" of phase {name!r}" if sequence.is_declared else "" for name in phases]
 
@@ -186,7 +187,7 @@ class Timeline:
                 shortest = min(0.0, longest)
         elif longest == math.inf and not (bounds_count and math.isfinite(self.upper[end])):
             longest = max(0.0, shortest)
-        self._durations.append((shortest, longest))
+        self.durations.append((shortest, longest))
 
         if start_is_fixed:
             origin = self.guess[start]
@@ -216,7 +217,7 @@ class Timeline:
     def _move_start_guesses(self) -> None:
         """Move the guess of each free start that gives its phase a zero or forbidden duration."""
         self.guess = np.clip(self.guess, self.lower, self.upper)
-        for k, (shortest, longest) in reversed(list(enumerate(self._durations))):
+        for k, (shortest, longest) in reversed(list(enumerate(self.durations))):
             start, end = self.starts[k], self.guess[k + 1]
             length, margin = end - self.guess[start], ROUNDING * abs(end)
             collapsed = not length and (start in self._unguessed or self._is_fixed(k + 1))

@@ -9,7 +9,7 @@ This quadratic model has no signs and no mixed terms: it only gives orders of ma
 over a phase of duration T adds T times its integrand's g and h.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,18 +80,18 @@ class SampledFunction:
 
 
 class TrajectorySamples:
-    """A guess or a solution at evenly spaced times, clipped to the bounds. Lists are by phase."""
+    """A guess at these times or at even ones, clipped to the bounds. Lists are by phase."""
 
-    def __init__(self, model: Model, guess: Guess) -> None:
+    def __init__(self, model: Model, guess: Guess, taus: Sequence[np.ndarray] = ()) -> None:
         self.model, self.guess = model, guess
+        taus = taus or [SAMPLE_TAUS] * len(model.phases)
         self.values = [
-            np.clip(curve(SAMPLE_TAUS), phase.lower, phase.upper)
-            for phase, curve in zip(model.phases, guess.curves)
+            np.clip(curve(tau), phase.lower, phase.upper)
+            for phase, curve, tau in zip(model.phases, guess.curves, taus)
         ]
         # The first and last times are left out, since a model may be singular there.
         self._points = [
-            model.points(k, values, SAMPLE_TAUS, guess)[1:-1]
-            for k, values in enumerate(self.values)
+            model.points(k, values, taus[k], guess)[1:-1] for k, values in enumerate(self.values)
         ]
         self._end_point = EndsLayout.pack(self.values, guess.instants, guess.parameters)[None]
         spans = (model.timeline.span(k, guess.instants) for k in range(len(model.phases)))

@@ -77,12 +77,14 @@ NEGLIGIBLE_CHANGE = 1e-9
 
 
 @np.errstate(all="ignore")
-def choose_scaling(model: Model, guess: Guess | None = None) -> Scaling:
-    """Apply the rules along `guess`, or along the declared guess.
+def choose_scaling(
+    model: Model, guess: Guess | None = None, taus: Sequence[np.ndarray] = ()
+) -> Scaling:
+    """Apply the rules along `guess` or the declared one, at each phase's `taus` or at even times.
 
     The rules of `model/sizes.py` have been applied already, always to the declared guess.
     """
-    samples = TrajectorySamples(model, guess or model.numeric.guess)
+    samples = TrajectorySamples(model, guess or model.numeric.guess, taus)
     draft = _declared_scales(samples)
     for phase in range(len(model.phases)):
         size_by_dynamics(draft, phase)

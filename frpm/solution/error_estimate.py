@@ -38,7 +38,7 @@ from frpm.solution.grid import GAUSS_WEIGHTS, Grid, gauss_points
 from frpm.solution.phase_sizes import FLOOR, finite, hamiltonian_weights
 from frpm.solution.radau import quadrature
 from frpm.solution.sizes import SolutionSizes, relative
-from frpm.solution.timing import junction_losses, switch_losses
+from frpm.solution.timing import constant_piece_losses, junction_losses, switch_losses
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
 
 UNTRACED_PARTS = 256  # more gaps in a phase whose model is not traced, and can only be sampled
@@ -108,6 +108,10 @@ class ErrorEstimate:
     @property
     def objective(self) -> float:
         return self.sizes.of_objective(float(sum(phase.cost.sum() for phase in self.phases)))
+
+    @property
+    def timing(self) -> float:
+        return float(sum(phase.timing.sum() for phase in self.phases)) / self.objective_size
 
     @property
     def largest(self) -> float:
@@ -223,9 +227,15 @@ def phase_errors(
         in_states = relative(gains, size, rounding).max(axis=1)
         narrow = _narrow(grid, edges, np.fmax(in_limits, in_states), features.switches)
     beside_breaks = firsts[1:] * len(GAUSS_WEIGHTS) - grid.flipped  # on the side of each one's node
-    may_be_junction = _may_be_junction(arc, free, gauge, excess[beside_breaks])
-    timing = switch_losses(phase, arc, at_points[:, count:])
-    timing += junction_losses(arc, weights, at_points[:, :count], may_be_junction)
+    # Where the model itself jumps in time, the controls, λ and f may rightly jump too.
+    at_a_jump = _is_at(find_time_events(phase, arc.span, free).jumps, grid.breaks[1:-1])
+    on_a_limit = (excess[beside_breaks][:, ~gauge.has_control] > -ON_A_LIMIT).any(axis=1)
+    timing = switch_losses(phase, arc, at_points[:, count:], at_a_jump)
+    timing += junction_losses(arc, weights, at_points[:, :count], on_a_limit & ~at_a_jump)
+    if grid.constant is not None:
+        scale = sizes.solver.of_point(model, number)
+        in_h = hamiltonian_weights(model, trajectory, number)
+        timing += constant_piece_losses(phase, arc, on_the_grid, in_h, scale)
     excess = np.maximum.reduceat(excess, firsts * len(GAUSS_WEIGHTS))
     return PhaseErrors(
         motion=np.maximum.reduceat(local.max(axis=1), firsts),
@@ -311,18 +321,6 @@ def _edges(
     after = points.searchsorted(added)
     room = np.minimum(points[after] - added, added - points[after - 1])
     return np.sort(np.concatenate([points, added[room > 2 * events.margin]]))
-
-
-def _may_be_junction(
-    arc: PhaseTrajectory, free: np.ndarray, gauge: LimitCheck, excess: np.ndarray
-) -> np.ndarray:
-    """By inner break: whether a state limit is active there, given the `excess` beside each.
-
-    A break at which the model itself jumps in time is left out, for λ and f may rightly jump there.
-    """
-    on_a_limit = (excess[:, ~gauge.has_control] > -ON_A_LIMIT).any(axis=1)
-    jumps = find_time_events(gauge.phase, arc.span, free).jumps
-    return on_a_limit & ~_is_at(jumps, arc.grid.breaks[1:-1])
 
 
 def _is_at(events: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -58,12 +58,16 @@ class Grid:
     `breaks` bound the segments, `degrees` count their nodes, and `fractions` are all the points.
     Neighbouring segments share the point on their break. Every point is a node but one, which is
     noncollocated: the start if the grid is flipped, else the end.
+
+    `constant` marks, by segment and variable, the controls that take one value at all of a
+    segment's nodes (`collocation/constant_pieces.py`). It is None if there are none.
     """
 
     breaks: np.ndarray
     degrees: np.ndarray
     fractions: np.ndarray
     flipped: bool
+    constant: np.ndarray | None = None
 
     @cached_property
     def firsts(self) -> np.ndarray:
@@ -87,6 +91,10 @@ class Grid:
     def noncollocated(self) -> int:
         """The index of the one point that is no node."""
         return 0 if self.flipped else -1
+
+    def is_same_as(self, other: "Grid") -> bool:
+        pairs = (self.fractions, other.fractions), (self.constant, other.constant)
+        return all(np.array_equal(np.asarray(ours), np.asarray(theirs)) for ours, theirs in pairs)
 
     def points_of(self, segment: int, nodes_only: bool = False) -> slice:
         """One segment's points, among all."""
@@ -172,7 +180,7 @@ class Grid:
         return (self.fractions[:-1, None] + np.diff(self.fractions)[:, None] * offsets).ravel()
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Grid, (self.breaks, self.degrees, self.fractions, self.flipped)
+        return Grid, (self.breaks, self.degrees, self.fractions, self.flipped, self.constant)
 
     def __str__(self) -> str:
         count = len(self.degrees)

@@ -39,8 +39,8 @@ from frpm.solution.trajectory import PhaseTrajectory, Trajectory
 SAMPLES = 24  # of the controls at each node. Each node has others, so together they are dense
 SCREENED_NODES = 16  # of a phase are tried first; a gain among them has all the nodes tried
 UNTRACED_NODES = 8  # in place of that, where each sample is a call of the user's function
-SCREENED_JUMPS = 4  # in the controls, beside which the nodes are among the first too
-JUMP = 0.25  # of its range: a control that changes by more from node to node jumps
+SCREENED_JUMPS = 4  # in the controls and in H, beside which the nodes are among the first too
+JUMP = 0.25  # of its range: a quantity that changes by more from node to node jumps
 REACH = 4.0  # times its magnitude or scale: how far a control with no bounds is sampled
 NEAR = 4  # one sample in so many is drawn in toward the solution, to this share of its distance:
 NEARNESS = 0.1
@@ -82,7 +82,7 @@ def better_controls(
     shares, noise = quadrature(arc.grid), NEGLIGIBLE * sizes.size.objective
     count = SCREENED_NODES if phase.traced.is_traced(phase.results) else UNTRACED_NODES
     tied = _tied_nodes(model, arc, number)
-    nodes = np.union1d(evenly_spread(arc.grid, count), _beside_jumps(arc, controls))
+    nodes = np.union1d(evenly_spread(arc.grid, count), sampler.beside_jumps())
     nodes = np.union1d(nodes, tied[[0, -1]]) if len(tied) else nodes
     screened, gains, spreads = sampler.best(nodes)
     spreads = np.where(sampler.is_constrained, np.inf, duration * spreads)
@@ -112,18 +112,6 @@ def _tied_nodes(model: Model, arc: PhaseTrajectory, number: int) -> np.ndarray:
     segments, is_read = arc.grid.segment_of_node, model.end_facts[number].read
     at_start, at_end = (is_read[end][model.phases[number].algebraic].any() for end in (START, END))
     return np.flatnonzero((segments == 0) & at_start | (segments == segments[-1]) & at_end)
-
-
-def _beside_jumps(arc: PhaseTrajectory, controls: np.ndarray) -> np.ndarray:
-    """The nodes on both sides of the largest jumps in the controls.
-
-    However brief a stretch in another local minimum of H is, it begins or ends with a jump.
-    """
-    values = arc.values[arc.grid.nodes][:, controls]
-    steps = finite(np.abs(np.diff(values, axis=0)) / np.ptp(values, axis=0)).max(axis=1)
-    largest = np.argsort(-steps)[:SCREENED_JUMPS]
-    before = largest[steps[largest] > JUMP]
-    return np.append(before, before + 1)
 
 
 @lru_cache(maxsize=16)
@@ -210,6 +198,19 @@ class _Sampler:
         gain = np.fmax(gains.max(axis=1) - rounding, 0.0)
         best = points[np.arange(len(nodes)) * samples.shape[1] + chosen]
         return np.where(gain[:, None] > 0, best, solved)[:, controls], gain, alone
+
+    def beside_jumps(self) -> np.ndarray:
+        """The nodes on both sides of the largest jumps in the controls, and of those in H.
+
+        However brief a stretch in another local minimum of H is, it begins or ends with both.
+        """
+        hamiltonian = np.einsum("ij,ij->i", self._values(self._points), self._weights)
+        before = []
+        for values in (self._points[:, self._controls], hamiltonian[:, None]):
+            steps = finite(np.abs(np.diff(values, axis=0)) / np.ptp(values, axis=0)).max(axis=1)
+            largest = np.argsort(-steps)[:SCREENED_JUMPS]
+            before.append(largest[steps[largest] > JUMP])
+        return (np.concatenate(before)[:, None] + [0, 1]).ravel()
 
     def finite_step(self, j: int, objective_size: float) -> tuple[np.ndarray, np.ndarray]:
         """One control after its step, and the fall in H. `objective_size` is per unit of time."""

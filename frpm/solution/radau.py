@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
 from scipy.linalg import eigvalsh_tridiagonal
 
@@ -61,12 +62,15 @@ def radau_rule(degree: int, flipped: bool = True) -> RadauRule:
     return RadauRule(points, 2 * weights / weights.sum(), matrix[1:])
 
 
-def radau_grid(breaks: ArrayLike, degrees: ArrayLike, flipped: bool = True) -> Grid:
+def radau_grid(
+    breaks: ArrayLike, degrees: ArrayLike, flipped: bool = True, constant: np.ndarray | None = None
+) -> Grid:
     """A phase's grid: segments between these fractions of it, with these numbers of nodes."""
     breaks, degrees = np.array(breaks, dtype=float), np.array(degrees, dtype=np.int64)
     local = np.concatenate([radau_rule(n, flipped).points[:-1] for n in degrees.tolist()])
     starts, widths = (np.repeat(v, degrees) for v in (breaks[:-1], np.diff(breaks)))
-    return Grid(breaks, degrees, np.append(starts + widths * (local + 1) / 2, 1.0), flipped)
+    fractions = np.append(starts + widths * (local + 1) / 2, 1.0)
+    return Grid(breaks, degrees, fractions, flipped, constant if np.any(constant) else None)
 
 
 @lru_cache(maxsize=8)
@@ -82,3 +86,15 @@ def quadrature(grid: Grid) -> np.ndarray:
     shares = local * np.repeat(np.diff(grid.breaks), grid.degrees) / 2
     shares.flags.writeable = False
     return shares
+
+
+def legendre_mode(grid: Grid, orders: np.ndarray) -> np.ndarray:
+    """Each node's weight in one Legendre mode of its segment's polynomial through the nodes.
+
+    `orders` is by segment. The weighted sum is the root mean square of that mode, with its sign.
+    """
+    segment, widths = grid.segment_of_node, np.diff(grid.breaks)[grid.segment_of_node]
+    rules = (radau_rule(n, grid.flipped) for n in grid.degrees.tolist())
+    local = np.concatenate([rule.points[grid.nodes] for rule in rules])
+    modes = legvander(local, orders.max())[np.arange(len(local)), orders[segment]]
+    return modes * np.sqrt(2 * orders[segment] + 1) * quadrature(grid) / widths

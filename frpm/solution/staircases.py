@@ -184,6 +184,8 @@ def staircases(
         scale = sizes.solver.of_point(model, k)
         reach = REACH_OF_ROUNDING if traced.may_use(phase.results, ROUNDINGS) else REACH_OF_A_BRANCH
         reach *= np.maximum(sizes.size.of_point(model, k), scale)
+        # A pole would pass for a step, so only what a branch reads is moved.
+        reach *= np.isin(np.arange(len(scale)), list(set().union(*phase.kinked_inputs)))
         ends = targets(points, reach, *(np.append(bound, np.nan) for bound in arc.bounds))
         weights = arc.duration * hamiltonian_weights(model, trajectory, k)[nodes]
         for j in _stepped_inputs(phase.function, points, weights, scale, ends, least):

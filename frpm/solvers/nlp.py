@@ -30,6 +30,8 @@ CONVERGED = ("optimal", "acceptable")
 # The error that is still "acceptable" where rounding or differencing keeps `tol` out of reach
 # (IPOPT's acceptable_tol).
 ACCEPTABLE_ERROR = 1e-6
+# The steps that may bring no progress at such an error (IPOPT's acceptable_iter).
+ACCEPTABLE_STEPS = 8
 # The barrier parameter of a cold start (IPOPT's mu_init).
 FIRST_BARRIER = 0.1
 # How far a cold start is moved inside its bounds (IPOPT's bound_push).
@@ -158,6 +160,8 @@ class SolverSettings:
         callback: Is called with each iterate, and may return a status to end the run with.
         options: The solver's own options, by name.
         first_barrier: The barrier parameter with which an interior-point solver starts cold.
+        acceptable_steps: The native solver ends as "acceptable" after this many steps running with
+            an acceptable error and no progress.
     """
 
     tol: float
@@ -165,6 +169,7 @@ class SolverSettings:
     callback: Callable[[IterationReport], Status | None] = lambda report: None
     options: Mapping[str, object] = field(default_factory=dict)
     first_barrier: float = FIRST_BARRIER
+    acceptable_steps: int = ACCEPTABLE_STEPS
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,12 @@ def is_worth_a_restart(attempt: Attempt[MeshT, SolvedT]) -> bool:
     return sizes.of_objective(prospect) > WORTH_TRYING and prospect > explained
 
 
+def is_better(found: Attempt[MeshT, SolvedT], than: Attempt[MeshT, SolvedT]) -> bool:
+    """Whether `found` has converged, and gains more than the two objectives' errors."""
+    gain = than.solved.model.sign * (than.objective - found.objective)
+    return found.converged and gain > _objective_error(than, 0.0) + _objective_error(found, 0.0)
+
+
 def improved(
     attempt: Attempt[MeshT, SolvedT],
     solve: Callable[[Trial[MeshT]], Attempt[MeshT, SolvedT]],
@@ -65,14 +71,11 @@ def improved(
             break
         if not holds(attempt.errors):  # on so coarse a mesh, the costates and H are wrong too
             break
-        solved, first_run = attempt.solved, len(budget.history)
+        first_run = len(budget.history)
         found = solve(restart := _restart(attempt))
-        gain = solved.model.sign * (attempt.objective - found.objective)
         if found.status == "unbounded":
             return found
-        if not (
-            found.converged and gain > _objective_error(attempt, 0.0) + _objective_error(found, 0.0)
-        ):
+        if not is_better(found, attempt):
             break
         budget.mark_as_retry(first_run, restart.note)
         attempt = found

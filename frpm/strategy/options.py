@@ -132,10 +132,8 @@ def read_options(problem: Problem, given: SolveOptions) -> Options:
     )
     if method == "collocation" and nodes is None and given.get("segments") is not None:
         raise ProblemError("segments needs nodes too, the number in each segment")
-    if nodes is not None and accuracy is not None:
-        raise ProblemError("nodes fixes the mesh and accuracy refines it; give one or the other")
     usual_tol = DEFAULT_TOL
-    if nodes is None:
+    if nodes is None or accuracy is not None:
         accuracy = DEFAULT_ACCURACY if accuracy is None else accuracy
         accuracy = number_within(accuracy, "accuracy", FINEST_ACCURACY, 0.5)
         usual_tol = min(usual_tol, TOL_FOR_ACCURACY * accuracy)

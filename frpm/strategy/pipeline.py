@@ -98,9 +98,16 @@ class Method(Protocol[MeshT, SolvedT]):
 
 
 def solve(
-    method: Method[MeshT, SolvedT], scaling: Scaling, guess: Guess | Trajectory, budget: Budget
+    method: Method[MeshT, SolvedT],
+    scaling: Scaling,
+    guess: Guess | Trajectory,
+    budget: Budget,
+    last_resorts: Sequence[Reformulation[MeshT, SolvedT]] = (),
 ) -> SolutionData:
-    """The whole pipeline, from the guess to the assessed solution."""
+    """The whole pipeline, from the guess to the assessed solution.
+
+    `last_resorts` follow the method's own reformulations. They may use another method.
+    """
 
     def run(trial: Trial[MeshT]) -> Attempt[MeshT, SolvedT]:
         return settled(
@@ -117,9 +124,12 @@ def solve(
 
     first = method.first_trial(scaling, guess, budget)
     attempt, again = run_and_refine(first), replace(first, reformulated=True)
-    for reformulation in method.reformulations:
+    for reformulation in (*method.reformulations, *last_resorts):
         if attempt.falls_short and not budget.interrupted:
-            attempt = reformulation(run_and_refine, again, attempt, budget)
+            found = reformulation(run_and_refine, again, attempt, budget)
+            is_refuted = any(finding.kind == "conflict" for finding in found.findings)
+            if found.has_solution or is_refuted or not attempt.has_solution:
+                attempt = found
     attempt = improved(attempt, run_and_refine, budget)
     return solution_of(first.model, attempt, method.report(attempt, budget), budget)
 

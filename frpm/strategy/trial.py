@@ -7,7 +7,7 @@ or which controls chatter, travels in the trial and is changed nowhere else.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from frpm.solution.sizes import SolutionSizes, relative, solution_sizes
 from frpm.solution.trajectory import Trajectory
 from frpm.solvers import SOLVER_TABLE
 from frpm.solvers.nlp import (
+    ACCEPTABLE_STEPS,
     CONVERGED,
     NonlinearProgram,
     SolverResult,
@@ -141,6 +142,22 @@ class NLPSolution(ABC):
         return ErrorEstimate(tuple(phases), self.sizes)
 
 
+Damped = frozenset[tuple[int, int]]  # the controls that chatter: a phase's number and a variable's
+
+
+class Calmed(NamedTuple):
+    """A stretch of a phase over which a control's rate has a cost (`collocation/chatter.py`)."""
+
+    phase: int
+    variable: int
+    start: float
+    end: float
+    strength: float  # ε, in the user's units
+
+    def covers(self, tau: np.ndarray) -> np.ndarray:
+        return (self.start < tau) & (tau < self.end)
+
+
 MeshT = TypeVar("MeshT")  # Radau grids in collocation; knots and segments in shooting
 SolvedT = TypeVar("SolvedT", bound=NLPSolution)
 
@@ -156,7 +173,9 @@ class Trial(Generic[MeshT]):
     mesh: MeshT
     scaling: Scaling
     final_tol: float  # what the answer must meet
-    damped: frozenset[tuple[int, int]] = frozenset()  # chattering controls, by phase and variable
+    damped: Damped = frozenset()
+    calmed: tuple[Calmed, ...] = ()
+    acceptable_steps: int = ACCEPTABLE_STEPS  # as in `SolverSettings`
     reformulated: bool = False  # whether a reformulation began this solve
     start: Guess | Trajectory | NLPSolution  # all but a guess warm-start the multipliers too
 
@@ -168,6 +187,7 @@ class Trial(Generic[MeshT]):
     # If this is given, the times are held until the trajectory is feasible, since a cost on time
     # would take the time away. A second run then frees them, and starts with this barrier.
     release_barrier: float | None = None
+    mesh_stiffness: float | None = None  # if given, the mesh moves (`collocation/stretching.py`)
     recovery: str = ""  # the name of the recovery that made this trial, if one did
     note: str = ""  # for the history
 
@@ -202,7 +222,8 @@ class Trial(Generic[MeshT]):
         """The trial after this one: what holds for one run is reset, and then `changes` apply."""
         usual: dict[str, Any] = {
             "solver": self.options.first_solver, "rough_tol": 0.0, "barrier": None,
-            "max_iterations": None, "release_barrier": None, "recovery": "", "note": "",
+            "max_iterations": None, "release_barrier": None, "mesh_stiffness": None,
+            "recovery": "", "note": "",
         }  # fmt: skip
         return replace(self, **(usual | changes))
 
@@ -217,6 +238,7 @@ class Attempt(Generic[MeshT, SolvedT]):
     # Relative: how far the objective would still move with sharper kinks, or with more knots.
     objective_change: float = math.nan
     is_scanned: bool = False  # whether `errors` has looked for narrow features, which takes longer
+    is_cut_short: bool = False  # whether it converged, but has the status of a later run's limit
 
     @property
     def status(self) -> str:
@@ -225,6 +247,10 @@ class Attempt(Generic[MeshT, SolvedT]):
     @property
     def converged(self) -> bool:
         return self.status in CONVERGED
+
+    @property
+    def has_solution(self) -> bool:
+        return self.converged or self.is_cut_short
 
     @property
     def falls_short(self) -> bool:

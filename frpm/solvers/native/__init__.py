@@ -29,7 +29,7 @@ It departs from Wächter and Biegler's method in these ways:
   Jacobian may be rank-deficient.
 - A control, time or parameter that lacks a lower or an upper bound has a proximal term, which fades
   with the infeasibility. Without it an angle takes steps of many revolutions.
-- After a step that the line search had to shorten, the next ones have a Levenberg-Marquardt damping.
+- After a step that the line search had to shorten, the next have a Levenberg-Marquardt damping.
 - The barrier parameter falls superlinearly only in a solve's first few iterations.
 - When it has converged, the solver looks for a direction of negative curvature and
   follows it, since a symmetric guess can lead to a saddle point.

@@ -66,10 +66,7 @@ MAX_FIRST_MULTIPLIER = 1e3
 # The dual regularization of that estimate, for equality constraints that are redundant.
 ESTIMATE_REGULARIZATION = 1e-8
 
-# A solve ends as "acceptable" after this many steps running with an acceptable error and no
-# progress.
-ACCEPTABLE_STEPS = 8
-# Progress is to cut the least error so far to this fraction.
+# At an acceptable error, progress is to cut the least error so far to this fraction.
 PROGRESS_RATIO = 0.5
 # The steps in one solve that may be taken from a feasible point against the line search's verdict.
 MAX_FORCED_STEPS = 10
@@ -244,7 +241,7 @@ class _InteriorPoint:
         no_progress = self._is_acceptable() and self.error > PROGRESS_RATIO * self.best_error
         self.acceptable_steps = self.acceptable_steps + 1 if no_progress else 0
         self.best_error = min(self.best_error, self.error)
-        if self.acceptable_steps >= ACCEPTABLE_STEPS:
+        if self.acceptable_steps >= self.settings.acceptable_steps:
             raise _Termination("acceptable")
         if interruption:
             raise _Termination(interruption)
