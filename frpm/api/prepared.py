@@ -11,7 +11,7 @@ import numpy as np
 
 from frpm.api.inputs import GuessInput, build_model, opened_guess, read_problem
 from frpm.arguments import mapping
-from frpm.collocation.method import Collocation, read_fixed_mesh
+from frpm.collocation.method import Collocation, read_given_mesh
 from frpm.collocation.parametric import ParametricNLP, is_collocated
 from frpm.collocation.run import CollocationAttempt, CollocationTrial, SolveTrial
 from frpm.errors import ProblemError
@@ -169,7 +169,7 @@ def _read_method(
 ) -> Callable[[Model], pipeline.Method]:
     """Check the method's own options, so that a bad one is refused before anything is traced."""
     if options.method == "collocation":
-        return partial(Collocation, options, earlier, read_fixed_mesh(numeric, options, earlier))
+        return partial(Collocation, options, earlier, read_given_mesh(numeric, options, earlier))
     # Its compiled loops take a while to load.
     from frpm.shooting.method import Shooting
     from frpm.shooting.options import read_shooting_options

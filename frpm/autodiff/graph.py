@@ -15,6 +15,7 @@ A step's name is a primitive of `rules.RULES`, or one of these:
 A sweep stores a hash of these names and of the operands' order, so neither may change.
 """
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -178,8 +179,7 @@ class Graph:
 
     def variables_of(self, node: int) -> list[int]:
         """The positions of the variables that the node depends on."""
-        reach = self.reach[node]
-        return [k for k in range(reach.bit_length()) if reach >> k & 1]
+        return [digit.start() for digit in re.finditer("1", f"{self.reach[node]:b}"[::-1])]
 
 
 def replay(graph: Graph, program: Program, inputs: Mapping[str, Sequence[int]]) -> list[int]:

@@ -11,6 +11,7 @@ from frpm.autodiff.graph import Program, evaluate_step
 
 # Compilation time grows faster than a program does; beyond this many steps it does not pay.
 MAX_COMPILED_STEPS = 30_000
+MAX_COMPILED_STEPS_AT_A_POINT = 1_000  # the same, for a program that runs at one point alone
 _NO_WEIGHTS = np.empty((0, 0))
 
 # Arguments: points, constants, weights, the array to fill, and the level that fills it.
@@ -47,6 +48,12 @@ def compiled(program: Program, constants: np.ndarray) -> Kernel:
     if len(program.steps) > MAX_COMPILED_STEPS:
         return interpreted(program, constants)
     return Kernel(program, _compile(program), np.array(constants, dtype=float))
+
+
+def compiled_for_a_point(program: Program, constants: np.ndarray) -> Kernel:
+    """Likewise for a function of the phases' ends, which is long where there are many phases."""
+    is_short = len(program.steps) <= MAX_COMPILED_STEPS_AT_A_POINT
+    return (compiled if is_short else interpreted)(program, constants)
 
 
 def interpreted(program: Program, constants: np.ndarray) -> Kernel:

@@ -211,7 +211,7 @@ def _calmed(attempt: CollocationAttempt, cost: float) -> Iterator[Finding]:
         return
     first, error = trial.calmed[0], cost / attempt.errors.objective_size
     phase, name = variable_keys(trial.model)[first.phase, first.variable]
-    time = float(attempt.trajectory.phases[first.phase].times(np.mean([first.start, first.end])))
+    time = float(attempt.trajectory.phases[first.phase].times(np.r_[first.start, first.end]).mean())
     message = CALMED.format(name, instant(time), error)
     is_too_much = error > CALMING_ALLOWANCE * trial.options.accuracy
     yield Finding("accuracy" if is_too_much else "advice", message, name, phase, time)

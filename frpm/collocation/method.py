@@ -38,8 +38,8 @@ def _is_flipped(options: Options, earlier: Settings) -> bool:
     return (options.points or earlier.get("points")) != "standard"
 
 
-def read_fixed_mesh(numeric: NumericProblem, options: Options, earlier: Settings) -> Mesh | None:
-    """The mesh that `nodes` and `segments` fix, if they are given and a solver can take it."""
+def read_given_mesh(numeric: NumericProblem, options: Options, earlier: Settings) -> Mesh | None:
+    """The mesh of `nodes` and `segments`, if they are given and a solver can take it."""
     if (nodes := options.given.get("nodes")) is None:
         return None
     mesh = read_mesh(numeric, nodes, options.given.get("segments"), _is_flipped(options, earlier))
@@ -67,7 +67,8 @@ class Collocation:
         self._model, self._options, self._earlier = model, options, earlier
         is_refined = options.accuracy is not None
         given = given_mesh and with_timed_breaks(model, given_mesh, may_add=is_refined)
-        self._starting_mesh, self._fixed_mesh = (given, None) if is_refined else (None, given)
+        self._starting_mesh = given if is_refined else None
+        self._fixed_mesh = None if is_refined else given
 
     def first_trial(
         self, scaling: Scaling, guess: Guess | Trajectory, budget: Budget

@@ -29,18 +29,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from frpm.collocation.damping import damping_of
-from frpm.collocation.nlp_layout import NO_ROW, NLPLayout
+from frpm.collocation.nlp_layout import NLPLayout
 from frpm.collocation.placements import linear_block, placements
+from frpm.collocation.stages import structure_of
 from frpm.forks import cached_property
 from frpm.model.model import Model
-from frpm.model.phase_model import PhaseModel
 from frpm.scaling.scales import Scaling
 from frpm.solution.grid import Mesh
 from frpm.solution.record import Sparsity, sparsity_of
-from frpm.solvers.nlp import NO_BLOCK, Structure
 from frpm.strategy.trial import Calmed, Damped
-
-COARSE_NODES = 30  # on a phase of this many nodes, the barrier's weight on a node is about 1
 
 
 class Transcription:
@@ -61,7 +58,7 @@ class Transcription:
         self.layout = layout = NLPLayout(model, scaling, mesh, mesh_stiffness is not None)
         self.lower, self.upper = layout.lower, layout.upper
         self.row_lower, self.row_upper = layout.row_lower, layout.row_upper
-        self.structure = _structure_of(layout)
+        self.structure = structure_of(layout)
         shape = len(self.row_lower), len(self.lower)
         self.assembler = HybridAssembler(linear_block(layout), placements(layout), shape)
         rows, columns = self.assembler.jacobian_pattern
@@ -108,72 +105,3 @@ class Transcription:
     def unscaled(self, scaled: float) -> float:
         """A scaled objective in the user's units and sign."""
         return scaled * self.scaling.objective * self.model.sign
-
-
-def _coupling_blocks(phase: PhaseModel) -> np.ndarray:
-    """For each integrated variable, its block in the block-triangular order of ∂f/∂x.
-
-    A rate reads only its own block and lower ones. The blocks are the strongly connected components
-    of the coupling, found by squaring its adjacency matrix, and sorted by their reach.
-    """
-    count = len(phase.integrated)
-    position = np.full(phase.traced.width, -1)
-    position[phase.integrated] = np.arange(count)
-    results, inputs = phase.function.jacobian_pattern
-    coupled = (results < count) & (position[inputs] >= 0)
-    reach = np.eye(count)
-    reach[results[coupled], position[inputs[coupled]]] = 1.0
-    for _ in range(count.bit_length()):
-        reach = np.minimum(reach @ reach, 1.0)
-    leader = (reach * reach.T).argmax(axis=1)
-    return np.unique(reach.sum(axis=1) * count + leader, return_inverse=True)[1]
-
-
-def _structure_of(layout: NLPLayout) -> Structure:
-    """The structure that lets the native solver eliminate the NLP in stages.
-
-    A stage is a segment: its defects determine its states from its first state and its controls.
-    Stages are numbered from the last segment to the first, the order of a Riccati recursion. What
-    ties distant stages together (times, parameters, endpoint constraints) is a dense border, and
-    comes last. Each variable and constraint also gets its weight in the barrier function.
-    """
-    variables, rows = len(layout.lower), len(layout.row_lower)
-    stage, variable_block = np.full((2, variables), NO_BLOCK)
-    row_block, border = np.full(rows, NO_BLOCK), np.ones(rows, dtype=bool)
-    variable_weight, row_weight = np.ones(variables), np.ones(rows)
-    next_stage = 0
-    for phase in reversed(layout.phases):
-        model, grid = phase.model, phase.grid
-        stages = (next_stage + len(grid.degrees) - 1 - grid.segment_of_node)[:, None]
-        next_stage += len(grid.degrees)
-        states = phase.columns[1:, model.integrated]
-        stage[states] = stage[phase.columns[grid.nodes, model.algebraic]] = stages
-        variable_block[states] = row_block[phase.defects] = _coupling_blocks(model)
-        # A start that the phase before gives is eliminated with the rows that say so.
-        if (continued := model.numeric.joined(lambda v: v.continued)).any():
-            stage[phase.columns[0, continued]] = next_stage
-            next_stage += 1
-        weights = COARSE_NODES * phase.weights[:, None]
-        variable_weight[phase.columns[grid.nodes]] = 0.0
-        np.add.at(variable_weight, phase.columns[grid.nodes], weights)  # nodes may share a column
-        if stretches := layout.stretches.get(model.number):
-            stage[stretches.columns] = stages[grid.firsts[:-1], 0]
-            variable_weight[stretches.columns] = COARSE_NODES * np.diff(grid.breaks)
-        own_rows = np.hstack([phase.defects, phase.path_rows[grid.nodes]])
-        imposed = own_rows != NO_ROW
-        row_weight[own_rows[imposed]] = np.broadcast_to(weights, own_rows.shape)[imposed]
-        border[own_rows[imposed]] = False
-        # No control of the phase can move a row at its start.
-        border[
-            [row for k in model.state_constraints if (row := phase.path_rows[0, k]) != NO_ROW]
-        ] = True
-    stage[stage == NO_BLOCK] = next_stage
-    ends = layout.model.ends
-    border[layout.end_rows[ends.continuity_constraints]] = False
-    end_rows = border.copy()
-    integrals = layout.end_rows[[row for rows in ends.integral_terms for _, row in rows]]
-    end_rows[integrals[integrals != NO_ROW]] = False
-    end_rows[[stretches.row for stretches in layout.stretches.values()]] = False
-    return Structure(
-        stage, variable_block, row_block, border, end_rows, variable_weight, row_weight
-    )

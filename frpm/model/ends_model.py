@@ -17,6 +17,7 @@ from typing import TypeAlias
 import numpy as np
 
 from frpm.autodiff.functions import PointFunction
+from frpm.autodiff.kernels import compiled_for_a_point
 from frpm.errors import ProblemError
 from frpm.forks import cached_property
 from frpm.model import returns
@@ -128,7 +129,7 @@ class EndsModel:
 
     @cached_property
     def function(self) -> PointFunction:
-        return self.traced.function(self.results, self._scheme)
+        return self.traced.function(self.results, self._scheme, compiled_for_a_point)
 
     def sides_of(self, row: int) -> tuple[int, int]:
         """The entries of the point that a continuity constraint joins: the earlier, the later."""

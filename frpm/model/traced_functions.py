@@ -16,9 +16,16 @@ from frpm.arguments import ModelValue
 from frpm.autodiff.arrays import wrap
 from frpm.autodiff.differences import MAX_MODEL_STEP_ROOT, DifferencedFunction
 from frpm.autodiff.differentiate import CACHED_MODELS
-from frpm.autodiff.functions import Batch, JoinedFunction, PointFunction, dense_patterns, from_graph
+from frpm.autodiff.functions import (
+    Batch,
+    JoinedFunction,
+    PointFunction,
+    Runner,
+    dense_patterns,
+    from_graph,
+)
 from frpm.autodiff.graph import Program
-from frpm.autodiff.kernels import interpreted
+from frpm.autodiff.kernels import compiled, interpreted
 from frpm.autodiff.overrides import objects
 from frpm.autodiff.schemes import FALLBACK_SCHEME, STENCILS
 from frpm.autodiff.tracing.agreement import agree, agree_far_away
@@ -76,7 +83,7 @@ class TracedFunctions:
     def __init__(self, parameters: Parameters, samples: np.ndarray) -> None:
         self.parameters, self.samples, self.width = parameters, samples, samples.shape[1]
         self._tape = Tape()
-        self._variables = self._tape.inputs("variable", self.width)
+        self._variables = objects(self._tape.inputs("variable", self.width))
         constants = parameters.constant_values
         self._constants = objects(self._tape.inputs("constant", len(constants), constants))
         # The graph's node for each slot, or None for a result of an untraced function.
@@ -151,7 +158,7 @@ class TracedFunctions:
         """The nodes of a function's results. `expected` holds its values at the samples."""
 
         def call(functions: Callables) -> list[ModelValue]:
-            point = objects(self._variables)
+            point = self._variables.copy()
             p = self.parameters.fields(point[self._first_parameter :], self._constants)
             return function.read(function.call(functions, wrap(point), p), function.label)
 
@@ -295,7 +302,9 @@ class TracedFunctions:
 
         return evaluate
 
-    def function(self, expressions: Sequence[Expression], scheme: str) -> PointFunction:
+    def function(
+        self, expressions: Sequence[Expression], scheme: str, runner: Runner = compiled
+    ) -> PointFunction:
         """The expressions as a function with a Jacobian and a Hessian, by this derivative scheme.
 
         Traced expressions are compiled together. The others are differenced, in groups by the
@@ -309,7 +318,7 @@ class TracedFunctions:
             groups.setdefault(frozenset(untraced), []).append(k)
         if len(groups) > 1:
             parts = [
-                (self.function([expressions[k] for k in positions], scheme), positions)
+                (self.function([expressions[k] for k in positions], scheme, runner), positions)
                 for positions in groups.values()
             ]
             return JoinedFunction(parts)
@@ -319,6 +328,7 @@ class TracedFunctions:
                 self.width,
                 self.parameters.constant_values,
                 scheme,
+                runner,
                 max_step_root=MAX_MODEL_STEP_ROOT,
             )
         else:

@@ -69,6 +69,10 @@ class Structure:
         end_rows: Marks those of them that depend on only a few variables, unlike an integral.
         variable_weight: The time that each variable stands for, as about 1 on a coarse mesh.
         row_weight: The same for each constraint.
+        closing_stage: For each stage, the later one that stands in for the border. A constraint of
+            `border_rows` joins that of the last stage it depends on. None is the border for all.
+        band_order: For each variable and then each constraint, a key that sorts those of a block
+            so that its Jacobian lies near the diagonal. None keeps their order.
     """
 
     variable_stage: np.ndarray
@@ -78,6 +82,8 @@ class Structure:
     end_rows: np.ndarray
     variable_weight: np.ndarray
     row_weight: np.ndarray
+    closing_stage: np.ndarray | None = None
+    band_order: np.ndarray | None = None
 
 
 class NonlinearProgram(Protocol):

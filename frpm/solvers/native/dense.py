@@ -45,7 +45,7 @@ if scipy.show_config(mode="dicts")["Build Dependencies"]["blas"].get("cython bla
 
 _ROUTINES = {
     "scipy.linalg.cython_blas": ("dgemm", "dgemv", "dtrsm"),
-    "scipy.linalg.cython_lapack": ("dgetrf", "dgetrs", "dsytrf", "dsytrs"),
+    "scipy.linalg.cython_lapack": ("dgbtrf", "dgbtrs", "dgetrf", "dgetrs", "dsytrf", "dsytrs"),
 }
 for _module, _names in _ROUTINES.items():
     for _name in _names:
@@ -189,3 +189,31 @@ def divide_small(lu: Floats, size: int, rows: Floats, width: int) -> None:
         for j in range(size - 1, -1, -1):
             places = j * width + i, (j + 1) * width + i, width, j * size + j + 1, size - 1 - j, -i
             _combine(DIVIDE_LANES, rows, lu, places, 1.0)
+
+
+@inner
+def swap_rows(rows: Floats, first: int, second: int, width: int) -> None:
+    here, there = np.uint64(first * width), np.uint64(second * width)
+    for k in range(np.uint64(width if first != second else 0)):
+        rows[here + k], rows[there + k] = rows[there + k], rows[here + k]
+
+
+@inner
+def divide_banded(
+    lu: Floats, size: int, band: int, pivots: Indices, rows: Floats, width: int
+) -> None:
+    """Multiply a matrix from the right by the inverse of one that dgbtrf has factored, in place.
+
+    `rows` is as in `divide_small`. LAPACK's dgbtrs would take its rows one by one.
+    """
+    for j in range(size):
+        diagonal, above = j * (3 * band + 1) + 2 * band, min(j, 2 * band)
+        for i in range(width - DIVIDE_LANES, -DIVIDE_LANES, -DIVIDE_LANES):
+            places = j * width + i, (j - above) * width + i, width, diagonal - above, above, -i
+            _combine(DIVIDE_LANES, rows, lu, places, 1 / lu[np.uint64(diagonal)])
+    for j in range(size - 1, -1, -1):
+        diagonal, below = j * (3 * band + 1) + 2 * band, min(size - 1 - j, band)
+        for i in range(width - DIVIDE_LANES, -DIVIDE_LANES, -DIVIDE_LANES):
+            places = j * width + i, (j + 1) * width + i, width, diagonal + 1, below, -i
+            _combine(DIVIDE_LANES, rows, lu, places, 1.0)
+        swap_rows(rows, j, np.int64(pivots[j]) - 1, width)

@@ -72,7 +72,7 @@ class KKTSystem:
         count = _scan_jacobian(
             form.jacobian_pattern, variable_stage, is_squared, constraint_stage, squared
         )
-        constraint_stage[structure.border_rows] = border
+        constraint_stage[structure.border_rows] = _stages_of_border_rows(form, variable_stage)
         self.stage = np.concatenate([structure.variable_stage, constraint_stage])
 
         self.reduction = _reduction_of(form, squared[:count], eliminated, penalized)
@@ -182,7 +182,12 @@ class _StagewiseFactorization:
         stage = (np.bincount(stage) > 0).cumsum()[stage] - 1  # renumbered without the empty ones
         # One key sorts by stage, then by the three kinds, then by block.
         key = (3 * stage + kind) * (block.max(initial=0) + 2) + block
-        order = key.argsort(kind="stable")
+        band_order = system.form.nlp.structure.band_order
+        order = (
+            key.argsort(kind="stable")
+            if band_order is None
+            else np.lexsort((band_order[kept], key))
+        )
         self.order = indices(kept[order])
         position = np.full(len(system.kept), -1)
         position[self.order] = np.arange(len(kept))
@@ -211,6 +216,18 @@ class _SparseLU:
     def solve(self, vector: np.ndarray) -> None:
         """Overwrite a right side of the reduced system with its solution."""
         vector[self.kept] = self.lu.solve(vector[self.kept])
+
+
+def _stages_of_border_rows(form: SlackForm, variable_stage: np.ndarray) -> np.ndarray | int:
+    """The closing stage after all of each one's variables that are not in the border."""
+    structure, (rows, columns) = form.nlp.structure, form.jacobian_pattern
+    border = int(structure.variable_stage.max())
+    if structure.closing_stage is None:
+        return border
+    counts = structure.border_rows[rows] & (variable_stage[columns] < border)
+    last = np.full(form.constraint_count, -1)  # which finds the border's own closing stage
+    np.maximum.at(last, rows[counts], variable_stage[columns[counts]])
+    return structure.closing_stage[last[structure.border_rows]]
 
 
 @loop

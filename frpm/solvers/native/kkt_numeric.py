@@ -23,7 +23,7 @@ its neighbours,
 The Schur complement C_aa − C_av K, and the right side c_a − C_av C_vv⁻¹ c_v, pass to the next
 stage. The stages are the segments from the last in time to the first, so this is a Riccati
 recursion, and the Schur complement is the Hessian of the cost to go. The final stage is a dense
-border of times, parameters and end conditions, and has no neighbours.
+border of parameters, times and end conditions, and has no neighbours.
 
 Back-substitution runs through the stages in reverse, and so forwards in time. It finds V and X from
 the formulas above, and then L = G⁻ᵀ (r_x − W X − W_xr R).
@@ -51,13 +51,17 @@ from frpm.solvers.native.dense import (
     TRANSPOSE,
     UNIT,
     UPPER,
+    divide_banded,
     divide_small,
     factor_small,
     fortran,
+    swap_rows,
 )
 from frpm.solvers.native.kkt_symbolic import (
+    BAND,
     BLOCKS,
     COUPLING,
+    DENSE,
     FIRST,
     HEAD,
     HESSIAN,
@@ -74,6 +78,7 @@ from frpm.solvers.native.kkt_symbolic import (
     EliminationPlan,
     M,
     Z,
+    band_rows,
 )
 
 # What `factor` returns in place of a count.
@@ -127,9 +132,12 @@ def _eliminate_states(plan: EliminationPlan, s: int, factors: Factors) -> bool:
     for k in range(np.uint64(stage[STATES] * width)):
         z[k] = -z[k]
     for b in range(stage[BLOCKS], plan.stages[s + 1, BLOCKS]):
-        head, size = plan.blocks[b, HEAD], plan.blocks[b, SIZE]
+        head, size, band = plan.blocks[b, HEAD], plan.blocks[b, SIZE], plan.blocks[b, BAND]
         lu, order = factors.store[plan.blocks[b, LU] :], factors.pivots[stage[FIRST] + head :]
-        if size <= MAX_SMALL_BLOCK:
+        if band != DENSE:
+            height = band_rows(band)
+            nonsingular = fortran("dgbtrf", (size, size, band, band, lu, height, order, 0)) == 0
+        elif size <= MAX_SMALL_BLOCK:
             nonsingular = factor_small(lu, size, order)
         else:
             nonsingular = fortran("dgetrf", (size, size, lu, size, order, 0)) == 0
@@ -142,6 +150,9 @@ def _eliminate_states(plan: EliminationPlan, s: int, factors: Factors) -> bool:
             row, column = plan.coupling[e, 0], plan.coupling[e, 1]
             _add_multiple(z, row * width, z, column * width, -values[plan.coupling[e, 2]], width)
         rows = z[head * width :]
+        if band != DENSE:
+            divide_banded(lu, size, band, order, rows, width)
+            continue
         if size <= MAX_SMALL_BLOCK:
             divide_small(lu, size, rows, width)
         else:
@@ -149,10 +160,7 @@ def _eliminate_states(plan: EliminationPlan, s: int, factors: Factors) -> bool:
             fortran("dtrsm", (RIGHT, LOWER, NO, UNIT, width, size, 1.0, lu, size, rows, width))
         # Undo the interchanges of the pivoting, which LAPACK counts from 1.
         for i in range(size - 1, -1, -1):
-            if order[i] != i + 1:
-                here, there = np.uint64(i * width), np.uint64((order[i] - 1) * width)
-                for k in range(np.uint64(width)):
-                    rows[here + k], rows[there + k] = rows[there + k], rows[here + k]
+            swap_rows(rows, i, np.int64(order[i]) - 1, width)
     bounded = True
     for k in range(np.uint64(stage[STATES] * width)):
         bounded &= abs(z[k]) <= MAX_GROWTH
@@ -261,6 +269,20 @@ def _state_residual(
 
 
 @inner
+def _solve_block(
+    plan: EliminationPlan, b: int, factors: Factors, first: int, how: int, vector: Floats
+) -> None:
+    """Divide block b's part of a stage's `vector` by that block: of G if `how` is TRANSPOSE."""
+    head, size, band = plan.blocks[b, HEAD], plan.blocks[b, SIZE], plan.blocks[b, BAND]
+    lu, pivots = factors.store[plan.blocks[b, LU] :], factors.pivots[first + head :]
+    if band == DENSE:
+        fortran("dgetrs", (how, size, 1, lu, size, pivots, vector[head:], size, 0))
+    else:
+        rows = band_rows(band)
+        fortran("dgbtrs", (how, size, band, band, 1, lu, rows, pivots, vector[head:], size, 0))
+
+
+@inner
 def _eliminate_right_side(
     plan: EliminationPlan, s: int, factors: Factors, right: Floats, out: Floats
 ) -> None:
@@ -277,9 +299,7 @@ def _eliminate_right_side(
         for e in range(plan.blocks[b, COUPLING], plan.blocks[b + 1, COUPLING]):
             row, column = plan.coupling[e, 0], plan.coupling[e, 1]
             x[row] -= values[plan.coupling[e, 2]] * x[column]
-        head, size, lu = plan.blocks[b, HEAD], plan.blocks[b, SIZE], store[plan.blocks[b, LU] :]
-        pivots = factors.pivots[first + head :]
-        fortran("dgetrs", (TRANSPOSE, size, 1, lu, size, pivots, x[head:], size, 0))
+        _solve_block(plan, b, factors, first, TRANSPOSE, x)
     # c = r_r − W_rx X₀ + Zᵀ (r_x − W X₀).
     _state_residual(plan, s, values, right, out, residual)
     for k in range(width):
@@ -325,9 +345,7 @@ def _back_substitute(
     multipliers = out[first + states :]
     _state_residual(plan, s, values, right, out, multipliers)
     for b in range(plan.stages[s + 1, BLOCKS] - 1, stage[BLOCKS] - 1, -1):
-        head, size, lu = plan.blocks[b, HEAD], plan.blocks[b, SIZE], store[plan.blocks[b, LU] :]
-        pivots = factors.pivots[first + head :]
-        fortran("dgetrs", (NO, size, 1, lu, size, pivots, multipliers[head:], size, 0))
+        _solve_block(plan, b, factors, first, NO, multipliers)
         for e in range(plan.blocks[b, COUPLING], plan.blocks[b + 1, COUPLING]):
             row, column = plan.coupling[e, 0], plan.coupling[e, 1]
             multipliers[column] -= values[plan.coupling[e, 2]] * multipliers[row]

@@ -21,8 +21,9 @@ G is the Jacobian of the defects in the states. It is square, and block lower tr
 blocks follow the coupling of the dynamics. Eliminating X, L and V leaves a dense Schur complement
 on A, which joins the next stage as further entries.
 
-A stage's dense storage holds the diagonal blocks of G, then B, then M. The rest of G, with W and
-W_xr, stays sparse, and is read from the list of values. A source is a position in that list.
+A stage's dense storage holds the diagonal blocks of G, then B, then M. A large block whose entries
+all lie near its diagonal, as those of a discretized rod do, is stored as a band. The rest of G,
+W and W_xr stay sparse, and are read from the list of values. A source is a position in that list.
 """
 
 from typing import NamedTuple
@@ -52,7 +53,13 @@ HESSIAN = 11  # where its entries start in `hessian`
 HEAD = 0  # the block's first state, counted within its stage
 SIZE = 1  # its number of states
 LU = 2  # where its diagonal block of G starts in the storage; the LU factors overwrite it
-COUPLING = 3  # where its entries start in `coupling`
+BAND = 3  # the furthest that an entry lies from the diagonal, or DENSE
+COUPLING = 4  # where its entries start in `coupling`
+
+DENSE = -1
+# A block is stored as a band if it has so many states, and this many times the band's half width.
+MIN_BANDED_SIZE = 72
+SIZE_PER_BAND = 4
 
 # The columns of the table of unknowns, which only this module uses.
 _STAGE = 0
@@ -116,6 +123,12 @@ def make_plan(
     return plan
 
 
+@inner
+def band_rows(band: int) -> int:
+    """The entries of a column in LAPACK's band storage, which leaves room for pivoting's fill."""
+    return 3 * band + 1
+
+
 @loop
 def _lay_out(
     unknowns: IntegerTable,
@@ -157,13 +170,25 @@ def _lay_out(
             stages[holder, WIDTH] += 1
             slots += 1
 
+    # The half width of each block's band. A defect comes STATES places after its own state.
+    for e in range(pattern.shape[1]):
+        a, b = position[pattern[0, e]], position[pattern[1, e]]
+        low, high = (a, b) if a < b else (b, a)
+        if low >= 0 and unknowns[low, _KIND] == STATE and unknowns[high, _KIND] == DEFECT:
+            b, states = unknowns[low, _BLOCK], stages[unknowns[low, _STAGE], STATES]
+            if b == unknowns[high, _BLOCK]:
+                blocks[b, BAND] = max(blocks[b, BAND], abs(high - states - low))
+
     # Where the dense matrices and the Schur complements start.
     stages[0, SCHUR] = pattern.shape[1]
     for s in range(len(stages) - 1):
         stage, end = stages[s], stages[s, STORE]
         for b in range(stage[BLOCKS], stages[s + 1, BLOCKS]):
+            size = blocks[b, SIZE]
+            if size < max(MIN_BANDED_SIZE, SIZE_PER_BAND * blocks[b, BAND]):
+                blocks[b, BAND] = DENSE
             blocks[b, LU] = end
-            end += blocks[b, SIZE] * blocks[b, SIZE]
+            end += size * (size if blocks[b, BAND] == DENSE else band_rows(blocks[b, BAND]))
         width, neighbours = stage[WIDTH], stage[WIDTH] - stage[OWN]
         stage[Z], stage[M] = end, end + stage[STATES] * width
         stages[s + 1, STORE] = stage[M] + width * width
@@ -223,8 +248,11 @@ def _sort_entry(
                 row = plan.coupling[blocks[b, COUPLING]]
                 row[0], row[1], row[2] = j - states, i, source
             return
-        head = blocks[b, HEAD]
-        target = blocks[b, LU] + (j - states - head) * blocks[b, SIZE] + i - head
+        state, defect, band = i - blocks[b, HEAD], j - states - blocks[b, HEAD], blocks[b, BAND]
+        if band == DENSE:
+            target = blocks[b, LU] + defect * blocks[b, SIZE] + state
+        else:
+            target = blocks[b, LU] + defect * band_rows(band) + 2 * band + state - defect
     stages[s, SCATTER] += increment
     if filling:
         row = plan.scatter[stages[s, SCATTER]]

@@ -1,0 +1,141 @@
+"""The order in which the native solver eliminates the NLP, so that its cost follows its size.
+
+A stage is a segment: its defects determine its states from its first state and its controls. Stages
+are numbered from the last segment to the first, the order of a Riccati recursion. What ties distant
+stages together (times, parameters, endpoint constraints) is a dense border, and comes last.
+
+The border's cost goes as the cube of its size. So beyond the first few phases, each has a *closing
+stage* after its segments, which takes its final time and its own endpoint constraints.
+"""
+
+import numpy as np
+
+from frpm.collocation.nlp_layout import NO_ROW, NLPLayout
+from frpm.jacobian.hybrid import NO_VARIABLE
+from frpm.model.phase_model import PhaseModel
+from frpm.solvers.nlp import NO_BLOCK, Structure
+
+COARSE_NODES = 30  # on a phase of this many nodes, the barrier's weight on a node is about 1
+BORDER_PHASES = 8  # so many phases cost the border little, and it can pivot among them all
+MANY_STATES = 16  # a model with more is ordered to make a band of its Jacobian
+
+
+def structure_of(layout: NLPLayout) -> Structure:
+    """The stages and blocks, and the weight of each variable and constraint in the barrier."""
+    stage, closing_stage = _stages(layout)
+    variable_block, row_block = (
+        np.full(len(stage), NO_BLOCK),
+        np.full(len(layout.row_lower), NO_BLOCK),
+    )
+    for phase in layout.phases:
+        states = phase.columns[1:, phase.model.integrated]
+        variable_block[states] = row_block[phase.defects] = _coupling_blocks(phase.model)
+    return Structure(
+        stage, variable_block, row_block, *_border_rows(layout), *_barrier_weights(layout),
+        closing_stage, _band_order(layout),
+    )  # fmt: skip
+
+
+def _stages(layout: NLPLayout) -> tuple[np.ndarray, np.ndarray | None]:
+    """The stage of each variable, and the closing stage of each stage."""
+    stage, next_stage, closing_stages = np.full(len(layout.lower), NO_BLOCK), 0, []
+    for phase in reversed(layout.phases):
+        model, grid = phase.model, phase.grid
+        stages = (next_stage + len(grid.degrees) - 1 - grid.segment_of_node)[:, None]
+        next_stage += len(grid.degrees)
+        stage[phase.columns[1:, model.integrated]] = stages
+        stage[phase.columns[grid.nodes, model.algebraic]] = stages
+        if stretches := layout.stretches.get(model.number):
+            stage[stretches.columns] = stages[grid.firsts[:-1], 0]
+        # A start that the phase before gives is eliminated with the rows that say so.
+        after_segments = phase.columns[0, model.numeric.joined(lambda v: v.continued)]
+        if model.number >= BORDER_PHASES:
+            own = np.append(phase.columns[[0, -1]], layout.instants[model.number + 1])
+            after_segments = own[(own != NO_VARIABLE) & (stage[own] == NO_BLOCK)]
+            closing_stages.append(next_stage)
+        if len(after_segments) or model.number >= BORDER_PHASES:
+            stage[after_segments] = next_stage
+            next_stage += 1
+    stage[stage == NO_BLOCK] = next_stage
+    if not closing_stages:
+        return stage, None
+    closing = np.array([*closing_stages, next_stage])
+    return stage, closing[closing.searchsorted(np.arange(next_stage + 1))]
+
+
+def _border_rows(layout: NLPLayout) -> tuple[np.ndarray, np.ndarray]:
+    """Marks for the constraints that no segment can meet alone, and those of them at the ends."""
+    border, ends = np.ones(len(layout.row_lower), dtype=bool), layout.model.ends
+    for phase in layout.phases:
+        own_rows = np.hstack([phase.defects, phase.path_rows[phase.grid.nodes]])
+        border[own_rows[own_rows != NO_ROW]] = False
+        # No control of the phase can move a row at its start.
+        at_the_start = phase.path_rows[0, list(phase.model.state_constraints)]
+        border[at_the_start[at_the_start != NO_ROW]] = True
+    border[layout.end_rows[ends.continuity_constraints]] = False
+    end_rows = border.copy()
+    integrals = layout.end_rows[[row for rows in ends.integral_terms for _, row in rows]]
+    end_rows[integrals[integrals != NO_ROW]] = False
+    end_rows[[stretches.row for stretches in layout.stretches.values()]] = False
+    return border, end_rows
+
+
+def _barrier_weights(layout: NLPLayout) -> tuple[np.ndarray, np.ndarray]:
+    """The time that each variable stands for, and each constraint."""
+    variable_weight, row_weight = np.ones(len(layout.lower)), np.ones(len(layout.row_lower))
+    for phase in layout.phases:
+        grid, weights = phase.grid, COARSE_NODES * phase.weights[:, None]
+        variable_weight[phase.columns[grid.nodes]] = 0.0
+        np.add.at(variable_weight, phase.columns[grid.nodes], weights)  # nodes may share a column
+        if stretches := layout.stretches.get(phase.model.number):
+            variable_weight[stretches.columns] = COARSE_NODES * np.diff(grid.breaks)
+        own_rows = np.hstack([phase.defects, phase.path_rows[grid.nodes]])
+        imposed = own_rows != NO_ROW
+        row_weight[own_rows[imposed]] = np.broadcast_to(weights, own_rows.shape)[imposed]
+    return variable_weight, row_weight
+
+
+def _coupling(phase: PhaseModel) -> np.ndarray:
+    """Among the integrated variables, 1 where a rate reads a variable, and on the diagonal."""
+    count = len(phase.integrated)
+    position = np.full(phase.traced.width, -1)
+    position[phase.integrated] = np.arange(count)
+    results, inputs = phase.function.jacobian_pattern
+    coupled = (results < count) & (position[inputs] >= 0)
+    coupling = np.eye(count)
+    coupling[results[coupled], position[inputs[coupled]]] = 1.0
+    return coupling
+
+
+def _coupling_blocks(phase: PhaseModel) -> np.ndarray:
+    """For each integrated variable, its block in the block-triangular order of ∂f/∂x.
+
+    A rate reads only its own block and lower ones. The blocks are the strongly connected components
+    of the coupling, found by squaring its adjacency matrix, and sorted by their reach.
+    """
+    reach, count = _coupling(phase), len(phase.integrated)
+    for _ in range(count.bit_length()):
+        reach = np.minimum(reach @ reach, 1.0)
+    leader = (reach * reach.T).argmax(axis=1)
+    return np.unique(reach.sum(axis=1) * count + leader, return_inverse=True)[1]
+
+
+def _band_order(layout: NLPLayout) -> np.ndarray | None:
+    """Keys that put each state's nodes together, and the states in reverse Cuthill-McKee order.
+
+    D joins only the nodes of one state, and ∂f/∂x only the states at one node. So a block's half
+    width is then the segment's degree times that of ∂f/∂x.
+    """
+    large = [phase for phase in layout.phases if len(phase.model.integrated) > MANY_STATES]
+    if not large:
+        return None
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    keys = np.zeros(len(layout.lower) + len(layout.row_lower), dtype=np.int64)
+    for phase in large:
+        blocks, states = _coupling_blocks(phase.model), phase.columns[1:, phase.model.integrated]
+        within_blocks = _coupling(phase.model) * (blocks == blocks[:, None])
+        rank = reverse_cuthill_mckee(csr_array(within_blocks)).argsort()
+        keys[states] = keys[len(layout.lower) + phase.defects] = rank
+    return keys
