@@ -115,7 +115,7 @@ class Adaptation:
         self._accuracy = first.trial.options.accuracy
         self._solve, self._complete, self._budget = solve, finish, budget
         self._must_scan, self._may_start_again = False, isinstance(first.trial.guess, Guess)
-        self._moving_gains = True  # until a moving mesh has brought nothing
+        self._moves, self._moving_gains = 0, True  # until a moving mesh has brought nothing
         self._unmoved: CollocationAttempt | None = None  # met the accuracy, before such a move
         self._attempt = self._finish(first)
         self._last = self._attempt.trial  # each trial derives from this one
@@ -244,14 +244,17 @@ class Adaptation:
     def _better_on_a_moved_mesh(self) -> CollocationAttempt | None:
         """An attempt that gains more than its own errors by moving the mesh, if there is one."""
         attempt, budget = self._attempt, self._budget
-        if budget.interrupted or self._refiner.rounds >= MAX_MESHES or not self._is_stuck():
+        if not self._is_stuck():
             return None
         if self._unmoved and not is_better(attempt, self._unmoved):
             return None  # the last move's gain was an error of the mesh
-        self._refiner.rounds += 1
+        if (moves := self._moves + 1) > MAX_MESHES:
+            self._unmoved, self._stagnation.best = None, attempt
+            raise _GivingUp(f"the objective still gained after {MAX_MESHES} moves of the mesh")
+        self._moves = moves
         moved = run(self._moving(self._trial_on(attempt.trial.mesh, 0.0, WARM_BARRIER)), budget)
         if not is_better(moved, attempt):
-            return None
+            return moved if budget.interrupted else None
         self._unmoved, self._stagnation = attempt, StagnationCheck(moved, self._accuracy, budget)
         return moved
 

@@ -55,7 +55,20 @@ def rough_controls(
     is_rough = (modes > ROUGH * ranges) & (ranges > STILL * size)
     room = np.minimum(values - arc.bounds[0], arc.bounds[1] - values) / size
     leaves_a_bound = (np.minimum.reduceat(room, starts) < ACTIVE) & (ranges > LEAVING * size)
-    return (is_rough | leaves_a_bound) & _may_be_held(model.phases[number])
+    phase = model.phases[number]
+    return together(phase, is_rough | leaves_a_bound) & _may_be_held(phase)
+
+
+def together(phase: PhaseModel, marks: np.ndarray) -> np.ndarray:
+    """Marks by variable, spread to the controls that share a path constraint with a marked one.
+
+    On a limit to a vector's norm, holding one component alone would distort the others.
+    """
+    marks = marks.copy()
+    for constraint in phase.path_constraints:
+        joined = [j for j in phase.traced.reads(constraint.expression) if j in phase.algebraic]
+        marks[..., joined] = marks[..., joined].any(axis=-1, keepdims=True)
+    return marks
 
 
 def _may_be_held(phase: PhaseModel) -> np.ndarray:

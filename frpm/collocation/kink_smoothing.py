@@ -16,7 +16,7 @@ from frpm.strategy.budget import Budget
 
 WIDTHS = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7)  # in variables' scales
 FIRST_STEP = 5 / 6  # the second width is near the first, to measure the nodes' drift
-WIDENING = 3.0  # the next mesh starts with this many times the last width
+WIDENING = 3.0  # the next mesh starts with this many times the last width, or with its error
 NEGLIGIBLE_ERROR = 1e-6  # relative, in the objective, on a fixed mesh, which has no accuracy
 SAFETY = 2.0  # the factor on the estimated error
 MAX_ITERATIONS = 150  # at each width, as for any warm start
@@ -72,7 +72,7 @@ def sharpened(attempt: CollocationAttempt, budget: Budget) -> CollocationAttempt
         rate = abs(sharper.objective - attempt.objective) / (width - narrower)
         error = SAFETY * rate * narrower / sharper.errors.objective_size
         attempt, width = sharper, narrower
-        widest = min(widest, WIDENING * width)
+        widest = min(widest, max(WIDENING * width, sharper.errors.largest))
         if error <= (trial.options.accuracy or NEGLIGIBLE_ERROR) / 2:
             break
     following = replace(attempt.trial, model=trial.model.with_smoothed_kinks(widest))

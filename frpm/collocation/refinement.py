@@ -169,6 +169,7 @@ class _PhaseRefinement:
         # The losses from timing go as the square of a length.
         if self._timing[k] > 1 and same.constant.any():
             if (ramps := constant_pieces.on_a_ramp(self._arc, k)).any():
+                ramps = constant_pieces.together(self._refiner.model.phases[self._number], ramps)
                 return [same._replace(constant=same.constant & ~ramps)]
             if (share := constant_pieces.switch_within(self._arc, k)) is not None:
                 return cut([start + share * (end - start)], degree)

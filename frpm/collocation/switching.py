@@ -4,6 +4,7 @@ At a switch the controls jump by d, from one limit to another. Changing them by 
 stands for the time w has the effect of moving the switch by δ = ε·w. The change in the Hamiltonian
 across the jump, ΔH, passes through zero at the switch, so that move costs |dΔH/dt|·δ² / 2. The NLP
 lacks this second derivative. So at that node, a quadratic penalty with it replaces the two limits.
+The nodes of a constant piece move together, and share one such penalty.
 """
 
 from collections.abc import Iterator
@@ -110,11 +111,18 @@ class _Switches:
         switch = weights[:a].sum() + weights[window] @ still_to_jump
         distances = np.abs(self._places[window] - switch) + WEIGHT_PENALTY / weights[window]
         released = a + int(distances.argmin())
+        together = self._piece_of(released)
         if weight := self._penalty_weight(end, start, released):
-            for node in {*range(a + 1, b), released}:
-                yield self._penalty(end, node, weight if node == released else np.inf)
+            weight *= weights[together].sum() / weights[released] ** 2
+            for node in {*range(a + 1, b), *together}:
+                yield self._penalty(end, node, weight * weights[node] if node in together else np.inf)
                 if start.key != end.key:
                     yield self._penalty(start, node, 0.0)
+
+    def _piece_of(self, node: int) -> list[int]:
+        """The nodes that share a control's value with this one."""
+        columns = self._phase.columns[self._phase.grid.nodes][:, self._phase.model.algebraic]
+        return np.flatnonzero((columns == columns[node]).any(axis=1)).tolist()
 
     def _penalty_weight(self, end: _Edge, start: _Edge, released: int) -> float:
         """The second derivative of the switch's cost, by the quantity of the first limit.

@@ -35,7 +35,7 @@ from frpm.autodiff.tracing.tracer import Tape
 from frpm.errors import ProblemError
 from frpm.model.fields import Fields, Shape
 from frpm.model.parameters import Parameters
-from frpm.model.user_function import Callables, UserFunction, call_at, check_signature
+from frpm.model.user_function import OVERSTEP, Callables, UserFunction, call_at, check_signature
 from frpm.tables.lookup import TAPES_WITH_TABLES
 
 # A weighted sum of slots, as (slot, coefficient) pairs. The empty one is zero.
@@ -360,6 +360,7 @@ class _RaisingFunction:
     """A compiled function that raises where the user's would.
 
     A graph gives NaN on a branch that raises, so at those points the user's functions are called.
+    If they do not raise, the point is only just outside the domain, and is read from just inside.
     """
 
     def __init__(
@@ -371,12 +372,20 @@ class _RaisingFunction:
 
     def values(self, points: np.ndarray) -> np.ndarray:
         values = self._function.values(points)
-        for number in self._numbers:
-            self._traced.run(number, points[np.isnan(values).any(axis=1)])
+        if (outside := np.isnan(values).any(axis=1)).any():
+            for number in self._numbers:
+                self._traced.run(number, points[outside])
+            inside = self._moved_inside(points[outside])
+            near, far = map(self._function.values, (inside, 2 * inside - points[outside]))
+            values[outside] = 2 * near - far
         return values
 
     def jacobian(self, points: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        return self._function.jacobian(points, scale)
+        return self._function.jacobian(self._moved_inside(points), scale)
 
     def hessian(self, points: np.ndarray, scale: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return self._function.hessian(points, scale, weights)
+        return self._function.hessian(self._moved_inside(points), scale, weights)
+
+    def _moved_inside(self, points: np.ndarray) -> np.ndarray:
+        outside = np.isnan(self._function.values(points)).any(axis=1, keepdims=True)
+        return np.where(outside, points + OVERSTEP * (self._traced.samples[0] - points), points)

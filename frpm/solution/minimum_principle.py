@@ -68,24 +68,28 @@ def better_controls(
     sizes: SolutionSizes,
     trajectory: Trajectory,
     number: int,
-    held: frozenset[int] = frozenset(),
+    damped: frozenset[int] = frozenset(),
 ) -> BetterControls:
-    """Apply the minimum principle to one phase. The variables in `held` are not varied."""
+    """Apply the minimum principle to one phase.
+
+    The NLP has a cost on the variables in `damped`, which balances a slope of H in them. So what
+    that slope would gain does not count.
+    """
     phase, arc = model.phases[number], trajectory.phases[number]
     last_control = phase.states.size + phase.controls.size  # H is linear in the rates after it
     varied = [j for j in phase.algebraic if j < last_control and phase.lower[j] < phase.upper[j]]
-    controls = np.array([j for j in varied if j not in held], dtype=int)
+    controls = np.array(varied, dtype=int)
     duration, vanished = sizes.durations[number], sizes.vanished[number]
     if not (len(controls) and duration and arc.costate and model.has_cost):
         return BetterControls(arc.values)
-    sampler = _Sampler(model, sizes, trajectory, number, controls)
+    sampler = _Sampler(model, sizes, trajectory, number, controls, damped)
     shares, noise = quadrature(arc.grid), NEGLIGIBLE * sizes.size.objective
     count = SCREENED_NODES if phase.traced.is_traced(phase.results) else UNTRACED_NODES
     tied = _tied_nodes(model, arc, number)
     nodes = np.union1d(evenly_spread(arc.grid, count), sampler.beside_jumps())
     nodes = np.union1d(nodes, tied[[0, -1]]) if len(tied) else nodes
     screened, gains, spreads = sampler.best(nodes)
-    spreads = np.where(sampler.is_constrained, np.inf, duration * spreads)
+    spreads = np.where(sampler.is_constrained | sampler.is_damped, np.inf, duration * spreads)
     flat, weak = spreads <= noise, spreads <= BLIND * sizes.size.objective
     if duration * gains.mean() <= noise and not weak.any():
         return BetterControls(arc.values)
@@ -131,7 +135,9 @@ class _Sampler:
         trajectory: Trajectory,
         number: int,
         controls: np.ndarray,
+        damped: frozenset[int],
     ) -> None:
+        self.is_damped = np.array([j in damped for j in controls])
         self._phase, arc = model.phases[number], trajectory.phases[number]
         phase, nodes, self._controls = self._phase, arc.grid.nodes, controls
         self._points = trajectory.points(
@@ -172,7 +178,9 @@ class _Sampler:
         out with other whole turns at each node.
         """
         controls, solved, weights = self._controls, self._points[nodes], self._weights[nodes]
-        samples = np.hstack([self._spread(nodes), self._newton_step(solved, weights)[:, None]])
+        gradient = self._gradient(solved, weights)
+        stepped = self._newton_step(solved, weights, gradient)
+        samples = np.hstack([self._spread(nodes), stepped[:, None]])
         if shared is not None:
             samples = np.hstack([samples, np.tile(shared, (len(nodes), 1, 1))])
         points = np.repeat(solved, samples.shape[1], axis=0)
@@ -192,6 +200,9 @@ class _Sampler:
             gain = here[moved] - np.einsum("ij,ij->i", results, weights[moved])
             gains[moved] = np.where(self._is_admissible(results), gain, 0.0)
         gains = finite(gains).reshape(len(nodes), -1)
+        if self.is_damped.any():
+            moves = points[:, controls].reshape(samples.shape) - solved[:, None, controls]
+            gains -= np.maximum(-moves * (gradient * self.is_damped)[:, None], 0.0).sum(axis=2)
         chosen, rounding = gains.argmax(axis=1), ROUNDING * np.abs(terms).sum(axis=1)
         if shared is not None:
             chosen[gains[:, -1] >= NEARLY * gains.max(axis=1)] = samples.shape[1] - 1
@@ -232,12 +243,16 @@ class _Sampler:
         samples[:, :count] = np.where(np.eye(count), samples[:, :count], solved[:, None])
         return samples
 
-    def _newton_step(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _gradient(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """H_u, by node and control."""
+        results, inputs = (function := self._phase.function).jacobian_pattern
+        entries = function.jacobian(points, self._scale) * weights[:, results]
+        return finite(entries) @ (inputs[:, None] == self._controls)
+
+    def _newton_step(self, points: np.ndarray, weights: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """u − H_u / H_uu for each control in which H is convex. It does not depend on a scale."""
         function, controls = self._phase.function, self._controls
-        (results, inputs), (first, second) = function.jacobian_pattern, function.hessian_pattern
-        entries = function.jacobian(points, self._scale) * weights[:, results]
-        gradient = finite(entries) @ (inputs[:, None] == controls)
+        first, second = function.hessian_pattern
         hessian = finite(function.hessian(points, self._scale, weights))
         curvature = hessian @ ((first[:, None] == controls) & (second[:, None] == controls))
         step = np.where(curvature > 0, gradient / curvature, 0.0)

@@ -168,6 +168,8 @@ class SolverSettings:
         first_barrier: The barrier parameter with which an interior-point solver starts cold.
         acceptable_steps: The native solver ends as "acceptable" after this many steps running with
             an acceptable error and no progress.
+        is_consistent: Whether the derivatives are those of the values. If they are smoothed, a
+            step that had to be shortened is no sign of a singular Hessian.
     """
 
     tol: float
@@ -176,6 +178,7 @@ class SolverSettings:
     options: Mapping[str, object] = field(default_factory=dict)
     first_barrier: float = FIRST_BARRIER
     acceptable_steps: int = ACCEPTABLE_STEPS
+    is_consistent: bool = True
 
 
 @dataclass(frozen=True)

@@ -73,8 +73,9 @@ class Budget:
             left = options.max_iterations - done
         allowed, barrier = min(left, trial.max_iterations or left), trial.barrier or FIRST_BARRIER
         settings = SolverSettings(
-            trial.tol, allowed, watch, options.solver_options, barrier, trial.acceptable_steps
-        )
+            trial.tol, allowed, watch, options.solver_options, barrier, trial.acceptable_steps,
+            is_consistent=not trial.model.smoothing_width,
+        )  # fmt: skip
         result = load_solver(trial.solver)(nlp, z, multipliers, settings)
         is_spent = options.max_iterations is not None and result.iterations >= left
         if result.status in ("stopped", "time_limit"):

@@ -190,7 +190,7 @@ def test_a_state_may_end_where_a_traced_model_starts_to_raise():
         return u
 
     states = {"x": frpm.State(initial=0, final=1, lower=0, upper=1)}
-    assert optimum(transfer(rate, states=states)) == pytest.approx(0.5)
+    assert optimum(transfer(rate, states=states), solver="native") == pytest.approx(0.5)
 
 
 def test_traced_functions_stay_exact_beside_an_untraced_one():

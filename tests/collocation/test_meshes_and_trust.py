@@ -211,9 +211,9 @@ def test_a_last_rate_that_affects_nothing_follows_the_others(mesh):
         maximize=True,
         duration=1,
     )
-    solution = frpm.solve(ramp, **mesh)
+    solution = frpm.solve(ramp, tol=1e-10, **mesh)  # the last rate is off by about 10 √tol
     assert solution.objective == pytest.approx(0.5)
-    assert solution.control["b"] == pytest.approx(solution.time, abs=1e-3)
+    assert solution.control["b"] == pytest.approx(solution.time, abs=3e-4)
 
 
 def test_idle_rate_limits_are_not_taken_for_chatter():

@@ -304,7 +304,7 @@ RULES = {
         ("magnitude_of_guess", no_size, partial(geometric_decay, 1e-12, 1e-9)),
         ("pool_over_phases", lambda name, own, by_phase: own, partial(slow_first_phase, 1e-6)),
         ("share_within_vector", lambda variable, sizes: sizes, partial(detour, 1e-9)),
-        ("shortest_adjacent_duration", lambda t: np.ones(len(t.guess)), partial(fastest_move, 2e9)),
+        ("shortest_adjacent_duration", lambda t: np.ones(len(t.guess)), partial(fastest_move, 1e8)),
     ],
     from_dynamics: [
         ("travel", zero, partial(station_keeping, 1e-10)),
@@ -324,7 +324,7 @@ RULES = {
         ("widen_by_travel", zero, fermenter),
         ("borrow_from_other_phases", zero, partial(target_in_the_last_phase, 1e-9)),
         ("size_parameters_by_dynamics", zero, partial(line_fit, 1e9)),
-        ("size_states_by_hessian", zero, partial(cost_as_a_state, 1e4)),
+        ("size_states_by_hessian", zero, partial(cost_as_a_state, 1e6)),
         ("size_states_by_unit_controls", zero, partial(past_a_buoy, 1e-9)),
         ("middle_of_guess", lambda values: 0 * values[0], partial(furthest_move, bias=3e9)),
         ("size_by_jacobian", unit_sizes, partial(furthest_move, 1e-9)),

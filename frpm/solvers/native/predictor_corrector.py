@@ -26,6 +26,7 @@ converge, the caller turns to an ordinary solve.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -231,11 +232,13 @@ class PredictorCorrector:
     def _tangents(self, sigma: np.ndarray, penalties: Sequence[QuadraticPenalty]) -> np.ndarray:
         """The tangent for a unit change of each parameter, as rows, given each bound's ν/d."""
         form, diagonal = self.form, self._summed_by_variable(sigma)
+        weights = defaultdict[int, float](float)  # the nodes of a constant piece share one variable
         for penalty in penalties:
             slacks = form.variable_count + form.inequalities.searchsorted(penalty.constraints)
             penalized = slacks[0] if penalty.variable is None else penalty.variable
             diagonal[slacks] = MIN_SIGMA
-            diagonal[penalized] = np.clip(penalty.weight, MIN_SIGMA, MAX_SIGMA)
+            weights[penalized] += penalty.weight
+        diagonal[list(weights)] = np.clip(list(weights.values()), MIN_SIGMA, MAX_SIGMA)
         units = np.eye(len(self.columns))
         if not self._factor(diagonal):
             return np.full((len(units), len(form.free) + form.constraint_count), np.nan)

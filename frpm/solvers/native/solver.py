@@ -323,7 +323,7 @@ class _InteriorPoint:
             return None
         derivative = float(gradient @ direction.primal + barrier_gradient @ direction.primal)
         step = self.line_search.search(point, direction, derivative, self.barrier, direction_for)
-        if step:
+        if step and self.settings.is_consistent:
             curvature = variable_side @ direction.primal + direction.dual @ point.residual
             self._adapt_damping(step, abs(curvature) / (form.weight @ direction.primal**2))
         return step or self._forced_step(direction)
