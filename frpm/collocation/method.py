@@ -18,7 +18,7 @@ from frpm.collocation.run import (
     run,
     with_iteration_limit,
 )
-from frpm.collocation.sequencing import mesh_sequence, reach_mesh
+from frpm.collocation.sequencing import by_way_of_a_refined_mesh, mesh_sequence, reach_mesh
 from frpm.collocation.timed_breaks import with_timed_breaks
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
@@ -94,7 +94,8 @@ class Collocation:
         self, attempt: CollocationAttempt, solve: SolveTrial, budget: Budget
     ) -> CollocationAttempt:
         if self._fixed_mesh is not None:
-            return sharpened(reach_mesh(self._fixed_mesh, attempt, solve, budget), budget)
+            attempt = reach_mesh(self._fixed_mesh, attempt, solve, budget)
+            return sharpened(by_way_of_a_refined_mesh(attempt, solve, budget), budget)
         watch = DependenceWatch(attempt.trial, budget)
 
         def finish(on_a_mesh: CollocationAttempt) -> CollocationAttempt:

@@ -2,19 +2,26 @@
 
 Most iterations are spent far from the optimum, where a coarse mesh serves as well and costs far
 less. Each finer mesh is then warm-started, and needs only a few.
+
+A mesh that only just follows the optimum also has false ones, which profit from its errors. If the
+answer fails the check between the nodes, the mesh is reached again, from a refined one.
 """
 
 import math
+from dataclasses import replace
 
-from frpm.collocation.assessment import cut_short, mesh_missed
-from frpm.collocation.first_mesh import FIRST_DEGREE, FIRST_SEGMENTS, sized_mesh
+from frpm.collocation.adaptation import Adaptation
+from frpm.collocation.assessment import cut_short, holds_on_a_fixed_mesh, mesh_missed
+from frpm.collocation.first_mesh import FIRST_DEGREE, FIRST_SEGMENTS, first_mesh, sized_mesh
 from frpm.collocation.run import (
     ROUGH_TOL,
     CollocationAttempt,
     SolveTrial,
     moved_to,
+    run,
     run_from_the_guess,
     warm_trial,
+    with_iteration_limit,
 )
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
@@ -30,6 +37,7 @@ WORTHWHILE = 1.5  # a coarser mesh pays if the one after it has this many times 
 LONG_SEGMENT = 120  # nodes: from here on a dense block is so costly that a lower degree pays
 DEGREE_RATIO = 2.5  # between such a segment and the step before it
 SEGMENT_RATIO = 8  # between the counts of segments in two steps
+DETOUR_ACCURACY = 2e-3  # a tenth of the error that a fixed mesh may have
 
 
 def mesh_sequence(model: Model, guess: Guess, target: Mesh) -> list[Mesh]:
@@ -89,3 +97,30 @@ def _on(
     if coarse.converged and not attempt.converged and not budget.interrupted:
         return solve(warm_trial(coarse.trial, coarse, mesh, rough_tol))
     return attempt
+
+
+def by_way_of_a_refined_mesh(
+    attempt: CollocationAttempt, solve: SolveTrial, budget: Budget
+) -> CollocationAttempt:
+    """The attempt, unless it fails the check and the optimum near a true one does better."""
+    trial, options = attempt.trial, attempt.trial.options
+    may_retry = isinstance(trial.guess, Guess) and options.coarse_first and trial.is_interior_point
+    if attempt.falls_short or not may_retry or holds_on_a_fixed_mesh(attempt):
+        return attempt
+    first_run = len(budget.history)
+    cold = trial.next(
+        options=replace(options, accuracy=DETOUR_ACCURACY),
+        mesh=first_mesh(trial.model, trial.guess, trial.mesh[0].flipped, {}),
+        start=trial.guess,
+        final_tol=ROUGH_TOL,
+    )
+    refined = Adaptation(solve(with_iteration_limit(cold)), solve, lambda a: a, budget).refined()
+    if not refined.converged or budget.interrupted:
+        return attempt
+    found = run(warm_trial(rescaled(trial, refined), refined, trial.mesh), budget)
+    if not found.converged or not (
+        holds_on_a_fixed_mesh(found) or 2 * found.errors.largest < attempt.errors.largest
+    ):
+        return attempt
+    budget.mark_as_retry(first_run, "by way of a refined mesh")
+    return found
