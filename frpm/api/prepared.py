@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -23,6 +23,7 @@ from frpm.model.parameters import Parameters, ParameterValues
 from frpm.model.problem import Problem
 from frpm.scaling.rules import choose_scaling
 from frpm.solution.data import SolutionData
+from frpm.solution.ranking import error_margin, is_better_solution
 from frpm.solution.record import Settings
 from frpm.solvers import load_solver
 from frpm.solvers.native.predictor_corrector import WarmStart
@@ -31,6 +32,8 @@ from frpm.solvers.threads import single_threaded_blas
 from frpm.strategy import pipeline
 from frpm.strategy.budget import Budget
 from frpm.strategy.options import Options, SolveOptions, read_options
+
+MAX_DEPARTURE = 1e-2  # of the objective, summed over a chain of warm starts
 
 
 class PreparedProblem:
@@ -69,6 +72,7 @@ class PreparedProblem:
         self._parametric: ParametricNLP | None = None
         self._can_step = options.callback is None
         self._warm_starts: WeakKeyDictionary[SolutionData, WarmStart] = WeakKeyDictionary()
+        self._departures: WeakKeyDictionary[SolutionData, float] = WeakKeyDictionary()
 
     @classmethod
     def of(
@@ -88,17 +92,24 @@ class PreparedProblem:
     def solve_for(
         self, values: ParameterValues, neighbour: SolutionData | None = None
     ) -> SolutionData:
-        """The optimum for these parameter values: from `neighbour`, and cold if that does worse."""
+        """The optimum for these parameter values, from `neighbour`.
+
+        A chain of warm starts stays on one branch of local optima, even where another has become
+        better. So the case is also solved cold if its objective, with those before it in the chain,
+        has departed from what was predicted; or if it fails. The better solution is returned.
+        """
         with single_threaded_blas():
             if neighbour is None or not neighbour.converged:
                 return self._cold(values)
-            start, is_final = self._stepped(values, neighbour) or (neighbour, False)
+            start, is_final, predicted = self._stepped(values, neighbour) or (neighbour, False, 0.0)
             warm = start if is_final else self.prepared_for(values, start).solve()
-            if warm.converged and warm.verified >= neighbour.verified:
+            departure = self._departures.get(neighbour, 0.0)
+            departure += _departure(warm, neighbour.objective + predicted)
+            if warm.converged and warm.verified >= neighbour.verified and departure <= MAX_DEPARTURE:
+                self._departures[warm] = departure
                 return warm
             cold = self._cold(values)
-            is_better = (cold.converged, cold.verified) > (warm.converged, warm.verified)
-            return cold if is_better or not warm.converged else warm
+            return cold if not warm.converged or is_better_solution(cold, warm) else warm
 
     def prepared_for(self, values: ParameterValues, guess: GuessInput) -> "PreparedProblem":
         """The same problem and options, with these parameter values and this guess."""
@@ -124,8 +135,8 @@ class PreparedProblem:
 
     def _stepped(
         self, values: ParameterValues, neighbour: SolutionData
-    ) -> tuple[SolutionData, bool] | None:
-        """The neighbour moved to these values by Newton steps, and whether that is the answer."""
+    ) -> "_Stepped | None":
+        """The neighbour moved to these values by Newton steps, or None if they fail."""
         budget, declared = Budget(self._options), self._problem.parameters
         if any(name not in declared or isinstance(declared[name], Free) for name in values):
             Parameters(declared, {**self._parameters, **values}, {})  # refuses one out of bounds
@@ -149,7 +160,20 @@ class PreparedProblem:
             self._warm_starts[solution] = parametric.predictor_corrector.warm_start()
         except Exception:  # the model may refuse a step; a solve says so if it has to
             return None
-        return solution, parametric.meets_its_options(attempt)
+        predicted = parametric.predicted_change(neighbour.parameter, values)
+        return _Stepped(solution, parametric.meets_its_options(attempt), predicted)
+
+
+class _Stepped(NamedTuple):
+    solution: SolutionData
+    is_final: bool  # whether a solve would accept it
+    predicted: float  # the change in the objective, to first order
+
+
+def _departure(solution: SolutionData, predicted: float) -> float:
+    """How far the objective is from its prediction, beyond its own error, as a share of it."""
+    miss = abs(solution.objective - predicted) - error_margin(solution)
+    return miss / max(abs(solution.objective), abs(predicted)) if miss > 0 else 0.0
 
 
 def _by_way_of_shooting(

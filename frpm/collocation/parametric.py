@@ -120,6 +120,15 @@ class ParametricNLP:
         solved = CollocationSolution(model, self.nlp.scaling, result, self.nlp)
         return Attempt(replace(self._trial, model=model), solved)
 
+    def predicted_change(self, before: ParameterValues, after: ParameterValues) -> float:
+        """That of the objective between these values, by its gradient where `moved_to` ended."""
+        parameters = self.model.parameters
+        change = np.zeros(parameters.free.size)
+        for name in self._varied:
+            change[parameters.free.slices[name]] = np.ravel(np.subtract(after[name], before[name]))
+        scaled = change[parameters.varied] / self.nlp.layout.scale[self.columns]
+        return self.nlp.unscaled(float(self.predictor_corrector.objective_gradient() @ scaled))
+
     def meets_its_options(self, attempt: CollocationAttempt) -> bool:
         """Whether a moved attempt is what a solve with the same options would accept."""
         options = self._trial.options

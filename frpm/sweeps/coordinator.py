@@ -106,10 +106,10 @@ class Coordinator:
             if (ticket := self._schedule.take(self._batch_size)) is None:
                 return
             self._tickets[worker] = ticket
-            pool.send(worker, self._batch_of(ticket.cases))
+            pool.send(worker, self._batch_of(ticket))
 
-    def _batch_of(self, cases: list[int]) -> Batch:
-        schedule = self._schedule
+    def _batch_of(self, ticket: Ticket) -> Batch:
+        schedule, cases = self._schedule, ticket.cases
         neighbours = [
             Neighbour(
                 case=case,
@@ -118,7 +118,7 @@ class Coordinator:
                 base_mesh_size=int(self._base_mesh_sizes[case]),
                 packed=self._store.packed(case),
             )
-            for case in schedule.neighbours(cases)
+            for case in (schedule.neighbours(cases) if ticket.rival is None else [ticket.rival])
         ]
         return Batch(cases, self._points[cases], schedule.positions[cases], neighbours)
 
@@ -132,7 +132,12 @@ class Coordinator:
             return
         self._schedule.give_back(ticket)
         for result in reply:
-            self._record(result)
+            is_better = result.cost is not None and self._schedule.record_cost(result.case, result.cost)
+            if ticket.rival is None:
+                self._record(result)
+            elif is_better:
+                self._base_mesh_sizes[result.case] = result.base_mesh_size
+                self._store.add(result)
         # A case that raised at once says nothing of how long the next ones will take.
         if seconds := [result.seconds for result in reply if result.packed]:
             fitting = int(SECONDS_PER_BATCH / np.mean(seconds))

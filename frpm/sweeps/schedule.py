@@ -4,7 +4,8 @@ The cases are ordered along the leaves of a k-d tree of their positions, so that
 before it. The one nearest the nominal values is solved cold; if it fails, so are others from all
 over the plan, until one converges. The rest are taken in lanes: runs of that order which lead away
 from a solved case. A lane has one worker at a time, and a worker that finds no free lane takes the
-far half of the longest. At the end, a failed case is retried if a much nearer one has been solved.
+far half of the longest. At the end, a failed case is retried if a much nearer one has been solved,
+and a case that lies on a poorer branch than its neighbour is solved again from that (`branches.py`).
 """
 
 from collections import Counter, deque
@@ -12,6 +13,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+
+from frpm.sweeps.branches import cliffs, gains
 
 UNVERIFIED_DISTANCE_FACTOR = 3.0  # a neighbour that is not verified counts as so many times as far
 NEIGHBOURS_SEARCHED = 24  # the nearest cases, among which a solved one is sought first
@@ -38,6 +41,7 @@ class Ticket:
 
     cases: list[int]
     lane: Lane | None = None
+    rival: int | None = None  # for a solved case, the better neighbour to solve it again from
 
 
 def coarse_to_fine(count: int) -> Iterator[int]:
@@ -80,6 +84,9 @@ class Schedule:
         self._start_distance: dict[int, float] = {}  # of each failed case from its last neighbour
         self._has_new_solutions = False  # since the failed cases were last reviewed
         self._crashes: Counter[int] = Counter()
+        self._costs = np.full(count, np.nan)  # of the verified cases of this run
+        self._has_new_cost = np.zeros(count, dtype=bool)  # since the last search for cliffs
+        self._rivals: dict[int, int] = {}  # by the case that waits to be solved again
 
     def record(
         self, case: int, converged: bool, verified: bool, started_from: int | None, may_retry: bool
@@ -98,15 +105,25 @@ class Schedule:
             # It shrinks with every failure, so the retries come to an end.
             self._start_distance[case] = min(distance, RETRY_DISTANCE_RATIO * previous)
 
+    def record_cost(self, case: int, cost: float) -> bool:
+        """Note a verified objective, in the sign that is minimized, unless the case has as good."""
+        if not (np.isnan(self._costs[case]) or gains(cost, self._costs[case])):
+            return False
+        self._costs[case], self._has_new_cost[case] = cost, True
+        return True
+
     def is_verified(self, case: int) -> bool:
         return bool(self._distance_factor[case] == 1)
 
     def is_finished(self) -> bool:
         """Whether nothing is left to do. Once all cases are done, this queues the retries."""
-        if self._retries or self._open_tickets or self.done < len(self.positions):
+        if self._retries or self._rivals or self._open_tickets or self.done < len(self.positions):
             return False
         self._retries += self._worth_retrying()
-        return not self._retries
+        if not self._retries and self._has_new_cost.any():
+            self._rivals = cliffs(self.positions, self._costs, self._has_new_cost, self._eps)
+            self._has_new_cost[:] = False
+        return not (self._retries or self._rivals)
 
     def take(self, max_cases: int) -> Ticket | None:
         """The next cases for a worker. None if there are none until a ticket comes back."""
@@ -114,6 +131,9 @@ class Schedule:
             return None
         if self._retries:
             ticket: Ticket | None = Ticket([self._retries.popleft()])
+        elif self._rivals:
+            case, rival = self._rivals.popitem()
+            ticket = Ticket([case], rival=rival)
         else:
             ticket = self._next_in_a_lane(max_cases) if self.solved else self._next_cold_start()
         if ticket is not None:
@@ -133,6 +153,8 @@ class Schedule:
         Returns the case to blame, once it has crashed `MAX_CRASHES` workers by itself.
         """
         self.give_back(ticket)
+        if ticket.rival is not None:  # the case has its result already
+            return None
         if len(ticket.cases) == 1:
             case = ticket.cases[0]
             self._crashes[case] += 1

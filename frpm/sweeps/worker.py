@@ -16,6 +16,7 @@ from frpm.files.packing import pack, unpack
 from frpm.model.parameters import ParameterValues
 from frpm.model.problem import Problem
 from frpm.solution.data import SolutionData
+from frpm.solution.ranking import cost_of
 from frpm.strategy.options import SolveOptions
 from frpm.sweeps.format import ERROR, ResultColumn, read_results
 from frpm.sweeps.schedule import UNVERIFIED_DISTANCE_FACTOR
@@ -79,6 +80,7 @@ class CaseResult:
     converged: bool = False
     verified: bool = False
     objective: float | None = None
+    cost: float | None = None  # if it is verified, the objective in the sign that is minimized
     iterations: int = 0
     results: tuple[float, ...] = ()
     base_mesh_size: int = 0
@@ -112,7 +114,7 @@ class CaseSolver:
         self._job = job
         self._varied = {target.parameter for target in job.assignment.targets}
         self._prepared: PreparedProblem | None = None  # from the first case that can be prepared
-        self._kept: dict[int, SolutionData] = {}  # by case, the oldest first
+        self._kept: dict[bytes, SolutionData] = {}  # by their packed form, the oldest first
 
     def solve(self, batch: Batch) -> list[CaseResult] | WorkerFault:
         """Solve the cases in order. Each that converges is a neighbour of those after it."""
@@ -146,7 +148,7 @@ class CaseSolver:
         seconds, converged = time.perf_counter() - started, solution.converged
         packed = pack(solution)
         if converged:
-            self._keep(case, solution, len(packed))
+            self._keep(solution, packed)
         return CaseResult(
             case=case,
             status=solution.status,
@@ -156,6 +158,7 @@ class CaseSolver:
             converged=converged,
             verified=bool(solution.verified),
             objective=float(solution.objective) if converged else None,
+            cost=cost_of(solution) if solution.verified else None,
             iterations=solution.iterations,
             results=read_results(self._job.results, solution) if converged else (),
             base_mesh_size=base_mesh_size,
@@ -177,11 +180,11 @@ class CaseSolver:
             base_size = _mesh_size(solution)
         return solution, base_size
 
-    def _keep(self, case: int, solution: SolutionData, packed_bytes: int) -> None:
-        room = MAX_KEPT_BYTES // packed_bytes  # for so many solutions of this size
+    def _keep(self, solution: SolutionData, packed: bytes) -> None:
+        room = MAX_KEPT_BYTES // len(packed)  # for so many solutions of this size
         for oldest in list(self._kept)[: -room or None]:
             del self._kept[oldest]
-        self._kept[case] = solution
+        self._kept[packed] = solution
 
 
 def _mesh_size(solution: SolutionData) -> int:
@@ -212,12 +215,12 @@ def _nearest(neighbours: list[Neighbour], position: np.ndarray) -> Neighbour | N
 
 
 def _solution_of(
-    neighbour: Neighbour | None, kept: Mapping[int, SolutionData]
+    neighbour: Neighbour | None, kept: Mapping[bytes, SolutionData]
 ) -> SolutionData | None:
     """The neighbour's solution, from memory if it is there. None calls for a cold start."""
     if neighbour is None:
         return None
     try:
-        return kept.get(neighbour.case) or unpack(neighbour.packed)
+        return kept.get(neighbour.packed) or unpack(neighbour.packed)
     except ProblemError:  # damage to a stored case must not fail this one too
         return None

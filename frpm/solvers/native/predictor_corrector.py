@@ -225,9 +225,11 @@ class PredictorCorrector:
         squared_size = smooth[:, :n] ** 2 @ form.weight[:n]
         use_sharp = squared_change <= MAX_SHARPENING_CHANGE**2 * squared_size
         tangents = np.where(use_sharp[:, None], sharp, smooth)
-        # At an optimum, the objective's total derivative is the Lagrangian's partial derivative.
-        objective = self._lagrangian_gradient[self.columns]
-        return objective, tangents[:, :n], tangents[:, len(form.free) :]
+        return self.objective_gradient(), tangents[:, :n], tangents[:, len(form.free) :]
+
+    def objective_gradient(self) -> np.ndarray:
+        """df/dp at that solution. At an optimum it is the Lagrangian's partial derivative."""
+        return self._lagrangian_gradient[self.columns]
 
     def _tangents(self, sigma: np.ndarray, penalties: Sequence[QuadraticPenalty]) -> np.ndarray:
         """The tangent for a unit change of each parameter, as rows, given each bound's ν/d."""
