@@ -38,6 +38,7 @@ from .model.orbits import orbit_mismatch as orbit_mismatch
 from .model.orbits import state_from_elements as state_from_elements
 from .model.phase import Phase as Phase
 from .model.problem import Problem as Problem
+from .multistart.search import search as search
 from .solution.assessment import Finding as Finding
 from .solution.data import PhaseSolution as PhaseSolution
 from .solution.data import Sample as Sample

@@ -17,9 +17,16 @@ from frpm.model.problem import Problem, check_problem
 from frpm.solution.data import SolutionData
 from frpm.solution.trajectory import Trajectory
 from frpm.strategy.guesses import as_guess
+from frpm.strategy.options import SolveOptions
 
 # A guess as the user may give it. A dict holds, by name, whatever a declaration's `guess` takes.
 GuessInput = SolutionData | CorrectionData | Mapping[str, Any] | str | os.PathLike[str] | None
+
+
+class GuessOptions(SolveOptions, total=False):
+    """The options of `frpm.solve` with its guess, as a sweep or a search passes them on."""
+
+    guess: GuessInput
 
 
 def opened_guess(guess: Any, problem: Problem, parameters: ParameterValues | None) -> Any:

@@ -16,15 +16,18 @@ from frpm.collocation.parametric import ParametricNLP, is_collocated
 from frpm.collocation.run import CollocationAttempt, CollocationTrial, SolveTrial
 from frpm.errors import ProblemError
 from frpm.model.declarations import Free
+from frpm.model.guesses import Guess
 from frpm.model.limits import NO_LIMIT
 from frpm.model.model import Model
 from frpm.model.numeric_problem import NumericProblem
 from frpm.model.parameters import Parameters, ParameterValues
 from frpm.model.problem import Problem
 from frpm.scaling.rules import choose_scaling
+from frpm.scaling.scales import Scaling
 from frpm.solution.data import SolutionData
 from frpm.solution.ranking import error_margin, is_better_solution
 from frpm.solution.record import Settings
+from frpm.solution.trajectory import Trajectory
 from frpm.solvers import load_solver
 from frpm.solvers.native.predictor_corrector import WarmStart
 from frpm.solvers.nlp import SolverError
@@ -54,12 +57,12 @@ class PreparedProblem:
         started = time.perf_counter()
         self._problem, self._options = problem, options
         self._guess = guess = opened_guess(guess, problem, parameters)
-        numeric, self._start = read_problem(problem, parameters, guess)
+        numeric, self.start = read_problem(problem, parameters, guess)
         self._parameters = mapping(parameters, "parameters")
         earlier = guess.settings if isinstance(guess, SolutionData) else {}
         with _solver_errors_as_problem_errors():
             method_for = _read_method(numeric, options, earlier)
-            self.model = build_model(numeric, options.deriv, self._start)
+            self.model = build_model(numeric, options.deriv, self.start)
             self._method = method_for(self.model)
             compiling = time.perf_counter()
             load_solver(options.first_solver)
@@ -85,9 +88,12 @@ class PreparedProblem:
     def solve(self) -> SolutionData:
         """The optimum, from the guess that was given."""
         budget, self._uncounted_seconds = Budget(self._options, self._uncounted_seconds), 0.0
-        with single_threaded_blas(), _solver_errors_as_problem_errors():
-            resorts = [_by_way_of_shooting] if isinstance(self._method, Collocation) else []
-            return pipeline.solve(self._method, self.scaling, self._start, budget, resorts)
+        return _solved(self._method, self.scaling, self.start, budget)
+
+    def solve_from(self, guess: Guess, options: Options) -> SolutionData:
+        """The optimum from another guess, with other options but the same kind of derivatives."""
+        budget, method = Budget(options), _read_method(self.model.numeric, options, {})(self.model)
+        return _solved(method, choose_scaling(self.model, guess), guess, budget)
 
     def solve_for(
         self, values: ParameterValues, neighbour: SolutionData | None = None
@@ -105,7 +111,11 @@ class PreparedProblem:
             warm = start if is_final else self.prepared_for(values, start).solve()
             departure = self._departures.get(neighbour, 0.0)
             departure += _departure(warm, neighbour.objective + predicted)
-            if warm.converged and warm.verified >= neighbour.verified and departure <= MAX_DEPARTURE:
+            if (
+                warm.converged
+                and warm.verified >= neighbour.verified
+                and departure <= MAX_DEPARTURE
+            ):
                 self._departures[warm] = departure
                 return warm
             cold = self._cold(values)
@@ -133,9 +143,7 @@ class PreparedProblem:
         except Exception:  # a constant may count a loop, or go to code that takes no variable
             self._parametric, self._can_step = None, False
 
-    def _stepped(
-        self, values: ParameterValues, neighbour: SolutionData
-    ) -> "_Stepped | None":
+    def _stepped(self, values: ParameterValues, neighbour: SolutionData) -> "_Stepped | None":
         """The neighbour moved to these values by Newton steps, or None if they fail."""
         budget, declared = Budget(self._options), self._problem.parameters
         if any(name not in declared or isinstance(declared[name], Free) for name in values):
@@ -162,6 +170,14 @@ class PreparedProblem:
             return None
         predicted = parametric.predicted_change(neighbour.parameter, values)
         return _Stepped(solution, parametric.meets_its_options(attempt), predicted)
+
+
+def _solved(
+    method: pipeline.Method, scaling: Scaling, start: Guess | Trajectory, budget: Budget
+) -> SolutionData:
+    with single_threaded_blas(), _solver_errors_as_problem_errors():
+        resorts = [_by_way_of_shooting] if isinstance(method, Collocation) else []
+        return pipeline.solve(method, scaling, start, budget, resorts)
 
 
 class _Stepped(NamedTuple):

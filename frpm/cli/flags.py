@@ -41,6 +41,12 @@ Segments = Annotated[
     Option(metavar="K|F,F...", help="A count of equal segments, or breaks between 0 and 1."),
 ]
 Json = Annotated[bool, Option("--json", help="Print the summary as a JSON object.")]
+Workers = Annotated[
+    int | None, Option(metavar="N", help="Processes.  [default: one for each core]")
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Solve on the workers of this Dask scheduler.")
+]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 PlotFile = Annotated[
     str | None, Option(metavar="FILE", help="Save a plot: .png, .pdf, .svg and others.")

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 from typer import Option
@@ -20,14 +20,24 @@ from frpm.cli.outputs import OutputFiles
 from frpm.cli.summaries import JsonObject
 from frpm.errors import ProblemError
 from frpm.model.parameters import whole_values
+from frpm.model.problem import Problem
 from frpm.solution.verdict import CheckedSolution
 from frpm.strategy.options import Progress
+
+if TYPE_CHECKING:
+    from frpm.multistart.search import SearchOptions
 
 
 @with_solve_flags
 def solve(
     target: flags.ProblemName,
     solve_flags: SolveFlags,
+    starts: Annotated[
+        int | None, Option(metavar="N", help="Search for the best optimum, from so many guesses.")
+    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="For the starts.  [default: 0]")] = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
     polish: Annotated[
         bool, Option("--polish", help="Refine the solution to Pontryagin's extremal.")
     ] = False,
@@ -52,6 +62,9 @@ def solve(
         raise CommandError(
             "a polished solution has no sensitivities; give --sensitivities or --polish"
         )
+    for flag, value in (("--seed", seed), ("--workers", workers), ("--scheduler", scheduler)):
+        if value is not None and starts is None:
+            raise CommandError(f"{flag} belongs to a search; give --starts too")
     files, guess_path = OutputFiles.named(out, plot, report), sources.absolute(solve_flags.guess)
     inputs = guess_path, sources.absolute(target)
     display, polish_report = SolveDisplay(quiet), None
@@ -61,9 +74,16 @@ def solve(
         parameters = flags.read_parameters(solve_flags.assignments or [], source.problem)
         files.check(source.file, guess_path)
         guess = sources.read_guess(guess_path)
-        with files.refusing_reads(*inputs), display.solving() as callback:
-            options["callback"] = callback
-            solution = frpm.solve(source.problem, guess=guess, parameters=parameters, **options)
+        with files.refusing_reads(*inputs):
+            given = cast("SearchOptions", {**options, "guess": guess, "parameters": parameters})
+            if starts is None:
+                solution, optima = _solved(source.problem, given, display), None
+            else:
+                from frpm.multistart.search import search_with_progress
+
+                with streams.without_dask_logging():
+                    how = starts, seed or 0, workers, scheduler, given, display.show_search
+                    solution, *_ = optima = search_with_progress(source.problem, *how)
         warnings_shown.add(solution.message)  # the summary gives it
         if sensitivities:
             display.say("Differentiating...")
@@ -85,11 +105,16 @@ def solve(
         if json:
             if not result.verified:
                 streams.note(f"Warning: {result.message}")
-            summaries.print_solution_json(result, polish_report)
+            summaries.print_solution_json(result, polish_report, optima)
         else:
             set_names = list(whole_values(source.problem.parameters, parameters))
-            summaries.print_solution(result, set_names)
+            summaries.print_solution(result, set_names, optima=optima or ())
     raise typer.Exit(0 if solution.converged else NOT_CONVERGED)
+
+
+def _solved(problem: Problem, options: "SearchOptions", display: "SolveDisplay") -> Solution:
+    with display.solving() as options["callback"]:
+        return frpm.solve(problem, **options)
 
 
 def _add_sensitivities(solution: Solution) -> None:
@@ -153,15 +178,21 @@ class SolveDisplay:
         finally:
             cancel_notice()
 
+    def show_search(self, doing: str, done: int, total: int) -> None:
+        self._now_and_then(f"{doing}: {done} of {total}")
+
     def _show_iterate(self, progress: Progress) -> None:
+        self._now_and_then(
+            f"Iteration {progress.iteration}, {progress.nodes} nodes: "
+            f"objective {progress.objective + 0.0:.6g}, "
+            f"infeasibility {progress.infeasibility:.0e}, "
+            f"optimality {progress.optimality:.0e}"
+        )
+
+    def _now_and_then(self, text: str) -> None:
         pause = streams.SECONDS_BETWEEN_LOG_LINES
         if self._is_terminal:
             pause = streams.SECONDS_BETWEEN_UPDATES
         if time.monotonic() - self._shown_at >= pause:
             self._shown_at = time.monotonic()
-            self.say(
-                f"Iteration {progress.iteration}, {progress.nodes} nodes: "
-                f"objective {progress.objective + 0.0:.6g}, "
-                f"infeasibility {progress.infeasibility:.0e}, "
-                f"optimality {progress.optimality:.0e}"
-            )
+            self.say(text)

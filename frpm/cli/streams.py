@@ -3,6 +3,7 @@
 import codecs
 import errno
 import io
+import logging
 import os
 import sys
 import unicodedata
@@ -98,3 +99,14 @@ def status(text: str) -> None:
     with suppress(OSError):
         _write(sys.stderr, f"\r{text:<{_status_width}}\r")
     _status_width = len(text)
+
+
+@contextmanager
+def without_dask_logging() -> Iterator[None]:
+    """Dask would log tracebacks for what a command reports in one line."""
+    before = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        yield
+    finally:
+        logging.disable(before)

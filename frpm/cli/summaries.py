@@ -6,7 +6,7 @@ The command that makes a result and `frpm show` both print it from here.
 import json
 import math
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
@@ -51,10 +51,24 @@ def _strict(value: object) -> object:
 
 
 def print_solution(
-    result: CheckedSolution, set_names: Collection[str] = (), with_constants: bool = False
+    result: CheckedSolution,
+    set_names: Collection[str] = (),
+    with_constants: bool = False,
+    optima: Sequence["Solution"] = (),
 ) -> None:
-    """Print the summary. Without `with_constants`, it lists only those that `--set` named."""
+    """Print the summary, after the `optima` of a search.
+
+    Without `with_constants`, it lists only those that `--set` named.
+    """
     page, solution = Page(), result.solution
+    if optima and optima[0].verified:
+        found = "1 optimum" if len(optima) == 1 else f"{len(optima)} optima"
+        page.text(f"The search found {found}.", "bold")
+        free = optima[0].record.free or ()
+        rows = (_optimum_row(number, optimum) for number, optimum in enumerate(optima, 1))
+        page.table(rows, "", "Objective", "Initial time", "Final time", *free, numeric=range(4))
+    elif optima:
+        page.text("The search found no verified optimum. This is its best attempt.", "bold")
     verdict, grade = result.verdict
     if grade == "bad":
         verdict += "; the last iterate follows"
@@ -76,6 +90,16 @@ def print_solution(
     page.show()
 
 
+def _optimum_row(number: int, optimum: "Solution") -> Row:
+    record = optimum.record
+    return (
+        str(number),
+        wording.with_error(record.objective, record.objective_error, record.objective_unit),
+        *(quantity(time, record.time_unit) for time in (optimum.initial_time, optimum.final_time)),
+        *(quantity(optimum.parameter[name], optimum.unit[name]) for name in record.free or ()),
+    )
+
+
 def _headline_rows(
     result: CheckedSolution, set_names: Collection[str], with_constants: bool
 ) -> Iterator[Row]:
@@ -95,8 +119,10 @@ def _headline_rows(
             yield name, f"{quantity(value, solution.unit[name])} ({role})"
 
 
-def print_solution_json(result: CheckedSolution, polish: JsonObject | None) -> None:
-    """`polish` is the entry of that name, or None if polishing was not asked for."""
+def print_solution_json(
+    result: CheckedSolution, polish: JsonObject | None, optima: Sequence["Solution"] | None = None
+) -> None:
+    """`polish` and `optima` make the entries of those names, unless they are None."""
     solution = result.solution
     errors = {} if result.verification is None else result.verification.propagation_error
     report: JsonObject = {
@@ -139,6 +165,13 @@ def print_solution_json(result: CheckedSolution, polish: JsonObject | None) -> N
         }
     if polish is not None:
         report["polish"] = polish
+    if optima is not None:
+        names = "objective", "objective_error", "initial_time", "final_time", "final_state"
+        report["optima"] = [
+            {name: getattr(found, name) for name in names} | {"parameters": found.parameter}
+            for found in optima
+            if found.verified
+        ]
     _print_json(report)
 
 

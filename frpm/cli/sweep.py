@@ -1,6 +1,5 @@
 """`frpm sweep`, with its flag `--vary` and the progress that it shows."""
 
-import logging
 import math
 import signal
 import sys
@@ -60,12 +59,8 @@ def sweep(
     decimal: Annotated[
         str | None, Option(metavar=".|,", help="The decimal mark of --cases, if it is in doubt.")
     ] = None,
-    workers: Annotated[
-        int | None, Option(metavar="N", help="Processes.  [default: one for each core]")
-    ] = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Solve on the workers of this Dask scheduler.")
-    ] = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
     assignments: flags.Assignments = None,
     *,
     solve_flags: SolveFlags,
@@ -86,7 +81,7 @@ def sweep(
     options, out_path = solve_flags.options(), sources.absolute(out)
     guess_path, cases_path = sources.absolute(solve_flags.guess), sources.absolute(cases)
     display, started = SweepDisplay(quiet), time.perf_counter()
-    with running_users_code() as warnings_shown, display.running(), _without_dask_logging():
+    with running_users_code() as warnings_shown, display.running(), streams.without_dask_logging():
         source = sources.read_problem(target)
         outputs.check_destination("--out", out_path, {"the problem's file": source.file})
         problem = source.problem
@@ -120,17 +115,6 @@ def sweep(
         remark = f"Added {counted(added, 'case')} to {out} in {seconds:.1f} s."
         summaries.print_database(database, remark)
     raise typer.Exit(0 if database["converged"].all() else NOT_CONVERGED)
-
-
-@contextmanager
-def _without_dask_logging() -> Iterator[None]:
-    """Dask would log tracebacks for what the sweep reports in one line."""
-    before = logging.root.manager.disable
-    logging.disable(logging.ERROR)
-    try:
-        yield
-    finally:
-        logging.disable(before)
 
 
 def _read_vary(texts: Sequence[str], problem: Problem) -> dict[str, "Variation"]:

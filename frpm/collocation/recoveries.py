@@ -21,7 +21,7 @@ from frpm.collocation.run import (
     with_iteration_limit,
 )
 from frpm.collocation.timed_breaks import with_timed_breaks
-from frpm.model.guesses import Curve, Guess, read_guess
+from frpm.model.guesses import Guess
 from frpm.model.model import Model
 from frpm.scaling.quadratic_model import TrajectorySamples
 from frpm.scaling.rules import choose_scaling, scale_functions
@@ -29,77 +29,16 @@ from frpm.scaling.scales import has_automatic_scale
 from frpm.solution.radau import uniform_grid
 from frpm.solvers import load_solver
 from frpm.solvers.nlp import SolverError
+from frpm.strategy.changed_guesses import perturbed, propagated, with_more_time
 from frpm.strategy.guesses import as_guess
 from frpm.strategy.pipeline import Recovery
 
-PERTURBATION = 0.02  # of a variable's size: enough to break a symmetry, too little to mislead
-NUDGE = 1e-3  # likewise, of a solution
+NUDGE = 1e-3  # of a variable's size: enough to move a solution off a saddle point
 OUTGROWN = 10.0  # times its scale: a variable that has moved so far makes the solver creep
-EULER_STEPS = 200  # in each phase; a guess need not be accurate
-MAX_EULER_STEP = 0.1  # of a state's size; a longer step shows that the propagation diverges
 RELEASE_BARRIER = 1e-2  # on freeing the times after a cold run, which may then move far
 RESTART_BARRIER = 1e-3  # on going on from a solution without its multipliers
 
 ChangeGuess = Callable[[Model, Guess], Guess | None]
-
-
-def perturbed(model: Model, guess: Guess, by: float = PERTURBATION) -> Guess:
-    """Add a half sine to each variable.
-
-    A straight line may run through the very middle of an obstacle, where every gradient vanishes.
-    """
-    random = np.random.default_rng(0)
-
-    def bowed(curve: Curve, sizes: np.ndarray) -> Curve:
-        amounts = by * np.nan_to_num(sizes, nan=1.0) * random.uniform(0.3, 1, len(sizes))
-        return lambda fractions: curve(fractions) + np.outer(np.sin(np.pi * fractions), amounts)
-
-    return replace(guess, curves=tuple(map(bowed, guess.curves, model.sizes.variables)))
-
-
-def propagated(model: Model, guess: Guess) -> Guess:
-    """Integrate the guessed controls by Euler's method.
-
-    The states are frozen once they diverge, or violate a path constraint on them alone.
-    """
-    fractions = np.linspace(0, 1, EULER_STEPS + 1)
-    histories: list[np.ndarray] = []
-    for phase, curve in zip(model.phases, guess.curves):
-        values, states = np.clip(curve(fractions), phase.lower, phase.upper), phase.integrated
-        if (previous := phase.numeric.previous) is not None:
-            before = model.phases[previous].numeric.layout.split(histories[previous][-1])
-            for name, part in phase.numeric.layout.slices.items():
-                if phase.numeric.variables[name].continued.all():
-                    values[0, part] = before[name]
-        points = model.points(phase.number, values, fractions, guess)
-        dt = points[1, phase.width] - points[0, phase.width]
-        sizes = np.nan_to_num(model.sizes.variables[phase.number][states], nan=np.inf)
-        lower = np.array([constraint.lower for constraint in phase.path_constraints])
-        upper = np.array([constraint.upper for constraint in phase.path_constraints])
-        on_states = [k for k in phase.state_constraints if lower[k] < upper[k]]
-        for k in range(EULER_STEPS):
-            results = phase.function.values(points[k : k + 1])[0]
-            step, path = dt * results[: len(states)], results[phase.first_path_result :]
-            is_feasible = ((lower <= path) & (path <= upper))[on_states].all() or k == 0
-            goes_on = is_feasible and (abs(step) < MAX_EULER_STEP * sizes).all()
-            moved = points[k, states] + (step if goes_on else 0)
-            points[k + 1, states] = np.clip(moved, phase.lower[states], phase.upper[states])
-        histories.append(points[:, : phase.width])
-    curves = (read_guess((fractions, v), v.shape[1:], (0.0, 1.0), "the guess") for v in histories)
-    return replace(guess, curves=tuple(curves))
-
-
-def with_more_time(model: Model, guess: Guess, factor: float) -> Guess | None:
-    """Stretch each phase within its bounds; None if none can be.
-
-    Too short a time is a common trap: the constraint violation has a local minimum there.
-    """
-    timeline, instants = model.timeline, guess.instants.copy()
-    for k, start in enumerate(timeline.starts):
-        duration = factor * (guess.instants[k + 1] - guess.instants[start])
-        end = instants[start] + np.clip(duration, *timeline.durations[k])
-        instants[k + 1] = np.clip(end, timeline.lower[k + 1], timeline.upper[k + 1])
-    return None if np.allclose(instants, guess.instants) else replace(guess, instants=instants)
 
 
 def _is_cold(failed: CollocationAttempt) -> bool:

@@ -115,7 +115,9 @@ class _Switches:
         if weight := self._penalty_weight(end, start, released):
             weight *= weights[together].sum() / weights[released] ** 2
             for node in {*range(a + 1, b), *together}:
-                yield self._penalty(end, node, weight * weights[node] if node in together else np.inf)
+                yield self._penalty(
+                    end, node, weight * weights[node] if node in together else np.inf
+                )
                 if start.key != end.key:
                     yield self._penalty(start, node, 0.0)
 

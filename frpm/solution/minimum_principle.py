@@ -249,7 +249,9 @@ class _Sampler:
         entries = function.jacobian(points, self._scale) * weights[:, results]
         return finite(entries) @ (inputs[:, None] == self._controls)
 
-    def _newton_step(self, points: np.ndarray, weights: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    def _newton_step(
+        self, points: np.ndarray, weights: np.ndarray, gradient: np.ndarray
+    ) -> np.ndarray:
         """u − H_u / H_uu for each control in which H is convex. It does not depend on a scale."""
         function, controls = self._phase.function, self._controls
         first, second = function.hessian_pattern

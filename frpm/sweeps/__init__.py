@@ -5,8 +5,8 @@
 1. `plans` lists the cases. `targets` says what is varied, and `case_files` reads cases from CSV.
 2. `preparation` compiles the problem. If the file exists, `identity` checks that it holds this
    same sweep, and the cases in it count as done.
-3. `coordinator` takes batches from `schedule`, sends them to a pool of workers (`local` or
-   `cluster`; `shipping` pickles the problem for them), and passes the results to `store`.
+3. `coordinator` takes batches from `schedule`, sends them to a pool of `frpm.workers`, and passes
+   the results to `store`. At the end, `branches` finds the cases to solve again from a better one.
 4. `worker` solves each case of a batch, warm-started from its nearest solved neighbour.
 
 `format` defines the SQLite file. `database` reads it, with `interpolation` and `plots`.

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -11,39 +10,14 @@ from frpm.errors import ProblemError
 from frpm.sweeps.format import CRASHED, ERROR
 from frpm.sweeps.schedule import MAX_CRASHES, Schedule, Ticket
 from frpm.sweeps.store import Store
-from frpm.sweeps.worker import Batch, CaseResult, Neighbour, WorkerFault
+from frpm.sweeps.worker import Batch, CaseResult, Neighbour
+from frpm.workers.pool import Pool, Reply, WorkerFault, WorkerLost
 
 SECONDS_PER_BATCH = 0.2  # a batch is sized to take about this long
 MAX_BATCH_SIZE = 32  # cases
 SECONDS_TO_WAIT_FOR_A_REPLY = 0.1  # and so the longest pause between two calls of `progress`
 # If this many cases from all over the plan raise the same error, so would the rest.
 MAX_IDENTICAL_ERRORS = 12
-
-
-@dataclass(frozen=True)
-class WorkerLost:
-    """A worker died, or left the cluster, before it had finished its batch."""
-
-    cause: str
-
-
-Reply = list[CaseResult] | WorkerFault | WorkerLost
-
-
-class Pool(Protocol):
-    """Workers, on this machine or on a cluster. Each has one batch at a time."""
-
-    def idle(self) -> list[Hashable]:
-        """The workers that can take a batch."""
-
-    def send(self, worker: Hashable, batch: Batch) -> None:
-        """Give a batch to a worker that `idle` listed."""
-
-    def receive(self, seconds: float) -> list[tuple[Hashable, Reply]]:
-        """Wait at most this long for replies, and return each with its worker."""
-
-    def close(self) -> None:
-        """End the workers, or leave the cluster."""
 
 
 @dataclass(frozen=True)
@@ -132,7 +106,9 @@ class Coordinator:
             return
         self._schedule.give_back(ticket)
         for result in reply:
-            is_better = result.cost is not None and self._schedule.record_cost(result.case, result.cost)
+            is_better = result.cost is not None and self._schedule.record_cost(
+                result.case, result.cost
+            )
             if ticket.rival is None:
                 self._record(result)
             elif is_better:

@@ -32,7 +32,7 @@ from frpm.model.traced_functions import Expression, TracedFunctions
 from frpm.solution.data import SolutionData
 from frpm.strategy.options import DEFAULT_ACCURACY, read_scheme
 from frpm.sweeps.plans import summarized
-from frpm.sweeps.worker import CaseOptions
+from frpm.sweeps.worker import GuessOptions
 
 PROBE_COUNT = 48  # the points at which each function is evaluated
 MIN_PROBE_RADIUS = 0.01  # around the guess, in each variable's typical size
@@ -71,7 +71,7 @@ class Behaviour(TypedDict):
     functions: dict[str, FunctionBehaviour]
 
 
-def facts_of(model: Model, values: ParameterValues, options: CaseOptions) -> dict[str, str]:
+def facts_of(model: Model, values: ParameterValues, options: GuessOptions) -> dict[str, str]:
     """The declarations, constants, guesses and options, in words."""
     return {
         **dict(_declaration_facts(model.problem, "the problem")),
@@ -134,7 +134,7 @@ def _guess_facts(model: Model) -> Iterator[tuple[str, str]]:
                     yield f"the guess of {name!r}{phase.place}", _as_text(samples)
 
 
-def _option_facts(options: CaseOptions, default_method: str) -> Iterator[tuple[str, str]]:
+def _option_facts(options: GuessOptions, default_method: str) -> Iterator[tuple[str, str]]:
     """The options that differ from their defaults, so that to spell one out changes nothing."""
     arguments = inspect.signature(solve).parameters
     given = {

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import frpm
-from frpm.api.inputs import read_problem
+from frpm.api.inputs import GuessOptions, read_problem
 from frpm.api.prepared import PreparedProblem
 from frpm.api.solve import solve
 from frpm.arguments import number_within, whole_number
@@ -28,7 +28,6 @@ from frpm.sweeps.format import CRASHED, KEY, Header, result_columns
 from frpm.sweeps.plans import CasePlan
 from frpm.sweeps.schedule import Schedule, coarse_to_fine
 from frpm.sweeps.targets import Assignment
-from frpm.sweeps.worker import CaseOptions
 
 MAX_REFERENCE_CANDIDATES = 40  # cases tried, if the problem is faulty at its nominal values
 MAX_DIFFERENCES_SHOWN = 4  # when a file holds another sweep
@@ -43,13 +42,13 @@ class SweepRequest:
     """What a call of `frpm.sweep` asks to have solved."""
 
     problem: Problem
-    options: CaseOptions
+    options: GuessOptions
     plan: CasePlan
     assignment: Assignment
     nominal_point: np.ndarray  # the declared values of what is varied
 
 
-def check_options(options: CaseOptions) -> None:
+def check_options(options: GuessOptions) -> None:
     """Check the options' names, and the limits. `precompile` checks the other values."""
     if options.get("callback") is not None:
         raise ProblemError("a callback cannot follow the iterates in a sweep; use progress=")
@@ -166,7 +165,7 @@ def _refuse_if_different(path: Path, what: str, differences: Iterable[str]) -> N
     )
 
 
-def restore_schedule(schedule: Schedule, path: Path, options: CaseOptions) -> None:
+def restore_schedule(schedule: Schedule, path: Path, options: GuessOptions) -> None:
     """Mark the file's cases as done, but for those stopped by a limit that has since been raised.
 
     Their rows stay in the file until new results replace them.

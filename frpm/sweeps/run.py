@@ -9,27 +9,26 @@ from typing import Unpack
 
 import numpy as np
 
-from frpm.arguments import check_function, mapping, whole_number
+from frpm.api.inputs import GuessOptions
+from frpm.arguments import check_function, mapping
 from frpm.errors import ProblemError, SolveWarning
 from frpm.files.export import FORMATS
 from frpm.files.guess_file import read_guess_file
 from frpm.model.parameters import Parameters, ParameterValues, whole_values
 from frpm.model.problem import Problem, check_problem
 from frpm.sweeps import format, preparation
-from frpm.sweeps.cluster import ClusterPool, require_dask
-from frpm.sweeps.coordinator import Coordinator, Pool, ProgressCallback
+from frpm.sweeps.coordinator import Coordinator, ProgressCallback
 from frpm.sweeps.database import Database
-from frpm.sweeps.local import LocalPool, usable_cores
 from frpm.sweeps.plans import CaseColumns, Variation, positions_of, read_plan
 from frpm.sweeps.preparation import SweepRequest
 from frpm.sweeps.schedule import Schedule
 from frpm.sweeps.store import Store, exclusive
 from frpm.sweeps.targets import assignment_of, check_not_set, nominal_point
-from frpm.sweeps.worker import CaseOptions, Job
+from frpm.sweeps.worker import SweepJob
 from frpm.textio.files import check_writable
 from frpm.textio.sheets import Source
-
-MAX_WORKERS = 512  # the largest `workers` that is accepted
+from frpm.workers import check_workers, open_pool
+from frpm.workers.pool import SchedulerLost
 
 
 def sweep(
@@ -45,7 +44,7 @@ def sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: ProgressCallback | None = None,
-    **options: Unpack[CaseOptions],
+    **options: Unpack[GuessOptions],
 ) -> Database:
     """Solve a problem for many values of its parameters, into one SQLite file.
 
@@ -88,7 +87,9 @@ def sweep(
     """
     check_problem(problem)
     preparation.check_options(options)
-    _check_execution(workers, scheduler, progress)
+    check_workers(workers, scheduler)
+    if progress is not None:
+        check_function(progress, "progress")
     given = mapping(parameters, "parameters")
     fixed = whole_values(problem.parameters, given)
     declared = Parameters(problem.parameters, fixed, {})
@@ -107,17 +108,6 @@ def sweep(
     if warning := database.counts().warning:
         warnings.warn(warning, SolveWarning, stacklevel=2)
     return database
-
-
-def _check_execution(workers: object, scheduler: object, progress: object) -> None:
-    if workers is not None:
-        whole_number(workers, "workers", 1, MAX_WORKERS)
-    if progress is not None:
-        check_function(progress, "progress")
-    if scheduler is not None:
-        if not isinstance(scheduler, str) or not scheduler.strip():
-            raise ProblemError(f"scheduler is {scheduler!r}; give an address, as tcp://HOST:8786")
-        require_dask()
 
 
 def _checked_path(out: object) -> Path:
@@ -169,8 +159,8 @@ def _run(
             if schedule.is_finished():
                 return
             preparation.precompile(request, np.array(header.reference, dtype=float))
-        job = Job(request.problem, request.options, request.assignment, header.results)
-        with closing(_open_pool(job, len(points) - schedule.solved, workers, scheduler)) as pool:
+        job = SweepJob(request.problem, request.options, request.assignment, header.results)
+        with closing(open_pool(job, len(points) - schedule.solved, workers, scheduler)) as pool:
             if is_new:
                 format.create(path, header, points, behaviour)
             try:
@@ -179,15 +169,14 @@ def _run(
             except KeyboardInterrupt as interrupt:
                 interrupt.add_note(f"{path} keeps the cases done. Run the sweep again to go on.")
                 raise
+            except SchedulerLost as error:
+                raise ProblemError(
+                    f"{error}. The cases done so far are kept: run the same sweep again to go on "
+                    "from them"
+                ) from None
             except ProblemError:
                 # A file with no case would only refuse the problem once that is corrected.
                 with suppress(ProblemError, OSError):
                     if is_new and not len(Database(path)):
                         path.unlink()
                 raise
-
-
-def _open_pool(job: Job, unsolved: int, workers: int | None, scheduler: str | None) -> Pool:
-    if scheduler is not None:
-        return ClusterPool(job, scheduler, workers)
-    return LocalPool(job, min(workers or usable_cores(), max(unsolved, 1)))

@@ -5,7 +5,7 @@ before it. The one nearest the nominal values is solved cold; if it fails, so ar
 over the plan, until one converges. The rest are taken in lanes: runs of that order which lead away
 from a solved case. A lane has one worker at a time, and a worker that finds no free lane takes the
 far half of the longest. At the end, a failed case is retried if a much nearer one has been solved,
-and a case that lies on a poorer branch than its neighbour is solved again from that (`branches.py`).
+and a case on a poorer branch than its neighbour is solved again from that (`branches.py`).
 """
 
 from collections import Counter, deque

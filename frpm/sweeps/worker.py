@@ -1,26 +1,24 @@
 """What a worker does: solve a batch of cases, each warm-started from the nearest that is solved."""
 
 import time
-import traceback
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from frpm.api.inputs import GuessInput
+from frpm.api.inputs import GuessOptions
 from frpm.api.prepared import PreparedProblem
-from frpm.autodiff.tracing.rebinding import is_users
 from frpm.errors import ProblemError
 from frpm.files.packing import pack, unpack
 from frpm.model.parameters import ParameterValues
 from frpm.model.problem import Problem
 from frpm.solution.data import SolutionData
 from frpm.solution.ranking import cost_of
-from frpm.strategy.options import SolveOptions
 from frpm.sweeps.format import ERROR, ResultColumn, read_results
 from frpm.sweeps.schedule import UNVERIFIED_DISTANCE_FACTOR
 from frpm.sweeps.targets import Assignment
+from frpm.workers.pool import Perform, WorkerFault, reason_for
 
 # Refinement only adds to the mesh that a case inherits from its neighbour. One that has grown to
 # this multiple of its base mesh, the last that was not inherited, is refined anew.
@@ -31,20 +29,17 @@ MIN_BASE_MESH_SIZE = 30  # nodes or knots; a smaller base mesh counts as this la
 MAX_KEPT_BYTES = 8 * 2**20
 
 
-class CaseOptions(SolveOptions, total=False):
-    """The options of `frpm.solve` that a sweep passes on to each case."""
-
-    guess: GuessInput
-
-
 @dataclass(frozen=True)
-class Job:
+class SweepJob:
     """All that is the same for every case."""
 
     problem: Problem
-    options: CaseOptions
+    options: GuessOptions
     assignment: Assignment
     results: tuple[ResultColumn, ...]
+
+    def performer(self) -> Perform:
+        return CaseSolver(self).solve
 
 
 @dataclass(frozen=True)
@@ -87,30 +82,10 @@ class CaseResult:
     packed: bytes | None = None
 
 
-@dataclass(frozen=True)
-class WorkerFault:
-    """A worker lacks something, such as a package. No case is to blame, so the sweep must stop."""
-
-    reason: str
-
-
-def reason_for(error: BaseException) -> str:
-    """An exception as one line, with its place in the user's code."""
-    text = str(error) if isinstance(error, ProblemError) else f"{type(error).__name__}: {error}"
-    text = text.removesuffix(": ")
-    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
-        if is_users(frame.f_globals.get("__name__")):
-            file = frame.f_code.co_filename
-            if file == "<dynamic-code>":  # it was sent to this worker by value
-                file = frame.f_globals.get("__file__", frame.f_code.co_name)
-            return f"{text} ({file}, line {line})"
-    return text
-
-
 class CaseSolver:
     """Solves the batches of one job, and keeps the prepared problem from one case to the next."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: SweepJob) -> None:
         self._job = job
         self._varied = {target.parameter for target in job.assignment.targets}
         self._prepared: PreparedProblem | None = None  # from the first case that can be prepared

@@ -12,7 +12,7 @@ import pytest
 from sweep_cases import assert_complete, mover, wait_until
 
 import frpm
-from frpm.sweeps import cluster
+from frpm.workers import cluster
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -67,7 +67,7 @@ def test_a_sweep_that_loses_its_scheduler_says_so_and_resumes_locally(site):
 def run_impatiently(site, address):
     script = f"""\
 from frpm.cli import main
-from frpm.sweeps import cluster
+from frpm.workers import cluster
 cluster.SECONDS_BEFORE_A_NOTICE, cluster.SECONDS_WITHOUT_WORKERS = -1, 0.7
 cluster.SECONDS_TO_CONNECT = {cluster.SECONDS_TO_CONNECT if address.startswith("tcp") else 0.5}
 main()

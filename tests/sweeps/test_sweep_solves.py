@@ -14,7 +14,8 @@ from sweep_cases import assert_complete, committed, mover, opaque, rows, with_co
 
 import frpm
 from frpm.autodiff import emit
-from frpm.sweeps import identity, local, shipping
+from frpm.sweeps import identity
+from frpm.workers import local, shipping
 
 GOALS = np.linspace(1, 2, 5)
 KEPT = Path(__file__).parent / "stored" / "version-1.db"

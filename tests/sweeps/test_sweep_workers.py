@@ -12,7 +12,7 @@ from multiprocessing.connection import wait
 import cloudpickle
 import pytest
 
-from frpm.sweeps import cluster, local, shipping
+from frpm.workers import cluster, local, shipping
 
 LIBRARY = """\
 import threading
@@ -80,6 +80,6 @@ def test_a_dask_scheduler_can_unpickle_the_task_without_frpm():
             assert not module.startswith("frpm")
             return super().find_class(module, name)
 
-    task = WithoutFrpm(io.BytesIO(cloudpickle.dumps(cluster._task()))).load()
+    task = WithoutFrpm(io.BytesIO(cloudpickle.dumps(cluster._entry_point()))).load()
     reply = pickle.loads(task("frpm 0.0 on Python 2.7", "token", None, b""))
     assert "frpm 0.0 on Python 2.7" in reply.reason

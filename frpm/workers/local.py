@@ -1,8 +1,8 @@
 """A pool of workers that are processes of this machine.
 
-Each worker has its own pipe and one batch at a time, so a crash is traced to the cases that caused
+Each worker has its own pipe and one task at a time, so a crash is traced to the task that caused
 it. A forked worker has the job already, with its model compiled. A spawned one first sends None to
-ask for the pickled job. Either sends an empty list once it is ready, then a reply to each batch.
+ask for the pickled job. Either sends an empty list once it is ready, then a reply to each task.
 """
 
 import gc
@@ -20,16 +20,16 @@ from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from types import ModuleType
+from typing import cast
 
 from frpm.errors import ProblemError
 from frpm.solvers.threads import single_threaded_blas
-from frpm.sweeps.coordinator import Reply, WorkerLost
-from frpm.sweeps.worker import Batch, CaseSolver, Job, WorkerFault, reason_for
+from frpm.workers.pool import Job, Reply, WorkerFault, WorkerLost, reason_for
 
-MAX_FAILED_STARTS = 5  # in a row, for each worker, before the sweep gives up
+MAX_FAILED_STARTS = 5  # in a row, for each worker, before the pool gives up
 # On Windows, Python 3.11 and 3.12 wait for at most 63 handles in one call.
 MAX_CONNECTIONS_PER_WAIT = 60
-SECONDS_BETWEEN_POLLS = 0.002  # 1% of the time that a batch is meant to take
+SECONDS_BETWEEN_POLLS = 0.002  # 1% of the time that a sweep's task is meant to take
 
 
 def usable_cores() -> int:
@@ -37,8 +37,8 @@ def usable_cores() -> int:
 
 
 def _serve(connection: Connection, job: Job | None) -> None:
-    """A worker's main loop, which solves batches until its pipe closes."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the coordinator
+    """A worker's main loop, which performs tasks until its pipe closes."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the main process
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     gc.freeze()  # collecting would copy every page that is shared with the parent
@@ -46,18 +46,18 @@ def _serve(connection: Connection, job: Job | None) -> None:
         try:
             if job is None:
                 connection.send(None)  # asks for the job
-                job = pickle.loads(connection.recv_bytes())
-            solver = CaseSolver(job)
+                job = cast(Job, pickle.loads(connection.recv_bytes()))
+            perform = job.performer()
         except Exception as error:
             connection.send(WorkerFault(f"a worker cannot load the problem: {reason_for(error)}"))
             return
         connection.send([])
         while True:
-            connection.send(solver.solve(connection.recv()))
+            connection.send(perform(connection.recv()))
 
 
 def _exit_with_parent() -> None:
-    """End this worker once the sweep's process has ended, even if that was killed."""
+    """End this worker once the main process has ended, even if that was killed."""
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()
@@ -87,7 +87,7 @@ def _pickled_job(job: Job) -> bytes | None:
     """
     if sys.platform == "linux" and threading.active_count() == 1:
         return None
-    from frpm.sweeps.shipping import ship
+    from frpm.workers.shipping import ship
 
     try:
         return ship(job)
@@ -162,11 +162,11 @@ class LocalPool:
             self._start_worker()
         return [worker for worker in self._workers if worker.is_ready and not worker.is_busy]
 
-    def send(self, worker: Hashable, batch: Batch) -> None:
+    def send(self, worker: Hashable, task: object) -> None:
         assert isinstance(worker, _Worker)
         worker.is_busy = True
         with suppress(OSError):  # its death shows in `receive`
-            worker.connection.send(batch)
+            worker.connection.send(task)
 
     def receive(self, seconds: float) -> list[tuple[Hashable, Reply]]:
         by_connection: dict[object, _Worker] = {w.connection: w for w in self._workers}

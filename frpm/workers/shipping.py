@@ -18,7 +18,7 @@ from types import ModuleType
 import cloudpickle
 
 from frpm.errors import ProblemError
-from frpm.sweeps.worker import Job, reason_for
+from frpm.workers.pool import Job, reason_for
 
 _MEMOIZED = type(functools.cache(abs))
 

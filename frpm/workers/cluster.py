@@ -1,7 +1,7 @@
 """A pool of workers on a Dask cluster.
 
-Each batch is pinned to one worker. Dask would pass the batch of a dead worker on, and a case that
-kills its worker would then kill one after another, with nothing to show which case is to blame.
+Each task is pinned to one worker. Dask would pass the task of a dead worker on, and a task that
+kills its worker would then kill one after another, with nothing to show which one is to blame.
 """
 
 import pickle
@@ -20,18 +20,25 @@ from typing import TYPE_CHECKING
 import frpm
 from frpm.errors import ProblemError
 from frpm.solvers.threads import single_threaded_blas
-from frpm.sweeps.coordinator import Reply, WorkerLost
-from frpm.sweeps.worker import Batch, CaseSolver, Job, WorkerFault, reason_for
+from frpm.workers.pool import (
+    Job,
+    Perform,
+    Reply,
+    SchedulerLost,
+    WorkerFault,
+    WorkerLost,
+    reason_for,
+)
 
 if TYPE_CHECKING:
     from distributed import Future
 
 SECONDS_TO_CONNECT = 5.0  # to the scheduler
-SECONDS_TO_FETCH = 10.0  # a finished batch's results; after that, its worker counts as lost
+SECONDS_TO_FETCH = 10.0  # a finished task's results; after that, its worker counts as lost
 SECONDS_BETWEEN_WORKER_POLLS = 0.5  # how often the scheduler is asked which workers it has
 SECONDS_BEFORE_A_NOTICE = 3.0  # a cluster that has no worker for this long gets a warning
 SECONDS_WITHOUT_WORKERS = 60.0  # and after this long, an error
-JOBS_KEPT_BY_A_WORKER = 4  # compiled; several sweeps may share a cluster
+JOBS_KEPT_BY_A_WORKER = 4  # compiled; several jobs may share a cluster
 
 
 def require_dask() -> ModuleType:
@@ -40,7 +47,7 @@ def require_dask() -> ModuleType:
         import distributed
     except ImportError:
         raise ProblemError(
-            "a sweep on a cluster needs Dask. In frpm's folder, run: pip install '.[cluster]'"
+            "a cluster needs Dask. In frpm's folder, run: pip install '.[cluster]'"
         ) from None
     return distributed
 
@@ -51,32 +58,32 @@ def _versions() -> str:
 
 
 @lru_cache(maxsize=JOBS_KEPT_BY_A_WORKER)
-def _solver_slot(token: str) -> list[CaseSolver]:
-    """On a worker, the list that holds a sweep's solver once its job has arrived."""
+def _performer_slot(token: str) -> list[Perform]:
+    """On a worker, the list that holds a job's performer once the job has arrived."""
     return []
 
 
-def serve(versions: str, token: str, job: bytes | None, batch: bytes) -> bytes:
-    """Solve a pickled batch on a worker, and return the pickled reply.
+def serve(versions: str, token: str, job: bytes | None, task: bytes) -> bytes:
+    """Perform a pickled task on a worker, and return the pickled reply.
 
-    `token` identifies the sweep. The job comes with the first batch, and a reply of None asks for
+    `token` identifies the job. The job comes with the first task, and a reply of None asks for
     it again.
     """
-    slot = _solver_slot(token)
+    slot = _performer_slot(token)
     if versions != _versions():
         return pickle.dumps(WorkerFault(f"a worker has {_versions()}, and this is {versions}"))
     if job is not None:
         try:
-            slot[:] = [CaseSolver(pickle.loads(job))]
+            slot[:] = [pickle.loads(job).performer()]
         except Exception as error:
             return pickle.dumps(
                 WorkerFault(f"a worker cannot load the problem: {reason_for(error)}")
             )
     with single_threaded_blas():
-        return pickle.dumps(slot[0].solve(pickle.loads(batch)) if slot else None)
+        return pickle.dumps(slot[0](pickle.loads(task)) if slot else None)
 
 
-def _task() -> Callable[..., bytes]:
+def _entry_point() -> Callable[..., bytes]:
     """The function that Dask runs, which calls `serve`.
 
     A nested function is pickled by value, and this one imports frpm only when it is called. So the
@@ -84,24 +91,24 @@ def _task() -> Callable[..., bytes]:
     """
     module = __name__
 
-    def frpm_batch(*arguments: object) -> bytes:
+    def frpm_task(*arguments: object) -> bytes:
         return import_module(module).serve(*arguments)
 
-    return frpm_batch
+    return frpm_task
 
 
 class ClusterPool:
-    """A `Pool` with one batch at a time in each worker process: threads would only take turns."""
+    """A `Pool` with one task at a time in each worker process: threads would only take turns."""
 
     def __init__(self, job: Job, address: str, max_workers: int | None) -> None:
         self._dask = require_dask()
-        from frpm.sweeps.shipping import ship
+        from frpm.workers.shipping import ship
 
         self._job, self._address, self._max_workers = ship(job), address, max_workers
-        self._token, self._task = secrets.token_hex(16), _task()
+        self._token, self._entry = secrets.token_hex(16), _entry_point()
         self._workers: list[str] = []
         self._have_the_job: set[Hashable] = set()
-        self._running: dict[Hashable, tuple[Future, Batch]] = {}
+        self._running: dict[Hashable, tuple[Future, object]] = {}
         self._finished: SimpleQueue[Future] = SimpleQueue()
         self._dummy_task: Future | None = None
         self._polled_at, self._had_workers_at = 0.0, time.monotonic()
@@ -125,10 +132,7 @@ class ClusterPool:
         except Exception as error:
             if self._client.status == "running" and not isinstance(error, OSError):
                 raise
-            raise ProblemError(
-                f"the Dask scheduler at {self._address} has gone. The cases done so far are "
-                "kept: run the same sweep again to go on from them"
-            ) from None
+            raise SchedulerLost(f"the Dask scheduler at {self._address} has gone") from None
 
     def idle(self) -> list[Hashable]:
         free = [worker for worker in self._workers if worker not in self._running]
@@ -136,15 +140,15 @@ class ClusterPool:
         room = None if self._max_workers is None else self._max_workers - len(self._running)
         return [*free[:room]]
 
-    def send(self, worker: Hashable, batch: Batch) -> None:
+    def send(self, worker: Hashable, task: object) -> None:
         job = None if worker in self._have_the_job else self._job
         with self._connected(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            arguments = _versions(), self._token, job, pickle.dumps(batch)
-            future = self._client.submit(self._task, *arguments, workers=[worker], pure=False)
+            arguments = _versions(), self._token, job, pickle.dumps(task)
+            future = self._client.submit(self._entry, *arguments, workers=[worker], pure=False)
             future.add_done_callback(self._finished.put)
         self._have_the_job.add(worker)
-        self._running[worker] = future, batch
+        self._running[worker] = future, task
 
     def receive(self, seconds: float) -> list[tuple[Hashable, Reply]]:
         replies: list[tuple[Hashable, Reply]] = []
@@ -153,7 +157,7 @@ class ClusterPool:
         with suppress(Empty):
             self._finished.get(timeout=seconds)
         must_poll = False
-        for worker, (future, batch) in list(self._running.items()):
+        for worker, (future, task) in list(self._running.items()):
             if future.done():
                 del self._running[worker]
                 with self._connected():
@@ -162,7 +166,7 @@ class ClusterPool:
                     self._have_the_job.discard(worker)
                     must_poll = True
                 if reply is None:
-                    self.send(worker, batch)
+                    self.send(worker, task)
                 else:
                     replies.append((worker, reply))
         if must_poll:
@@ -170,7 +174,7 @@ class ClusterPool:
         return replies
 
     def _fetch(self, future: "Future") -> Reply | None:
-        """A finished batch's reply, or None if its worker asks for the job."""
+        """A finished task's reply, or None if its worker asks for the job."""
         if future.status == "error":
             error = future.exception(SECONDS_TO_FETCH)
             if not isinstance(error, self._dask.KilledWorker):
@@ -182,7 +186,7 @@ class ClusterPool:
         return WorkerLost("it left the cluster")
 
     def _poll_workers(self) -> list[tuple[Hashable, Reply]]:
-        """Update the list of workers, and return a reply for each that left with a batch."""
+        """Update the list of workers, and return a reply for each that left with a task."""
         with self._connected():
             self._workers = list(self._client.nthreads())
             gone = [worker for worker in self._running if worker not in self._workers]
@@ -202,9 +206,7 @@ class ClusterPool:
         """Warn, and later raise, if the cluster has had no worker for too long."""
         cluster, limit = f"the Dask cluster at {self._address}", f"{SECONDS_WITHOUT_WORKERS:g} s"
         if seconds_without > SECONDS_WITHOUT_WORKERS:
-            raise ProblemError(
-                f"{cluster} has had no worker for {limit}. Start one, and sweep again"
-            )
+            raise ProblemError(f"{cluster} has had no worker for {limit}. Start one, and try again")
         if seconds_without > SECONDS_BEFORE_A_NOTICE and not self._has_warned:
             self._has_warned = True
             notice = f"{cluster} has no worker; waiting up to {limit} for one"
