@@ -1,14 +1,20 @@
-"""Solve each built-in problem, by its own method, from seeded, crudely perturbed guesses.
+"""Count how often a solve reaches the known optimum, in two studies.
 
-Each control is shifted by a constant and each state is bowed, by up to half of its scale, and each
-free duration and parameter is multiplied by 0.6 to 1.6. A start succeeds if the solve is verified
-and its objective is within 0.1% of the reference.
+published   Each problem in the folder `published`, from the crude guess in its file, at the default
+            accuracy. Those that have other local optima are given to `frpm.search`.
+perturbed   Each built-in problem, by its own method, from seeded guesses, at an accuracy of 1e-4.
+            Each control is shifted by a constant and each state is bowed, by up to half of its
+            scale, and each free duration and parameter is multiplied by 0.6 to 1.6. A start
+            succeeds if it is verified and its objective is within 0.1% of the reference.
 """
 
 import argparse
+import runpy
 import time
 import warnings
 import zlib
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -45,6 +51,9 @@ REFERENCES = {
 ACCURACY, REACHED, SECONDS = 1e-4, 1e-3, 20
 SHIFT, STRETCH = 0.5, (0.6, 1.6)
 FRACTIONS = np.linspace(0, 1, 21)
+PUBLISHED, PUBLISHED_SECONDS = Path(__file__).parent / "published", 60
+
+Cell = Callable[[str, str, int], tuple[int, str]]  # the successes of a problem, and its cell's text
 
 
 def perturbed_guess(name: str, seed: int) -> dict[str, Any]:
@@ -78,25 +87,62 @@ def reaches_reference(name: str, seed: int, solver: str) -> bool:
     return solution.verified and abs(solution.objective / REFERENCES[name] - 1) < REACHED
 
 
+def published_verdict(name: str, solver: str) -> tuple[str, float]:
+    """Right, unverified (with the right objective), failed, or WRONG (verified with another)."""
+    case = runpy.run_path(str(PUBLISHED / f"{name}.py"))
+    problem, started = case["problem"], time.perf_counter()
+    if case.get("SEARCH"):
+        solution = frpm.search(problem, solver=solver, time_limit=SECONDS)[0]
+    else:
+        solution = frpm.solve(problem, solver=solver, time_limit=PUBLISHED_SECONDS)
+    seconds = time.perf_counter() - started
+    loss = (solution.objective - case["EXPECTED"]) * (-1 if problem.maximize else 1)
+    is_close = abs(loss) <= case["TOLERANCE"]
+    if not solution.verified:
+        return "unverified" if is_close else "failed", seconds
+    is_better = loss < 0 and case.get("OR_BETTER") and solution.verify().passed
+    return "right" if is_close or is_better else "WRONG", seconds
+
+
+def published_cell(name: str, solver: str, starts: int) -> tuple[int, str]:
+    verdict, seconds = published_verdict(name, solver)
+    return verdict == "right", f"{verdict} ({seconds:.1f} s)"
+
+
+def perturbed_cell(name: str, solver: str, starts: int) -> tuple[int, str]:
+    started = time.perf_counter()
+    count = sum(reaches_reference(name, seed, solver) for seed in range(starts))
+    return count, f"{count} ({time.perf_counter() - started:.0f} s)"
+
+
+def print_table(title: str, cell: Cell, names: list[str], solvers: list[str], starts: int) -> None:
+    totals = np.zeros(len(solvers), dtype=int)
+    print(f"| {title} | {' | '.join(solvers)} |\n{'|---' * (len(solvers) + 1)}|")
+    for name in names:
+        counts, texts = zip(*(cell(name, solver, starts) for solver in solvers))
+        totals += counts
+        print(f"| {name} | {' | '.join(texts)} |", flush=True)
+    print(f"| All, of {starts * len(names)} | {' | '.join(map(str, totals))} |\n")
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(REFERENCES), metavar="PROBLEM")
-    parser.add_argument("--starts", type=int, default=50)
+    published = sorted(path.stem for path in PUBLISHED.glob("*.py"))
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", metavar="STUDY_OR_PROBLEM")
+    parser.add_argument("--starts", type=int, default=50, help="of each built-in problem")
     parser.add_argument("--solvers", nargs="+", default=["native", "ipopt"])
     arguments = parser.parse_args()
+    asked = set(arguments.names or ["published", "perturbed"])
+    if unknown := asked - {"published", "perturbed", *published, *REFERENCES}:
+        parser.error(f"there is no study or problem named {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", frpm.SolveWarning)
-    solvers, totals = arguments.solvers, np.zeros(len(arguments.solvers), dtype=int)
-    print(f"| Successes of {arguments.starts} | {' | '.join(solvers)} |")
-    print("|---" * (len(solvers) + 1) + "|")
-    for name in arguments.names:
-        cells = []
-        for k, solver in enumerate(solvers):
-            started = time.perf_counter()
-            count = sum(reaches_reference(name, seed, solver) for seed in range(arguments.starts))
-            totals[k] += count
-            cells.append(f"{count} ({time.perf_counter() - started:.0f} s)")
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
-    print(f"| All, of {arguments.starts * len(arguments.names)} | {' | '.join(map(str, totals))} |")
+    if names := [name for name in published if asked & {name, "published"}]:
+        print_table("Published problem", published_cell, names, arguments.solvers, 1)
+    if names := [name for name in REFERENCES if asked & {name, "perturbed"}]:
+        title = f"Successes of {arguments.starts}"
+        print_table(title, perturbed_cell, names, arguments.solvers, arguments.starts)
 
 
 if __name__ == "__main__":

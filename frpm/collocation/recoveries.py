@@ -1,7 +1,9 @@
 """What collocation tries when a run fails, as an expert would. `RECOVERIES` lists it in order.
 
 A cold start has failed from the user's guess, so the guess, the mesh or the barrier is changed. A
-warm start has failed from the solution on another mesh, so less of that solution is trusted.
+warm start has failed from the solution on another mesh, so less of that solution is trusted. A
+guess that is another problem's solution counts as both. Far from its new optimum, its fine mesh only
+makes each of many steps costly, so it first goes back to a coarse one.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -44,7 +46,8 @@ ChangeGuess = Callable[[Model, Guess], Guess | None]
 def _is_cold(failed: CollocationAttempt) -> bool:
     """A cold recovery changes the mesh, which `coarse_first=False` forbids."""
     trial = failed.trial
-    return isinstance(trial.start, Guess) and trial.options.coarse_first and trial.is_interior_point
+    is_first = isinstance(trial.start, Guess) or trial.start is trial.guess
+    return is_first and trial.options.coarse_first and trial.is_interior_point
 
 
 def _is_warm(failed: CollocationAttempt) -> bool:
@@ -129,11 +132,6 @@ def _smoothed(failed: CollocationAttempt) -> Iterator[CollocationTrial]:
     yield replace(failed.trial, model=smoothed, max_iterations=MAX_COLD_ITERATIONS)
 
 
-def _is_from_another_solve(failed: CollocationAttempt) -> bool:
-    trial = failed.trial
-    return _is_warm(failed) and trial.start is trial.guess and trial.options.coarse_first
-
-
 def _cold_with_more_time(failed: CollocationAttempt) -> Iterator[CollocationTrial]:
     for factor, segments in ((3, 10), (10, 16)):
         longer = partial(with_more_time, factor=factor)
@@ -154,20 +152,11 @@ RECOVERIES = (
     Recovery("on the scales that it had reached", _is_cold, _on_the_scales_reached),
     Recovery("with more time", _is_cold, _cold_with_more_time),
     Recovery(
-        "on a finer mesh with a large barrier",
-        _is_cold,
-        partial(_cold_trials, degree=4, segments=24, barrier=1.0),
-    ),
-    Recovery(
         "with IPOPT",
         lambda failed: _is_cold(failed) and _may_use_ipopt(failed),
         partial(_cold_trials, degree=4, segments=10, solver="ipopt"),
     ),
     Recovery(SMOOTHED, _rests_on_a_kink, _smoothed),
-    # Far from its new optimum, a solution's fine mesh only makes each of many steps costly.
-    Recovery(
-        "on a coarse mesh", _is_from_another_solve, partial(_cold_trials, degree=4, segments=10)
-    ),
     Recovery(
         "without multipliers", _is_warm, partial(_warm_trials, change=partial(perturbed, by=NUDGE))
     ),

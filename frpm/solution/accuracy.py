@@ -14,7 +14,6 @@ ROUGH = 5.0  # a coarse solution may start a finer mesh with this many times tho
 
 # On a refined mesh, as multiples of the accuracy:
 OBJECTIVE_ALLOWANCE = 0.5  # the objective's error, which is only an estimate
-TIMING_ALLOWANCE = 2.0  # the sum of the losses from timing, each of which is an upper estimate
 STATE_LIMIT_ALLOWANCE = 2.0  # the violation of a limit on states alone
 LIMIT_ALLOWANCE = 10.0  # that of a limit that a control enters
 # A control rings beside a switch however short the segment. So in a segment under this share of
@@ -58,10 +57,9 @@ def motion_shortfalls(errors: ErrorEstimate, accuracy: float) -> list[np.ndarray
 
 
 def timing_shortfalls(errors: ErrorEstimate, accuracy: float) -> list[np.ndarray]:
-    """By phase and segment: the loss from the timing of a switch, or its part of all such."""
+    """By phase and segment: its part of the losses from the timing of switches, over that."""
     most = max(phase.timing.max() for phase in errors.phases) or 1.0
-    per_loss = max(1 / errors.objective_size, errors.timing / (TIMING_ALLOWANCE * most))
-    return [phase.timing * (per_loss / accuracy) for phase in errors.phases]
+    return [phase.timing / most * (errors.timing / accuracy) for phase in errors.phases]
 
 
 def shortfall(mesh: Mesh, errors: ErrorEstimate, accuracy: float) -> float:
