@@ -15,8 +15,9 @@ from frpm.model.numeric_problem import NumericProblem, numeric_problem
 from frpm.model.parameters import ParameterValues
 from frpm.model.problem import Problem, check_problem
 from frpm.solution.data import SolutionData
+from frpm.solution.record import SIMULATED
 from frpm.solution.trajectory import Trajectory
-from frpm.strategy.guesses import as_guess
+from frpm.strategy.guesses import as_guess, with_its_resolution
 from frpm.strategy.options import SolveOptions
 
 # A guess as the user may give it. A dict holds, by name, whatever a declaration's `guess` takes.
@@ -49,6 +50,8 @@ def read_problem(
     values, guess = mapping(parameters, "parameters"), opened_guess(guess, problem, parameters)
     if isinstance(guess, SolutionData):
         numeric = numeric_problem(problem, values)
+        if guess.status == SIMULATED:
+            return numeric, with_its_resolution(numeric, guess.trajectory)
         # The multipliers of a solve that failed would only mislead.
         return numeric, guess.trajectory if guess.converged else as_guess(numeric, guess.trajectory)
     if guess is not None and not hasattr(guess, "keys"):

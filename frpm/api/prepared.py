@@ -45,6 +45,10 @@ class PreparedProblem:
     `solve` runs the pipeline. `solve_for` solves for other values of some parameters; from a
     neighbouring solution it reuses one NLP and its KKT ordering, and takes only Newton steps.
     Neither warns: a result's assessment says whether the user is to be warned.
+
+    Attributes:
+        has_changed_branch: Whether the last `solve_for` found a better optimum than the verified
+            one to which its neighbour led.
     """
 
     def __init__(
@@ -72,6 +76,7 @@ class PreparedProblem:
             self.scaling = choose_scaling(self.model)
         self._uncounted_seconds = time.perf_counter() - started
 
+        self.has_changed_branch = False
         self._parametric: ParametricNLP | None = None
         self._can_step = options.callback is None
         self._warm_starts: WeakKeyDictionary[SolutionData, WarmStart] = WeakKeyDictionary()
@@ -104,6 +109,7 @@ class PreparedProblem:
         better. So the case is also solved cold if its objective, with those before it in the chain,
         has departed from what was predicted; or if it fails. The better solution is returned.
         """
+        self.has_changed_branch = False
         with single_threaded_blas():
             if neighbour is None or not neighbour.converged:
                 return self._cold(values)
@@ -119,7 +125,9 @@ class PreparedProblem:
                 self._departures[warm] = departure
                 return warm
             cold = self._cold(values)
-            return cold if not warm.converged or is_better_solution(cold, warm) else warm
+            is_better = is_better_solution(cold, warm)
+            self.has_changed_branch = is_better and warm.verified
+            return cold if is_better or not warm.converged else warm
 
     def prepared_for(self, values: ParameterValues, guess: GuessInput) -> "PreparedProblem":
         """The same problem and options, with these parameter values and this guess."""

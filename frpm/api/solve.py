@@ -47,7 +47,7 @@ def solve(
         problem: The optimal control problem.
         method: "collocation" or "shooting". By default, the problem's own.
         nodes: Collocation only. Fixes the mesh by the nodes in each segment: a number, a list by
-            segment, or a dict of those by phase.
+            segment, or a dict of those by phase. With `accuracy`, refinement starts from it.
         segments: The number of equal segments, or their breaks as fractions of the phase, or a dict
             of those by phase. In shooting, this makes it multiple shooting.
         accuracy: The relative error to which the mesh, or the knots, are refined (1e-6).

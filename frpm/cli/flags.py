@@ -68,7 +68,10 @@ class SolveFlags:
     ] = None
     nodes: Annotated[
         str | None,
-        Option(metavar="N[,N...]", help="Nodes in each segment. Without it, the mesh is refined."),
+        Option(
+            metavar="N[,N...]",
+            help="Nodes in each segment: a fixed mesh, or with --accuracy the first.",
+        ),
     ] = None
     segments: Segments = None
     accuracy: Annotated[

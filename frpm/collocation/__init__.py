@@ -1,10 +1,10 @@
 """The flipped Radau pseudospectral method, whole. docs/pseudospectral.md introduces it.
 
-The NLP:        transcription (start here), nlp_layout, placements, damping
+The NLP:        transcription (start here), nlp_layout, placements, damping, stretching, stages
 Into and out:   meshes, warm_start, extraction (the costate map)
 The pipeline:   method (start here), run, recoveries, assessment, diagnosis, nonsmooth
 The next mesh:  first_mesh, sequencing (to a fixed mesh), adaptation, refinement, chatter,
-                timed_breaks
+                constant_pieces, junctions, timed_breaks
 Reformulations: redundancy and dependence, kink_smoothing
 Sensitivities:  sensitivity, parametric, switching
 """

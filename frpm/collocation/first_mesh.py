@@ -19,7 +19,7 @@ from frpm.solution.phase_sizes import finite
 from frpm.solution.radau import radau_grid, uniform_grid
 from frpm.solution.record import Settings
 from frpm.solution.trajectory import Trajectory
-from frpm.strategy.guesses import as_guess, matching_phases
+from frpm.strategy.guesses import matching_phases, with_its_resolution
 
 FIRST_DEGREE = 4  # of the first mesh, which must be cheap and yet follow a smooth trajectory
 FIRST_SEGMENTS = 6  # in each phase of it, at the least
@@ -44,7 +44,8 @@ def first_mesh(model: Model, guess: Guess | Trajectory, flipped: bool, earlier: 
     arcs = matching_phases(model.numeric, guess) if isinstance(guess, Trajectory) else None
     grids = arcs and tuple(arc.grid for arc in arcs)
     if not (grids and isinstance(guess, Trajectory) and guess.barrier):
-        mesh = sized_mesh(model, as_guess(model.numeric, guess), flipped, grids or None)
+        start = guess if isinstance(guess, Guess) else with_its_resolution(model.numeric, guess)
+        mesh = sized_mesh(model, start, flipped)
     elif earlier.get("method") == "shooting":
         mesh = tuple(_thinned(grid, flipped) for grid in grids)
     else:
@@ -53,30 +54,23 @@ def first_mesh(model: Model, guess: Guess | Trajectory, flipped: bool, earlier: 
     return with_timed_breaks(model, mesh)
 
 
-def sized_mesh(model: Model, guess: Guess, flipped: bool, steps: Mesh | None = None) -> Mesh:
-    """A mesh that is just fine enough to follow the guess, and the model's motion along it.
-
-    `steps` are the grids of a simulation that made the guess, which show where it is quick.
-    """
-    return tuple(
-        _sized_grid(model, phase, guess, flipped, steps[phase.number] if steps else None)
-        for phase in model.phases
-    )
+def sized_mesh(model: Model, guess: Guess, flipped: bool) -> Mesh:
+    """A mesh that is just fine enough to follow the guess, and the model's motion along it."""
+    return tuple(_sized_grid(model, phase, guess, flipped) for phase in model.phases)
 
 
 @np.errstate(all="ignore")
-def _sized_grid(
-    model: Model, phase: PhaseModel, guess: Guess, flipped: bool, steps: Grid | None
-) -> Grid:
+def _sized_grid(model: Model, phase: PhaseModel, guess: Guess, flipped: bool) -> Grid:
     """Equal shares of the phase, with more breaks wherever something swings."""
-    tau = SAMPLES if steps is None else np.union1d(SAMPLES, steps.fractions[1:-1])
+    steps = guess.points[phase.number] if guess.points else None
+    tau = SAMPLES if steps is None else np.union1d(SAMPLES, steps[1:-1])
     values = np.clip(guess.curves[phase.number](tau), phase.lower, phase.upper)
     points = model.points(phase.number, values, tau, guess)
     swings = _travel(values, phase.function.values(points))
     swings = np.maximum(swings, _half_periods(model, phase, points) * np.diff(tau))
     needed = SEGMENTS_PER_SWING * swings
     if steps is not None:
-        followed = np.interp(tau, steps.fractions, np.arange(len(steps.fractions)))
+        followed = np.interp(tau, steps, np.arange(len(steps)))
         needed = np.maximum(needed, np.diff(followed) / SIMULATED_NODES_PER_SEGMENT)
     if needed.sum() <= 2 * FIRST_SEGMENTS:
         return uniform_grid(FIRST_DEGREE, FIRST_SEGMENTS, flipped)

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from frpm.collocation.extraction import extract
+from frpm.collocation.nonsmooth import kinks_met
 from frpm.collocation.run import CollocationAttempt, CollocationTrial, SolveTrial, run
 from frpm.strategy.budget import Budget
 
@@ -27,7 +28,7 @@ RECENT_RUNS = 4  # a warm start and its recoveries: smoothing is tried if one of
 def with_smoothed_kinks(
     solve: SolveTrial, first: CollocationTrial, attempt: CollocationAttempt, budget: Budget
 ) -> CollocationAttempt:
-    if attempt.trial.model.smoothing_width or not _may_help(first, budget):
+    if not _may_help(attempt, budget):
         return attempt
     first_run, last = len(budget.history), attempt.trial
     model = first.model.with_smoothed_kinks(WIDTHS[0])
@@ -45,12 +46,18 @@ def with_smoothed_kinks(
     return smoothed
 
 
-def _may_help(first: CollocationTrial, budget: Budget) -> bool:
+def _may_help(attempt: CollocationAttempt, budget: Budget) -> bool:
     recent = budget.history[-RECENT_RUNS:]
     is_stuck = any(step.status in ("stalled", "iteration_limit") for step in recent)
-    if not is_stuck or not first.is_interior_point or first.model.untraced:
+    return is_stuck and is_near_a_kink(attempt)
+
+
+def is_near_a_kink(attempt: CollocationAttempt) -> bool:
+    """Whether smoothing can be used, and would change the Jacobian at a node."""
+    trial, model = attempt.trial, attempt.trial.model
+    if not trial.is_interior_point or model.smoothing_width or model.untraced:
         return False
-    return any(any(phase.kinked_inputs) for phase in first.model.phases)
+    return bool(kinks_met(model, trial.scaling, attempt.trajectory, 1, WIDTHS[0]))
 
 
 def sharpened(attempt: CollocationAttempt, budget: Budget) -> CollocationAttempt:

@@ -2,8 +2,8 @@
 
 A cold start has failed from the user's guess, so the guess, the mesh or the barrier is changed. A
 warm start has failed from the solution on another mesh, so less of that solution is trusted. A
-guess that is another problem's solution counts as both. Far from its new optimum, its fine mesh only
-makes each of many steps costly, so it first goes back to a coarse one.
+guess that is another problem's solution counts as both. Far from its new optimum, its fine mesh
+only makes each of many steps costly, so it first goes back to a coarse one.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,8 +13,7 @@ from functools import partial
 import numpy as np
 
 from frpm.collocation.first_mesh import sized_mesh
-from frpm.collocation.kink_smoothing import SMOOTHED, WIDTHS
-from frpm.collocation.nonsmooth import kinks_met
+from frpm.collocation.kink_smoothing import SMOOTHED, WIDTHS, is_near_a_kink
 from frpm.collocation.run import (
     MAX_COLD_ITERATIONS,
     ROUGH_TOL,
@@ -121,12 +120,6 @@ def _on_the_scales_reached(failed: CollocationAttempt) -> Iterator[CollocationTr
         yield with_iteration_limit(trial.next(scaling=scaling, rough_tol=trial.rough_tol))
 
 
-def _rests_on_a_kink(failed: CollocationAttempt) -> bool:
-    trial, model = failed.trial, failed.trial.model
-    may_smooth = _is_warm(failed) and not (model.smoothing_width or model.untraced)
-    return may_smooth and bool(kinks_met(model, trial.scaling, failed.trajectory, 1, WIDTHS[0]))
-
-
 def _smoothed(failed: CollocationAttempt) -> Iterator[CollocationTrial]:
     smoothed = failed.trial.model.with_smoothed_kinks(WIDTHS[0])
     yield replace(failed.trial, model=smoothed, max_iterations=MAX_COLD_ITERATIONS)
@@ -156,7 +149,7 @@ RECOVERIES = (
         lambda failed: _is_cold(failed) and _may_use_ipopt(failed),
         partial(_cold_trials, degree=4, segments=10, solver="ipopt"),
     ),
-    Recovery(SMOOTHED, _rests_on_a_kink, _smoothed),
+    Recovery(SMOOTHED, lambda failed: _is_warm(failed) and is_near_a_kink(failed), _smoothed),
     Recovery(
         "without multipliers", _is_warm, partial(_warm_trials, change=partial(perturbed, by=NUDGE))
     ),

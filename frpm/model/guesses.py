@@ -25,6 +25,9 @@ class Guess:
     instants: np.ndarray  # the times at which phases start and end, as `Timeline` numbers them
     parameters: np.ndarray  # the free parameters, flat
     curves: tuple[Curve, ...]  # for each phase, its variables as a function of its fraction
+    # If an integrator made it: for each phase, the fractions of its points. They show where the
+    # motion is quick.
+    points: tuple[np.ndarray, ...] | None = None
 
 
 def line(first: np.ndarray, last: np.ndarray, span: Span) -> Curve:

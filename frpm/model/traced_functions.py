@@ -328,7 +328,7 @@ class TracedFunctions:
                 self.width,
                 self.parameters.constant_values,
                 scheme,
-                runner,
+                runner=runner,
                 max_step_root=MAX_MODEL_STEP_ROOT,
             )
         else:

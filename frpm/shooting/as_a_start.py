@@ -20,7 +20,7 @@ from frpm.shooting.method import Shooting
 from frpm.shooting.options import read_shooting_options
 from frpm.solvers.nlp import SolverError
 from frpm.strategy.budget import Budget
-from frpm.strategy.guesses import as_guess
+from frpm.strategy.guesses import with_its_resolution
 from frpm.strategy.rescaling import MISSED, rescaled_for
 
 KNOTS = 9  # of linear controls, in each phase
@@ -52,8 +52,8 @@ def by_way_of_shooting(
         return failed
     if budget.interrupted or shot.solved.start_fault or not shot.solved.violation < MISSED:
         return failed
-    guess, steps = as_guess(model.numeric, shot.trajectory), shot.trajectory.phases
-    mesh = sized_mesh(model, guess, first.mesh[0].flipped, tuple(arc.grid for arc in steps))
+    guess = with_its_resolution(model.numeric, shot.trajectory)
+    mesh = sized_mesh(model, guess, first.mesh[0].flipped)
     start = rescaled_for(first, shot.trajectory).next(
         guess=shot.trajectory,
         start=guess,

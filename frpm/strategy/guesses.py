@@ -1,5 +1,7 @@
 """An earlier trajectory, on any mesh and of any like problem, as a guess for this problem."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from frpm.errors import ProblemError
@@ -64,6 +66,12 @@ def as_guess(numeric: NumericProblem, trajectory: Guess | Trajectory) -> Guess:
         np.clip(free, parameters.lower, parameters.upper),
         tuple(curves),
     )
+
+
+def with_its_resolution(numeric: NumericProblem, flown: Trajectory) -> Guess:
+    """A propagated trajectory as a guess, which keeps the places of its points."""
+    guess, arcs = as_guess(numeric, flown), matching_phases(numeric, flown)
+    return replace(guess, points=tuple(arc.grid.fractions for arc in arcs)) if arcs else guess
 
 
 def _curve(

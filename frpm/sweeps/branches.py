@@ -9,7 +9,7 @@ import numpy as np
 
 NEIGHBOURS_PER_DIMENSION = 2  # on a grid, those on either side
 MAX_NEIGHBOURS = 8
-CLIFF_SLOPE = 4.0  # times the median slope between neighbours
+CLIFF_SLOPE = 3.0  # times the median slope between neighbours
 CLIFF_HEIGHT = 1e-2  # of the objective
 MIN_GAIN = 1e-4  # of the objective: a result must gain this to replace a verified one
 

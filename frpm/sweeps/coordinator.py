@@ -106,14 +106,10 @@ class Coordinator:
             return
         self._schedule.give_back(ticket)
         for result in reply:
-            is_better = result.cost is not None and self._schedule.record_cost(
-                result.case, result.cost
-            )
             if ticket.rival is None:
                 self._record(result)
-            elif is_better:
-                self._base_mesh_sizes[result.case] = result.base_mesh_size
-                self._store.add(result)
+            else:
+                self._keep_if_better(result)
         # A case that raised at once says nothing of how long the next ones will take.
         if seconds := [result.seconds for result in reply if result.packed]:
             fitting = int(SECONDS_PER_BATCH / np.mean(seconds))
@@ -124,8 +120,19 @@ class Coordinator:
         self._schedule.record(
             result.case, result.converged, result.verified, result.started_from, may_retry
         )
+        if result.cost is not None:
+            self._schedule.record_cost(result.case, result.cost)
+        if result.has_changed_branch:
+            self._schedule.revisit_the_one_before(result.case)
         self._base_mesh_sizes[result.case] = result.base_mesh_size
         self._store_or_hold(result)
+
+    def _keep_if_better(self, result: CaseResult) -> None:
+        """Take the result of a case that was verified already, and was solved again."""
+        if result.cost is not None and self._schedule.record_cost(result.case, result.cost):
+            self._schedule.revisit_the_one_before(result.case)
+            self._base_mesh_sizes[result.case] = result.base_mesh_size
+            self._store.add(result)
 
     def _store_or_hold(self, result: CaseResult) -> None:
         """Store a result, unless all so far are one error, which may be the problem's own."""

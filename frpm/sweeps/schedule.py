@@ -86,6 +86,7 @@ class Schedule:
         self._crashes: Counter[int] = Counter()
         self._costs = np.full(count, np.nan)  # of the verified cases of this run
         self._has_new_cost = np.zeros(count, dtype=bool)  # since the last search for cliffs
+        self._started_from = np.full(count, -1)
         self._rivals: dict[int, int] = {}  # by the case that waits to be solved again
 
     def record(
@@ -97,6 +98,7 @@ class Schedule:
         previous = self._start_distance.pop(case, np.inf)
         if converged:
             self._distance_factor[case] = 1.0 if verified else UNVERIFIED_DISTANCE_FACTOR
+            self._started_from[case] = -1 if started_from is None else started_from
             self.solved += 1
             self._has_new_solutions = True
         elif may_retry:
@@ -111,6 +113,11 @@ class Schedule:
             return False
         self._costs[case], self._has_new_cost[case] = cost, True
         return True
+
+    def revisit_the_one_before(self, case: int) -> None:
+        """This case has found a better branch, which may suit the one that it started from too."""
+        if (before := int(self._started_from[case])) >= 0 and np.isfinite(self._costs[before]):
+            self._rivals[before] = case
 
     def is_verified(self, case: int) -> bool:
         return bool(self._distance_factor[case] == 1)

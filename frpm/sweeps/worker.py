@@ -76,6 +76,7 @@ class CaseResult:
     verified: bool = False
     objective: float | None = None
     cost: float | None = None  # if it is verified, the objective in the sign that is minimized
+    has_changed_branch: bool = False  # whether a cold start did better than its neighbour
     iterations: int = 0
     results: tuple[float, ...] = ()
     base_mesh_size: int = 0
@@ -134,6 +135,7 @@ class CaseSolver:
             verified=bool(solution.verified),
             objective=float(solution.objective) if converged else None,
             cost=cost_of(solution) if solution.verified else None,
+            has_changed_branch=bool(self._prepared and self._prepared.has_changed_branch),
             iterations=solution.iterations,
             results=read_results(self._job.results, solution) if converged else (),
             base_mesh_size=base_mesh_size,

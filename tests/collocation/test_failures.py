@@ -140,7 +140,6 @@ def test_the_callback_sees_every_iterate_and_can_stop_the_solve():
         ({"nodes": [3, 4], "segments": 3}, "2 degrees for 3 segments"),
         ({"nodes": 3, "segments": [0.6, 0.4]}, "must increase"),
         ({"segments": 4}, "needs nodes"),
-        ({"nodes": 5, "accuracy": 1e-3}, "one or the other"),
         ({"accuracy": 0}, "accuracy is 0"),
         ({"tol": np.nan}, "tol is nan"),
         ({"solver": "snopt"}, "auto, native, ipopt, slsqp"),

@@ -33,15 +33,15 @@ def script(monkeypatch):
 
 
 def test_ipopt_comes_last_and_serves_its_own_retry_alone(script):
-    runs = script(*["stalled"] * 6, "optimal")
+    runs = script(*["stalled"] * 5, "optimal")
     frpm.solve(SLIDE)
-    assert [name for name, _ in runs[:8]] == ["native"] * 6 + ["ipopt", "native"]
+    assert [name for name, _ in runs[:7]] == ["native"] * 5 + ["ipopt", "native"]
     assert sum(name == "ipopt" for name, _ in runs) == 1
 
 
 def test_held_times_are_released_by_a_second_run(script):
     earlier = frpm.solve(SLIDE, nodes=8)
     runs = script("iteration_limit", "infeasible", "optimal", "stalled", "stalled")
-    solution = frpm.solve(SLIDE, nodes=8, guess=earlier)
+    solution = frpm.solve(SLIDE, nodes=8, guess=earlier, coarse_first=False)
     assert [fixed - runs[0][1] for _, fixed in runs] == [0, 0, 1, 0, 0]
     assert (solution.status, solution.solver) == ("infeasible", "native")

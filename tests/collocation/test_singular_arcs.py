@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from fermenter import FERMENTER
+from known_problems import known
 
 import frpm
-from frpm.collocation import adaptation, chatter
+from frpm.collocation import adaptation
 
 
 @pytest.fixture(scope="module")
@@ -16,53 +17,40 @@ def without_chatter():
     return solution
 
 
-@pytest.fixture
-def light_damping(monkeypatch):
-    """Damping goes by the objective's scale, and the first one is far below the objective."""
-    monkeypatch.setattr(chatter, "HEAVY_SCALE", 0.0)
-    monkeypatch.setattr(adaptation, "rescaled", lambda trial, attempt: trial)
-
-
 @pytest.mark.parametrize("points", [None, "flipped"])
-def test_heavier_damping_cures_chatter_that_persists(points, without_chatter):
+def test_refinement_cures_chatter(points, without_chatter):
     solution = frpm.solve(FERMENTER, points=points, max_iterations=1500)
     assert solution.verified and solution.verify().passed
     assert solution.objective == pytest.approx(without_chatter.objective, rel=1e-6)
     assert solution.settings["points"] == "flipped" and solution.nodes < 400
 
 
-def test_the_other_points_are_the_next_cure(light_damping, without_chatter):
-    solution = frpm.solve(FERMENTER, max_iterations=1500)
-    assert solution.verified and solution.settings["points"] == "standard"
-    assert solution.objective == pytest.approx(without_chatter.objective, rel=1e-6)
-
-
-def test_a_break_on_a_jump_in_time_suits_the_other_points(light_damping):
+def test_a_break_on_a_jump_in_time_suits_both_kinds_of_points():
     with_a_bonus = FERMENTER.replace(running_cost=lambda t, x, u, p: 10.0 * (t > 20))
-    changed, chosen = (frpm.solve(with_a_bonus, points=points) for points in (None, "standard"))
-    assert changed.verified and changed.settings["points"] == "standard"
-    assert changed.objective == pytest.approx(chosen.objective, rel=1e-6)
-    assert changed.nodes < 1.5 * chosen.nodes
+    flipped, standard = (frpm.solve(with_a_bonus, points=points) for points in (None, "standard"))
+    assert flipped.verified and standard.verified
+    assert flipped.objective == pytest.approx(standard.objective, rel=1e-6)
 
 
-def test_refinement_without_progress_gives_up_and_says_why(light_damping, monkeypatch):
-    monkeypatch.setattr(adaptation, "LARGE_MESH", 100)
-    monkeypatch.setattr(adaptation, "MIN_GAIN", 1e3)
-    with pytest.warns(frpm.SolveWarning, match="did not halve the error.*'feed' chatters"):
+def test_a_constant_piece_has_one_value_and_survives_a_warm_start(tmp_path):
+    solution = frpm.solve(known("fuller").problem)
+    ((phase, name, segments),) = solution.settings["constant_pieces"]
+    breaks = solution.phase[phase].breaks
+    for k in segments:
+        within = np.linspace(breaks[k], breaks[k + 1], 7)[1:-1]
+        assert np.ptp(solution.at(within).control[name]) < 1e-9
+    solution.save(tmp_path / "pieces.h5")
+    again = frpm.solve(known("fuller").problem, guess=frpm.load(tmp_path / "pieces.h5"))
+    assert again.verified and again.nodes == solution.nodes
+    assert again.settings["constant_pieces"] == solution.settings["constant_pieces"]
+
+
+def test_refinement_without_progress_gives_up_and_says_why(monkeypatch):
+    for name, value in (("CHEAP_WORK", 0), ("MIN_GAIN", 1e9), ("PATIENCE", 2)):
+        monkeypatch.setattr(adaptation, name, value)
+    with pytest.warns(frpm.SolveWarning, match="more meshes did not halve the error"):
         solution = frpm.solve(FERMENTER, points="flipped")
-    assert solution.converged and not solution.verified
-    assert "Try points='standard'" in solution.message
-    assert max(step.nodes for step in solution.history) < 400
-
-
-def test_a_limit_leaves_the_last_mesh_that_converged(without_chatter):
-    first, second, third = without_chatter.history[:3]
-    limit = first.iterations + second.iterations + 2
-    with pytest.warns(frpm.SolveWarning, match=f"on the next mesh, of {third.nodes} nodes"):
-        solution = frpm.solve(FERMENTER, points="standard", max_iterations=limit)
-    assert solution.status == "iteration_limit" and not solution.converged
-    assert (solution.nodes, solution.objective) == (second.nodes, second.objective)
-    assert "relative error of" in solution.message and np.isfinite(solution.mesh_error)
+    assert solution.converged and not solution.verified and len(solution.history) < 8
 
 
 def test_on_a_fixed_mesh_the_first_advice_is_to_refine():

@@ -79,7 +79,7 @@ def test_a_corner_that_the_optimum_rests_on_is_rounded_and_named():
         final_time=30,
     )
     with pytest.warns(frpm.SolveWarning, match="running_cost has a corner in control 'a'"):
-        solution = frpm.solve(thrifty, solver="native")
+        solution = frpm.solve(thrifty, solver="native", accuracy=1e-9)
     assert solution.converged and not solution.verified
     assert solution.objective == pytest.approx(30 - np.sqrt(500), rel=1e-4)
 

@@ -1,12 +1,11 @@
 """Each recovery and reformulation solves a problem that fails without it."""
 
-from functools import cache
-
 import numpy as np
 import pytest
-from balanced_field import problem as BALANCED_FIELD
+from known_problems import known
 
 import frpm
+from frpm.api import prepared
 from frpm.collocation.method import Collocation
 from frpm.shooting.method import Shooting
 
@@ -46,11 +45,6 @@ def reactor_by_shooting():
     return frpm.solve(REACTOR, method="shooting", knots=5, segments=1, integration_tol=1e-7)
 
 
-@cache
-def protein_by_shooting():
-    return reactor_by_shooting().objective
-
-
 def oscillator(start, end, limit, **more):
     return frpm.Problem(
         states={"x": frpm.State(initial=start, final=end), "v": frpm.State(initial=0, final=0)},
@@ -69,9 +63,22 @@ def swing_to_rest(start, guess):
 SWING_TIME = np.arccos(127 / 128) + 3 * np.pi + np.arccos(1 / 16)
 
 
-def a_guess_that_makes_nothing():
-    # Five knots are a coarse control, so shooting comes within a few percent, from below.
-    return frpm.solve(REACTOR, solver="native", accuracy=1e-3), protein_by_shooting(), 0.05
+def solved(name, **options):
+    case = known(name)
+    found = frpm.solve(case.problem, solver="native", **options)
+    return found, case.EXPECTED, case.TOLERANCE / abs(case.EXPECTED)
+
+
+def a_guess_at_which_every_gradient_vanishes():
+    # The cost is convex in the rate, so u = 1 throughout.
+    cubed = frpm.Problem(
+        states={"x": frpm.State(initial=0, final=1)},
+        controls={"u": frpm.Control(guess=0)},
+        dynamics=lambda t, x, u, p: u.u**3,
+        running_cost=lambda t, x, u, p: u.u**4,
+        final_time=1,
+    )
+    return frpm.solve(cubed, solver="native"), 1, 1e-6
 
 
 def a_guess_through_the_earth():
@@ -85,22 +92,26 @@ def too_short_a_time():
     return frpm.solve(swing_to_rest(7, guess=3), solver="native"), SWING_TIME, 1e-6
 
 
-def more_swings_than_the_first_mesh_has_segments():
-    def effort(t, x, u, p):
-        return u.u**2
+def a_state_that_outgrows_its_scale():
+    return solved("aero_plane_change")
 
-    # Pumping at resonance for ten periods: u = sin(t) / (10π), at a cost of 1 / (10π).
-    pump = oscillator(0, 1, 0.05, final_time=20 * np.pi, running_cost=effort)
-    return frpm.solve(pump, solver="native", accuracy=1e-4), 1 / (10 * np.pi), 1e-3
+
+def a_warm_start_that_rests_on_a_kink():
+    smooth = frpm.solve(cruise(lambda v: (v - 25) ** 2), nodes=5)
+    with pytest.MonkeyPatch.context() as patch:  # which would start all over again
+        patch.setattr(Collocation, "reformulations", ())
+        found = frpm.solve(cruise(DRAG), guess=smooth, nodes=5, solver="native", coarse_first=False)
+    return found, 10, 1e-4
 
 
 def multipliers_that_mislead():
-    return frpm.solve(BALANCED_FIELD, solver="native", accuracy=1e-4), 2197.7, 0.01
+    return solved("obstacle_post")
 
 
 def a_solution_that_was_quicker():
-    nearer = frpm.solve(swing_to_rest(6, guess=10), solver="native")
-    return frpm.solve(swing_to_rest(7, guess=3), guess=nearer, solver="native"), SWING_TIME, 1e-6
+    nearer = frpm.solve(swing_to_rest(6, guess=12), solver="native")
+    farther = swing_to_rest(7, guess=3)
+    return frpm.solve(farther, guess=nearer, solver="native", coarse_first=False), SWING_TIME, 1e-6
 
 
 def a_native_solver_that_finds_no_step(**options):
@@ -114,7 +125,7 @@ def a_native_solver_that_finds_no_step(**options):
 
 def the_same_from_a_solution():
     rough = frpm.solve(frpm.problems.get("brachistochrone"), nodes=4)
-    return a_native_solver_that_finds_no_step(guess=rough)
+    return a_native_solver_that_finds_no_step(guess=rough, coarse_first=False)
 
 
 def scales_from_a_guess_that_makes_nothing():
@@ -148,27 +159,33 @@ def a_norm_that_the_dynamics_conserve():
     return frpm.solve(turn, solver="native", max_iterations=1500), 12 * 2**2, 1e-5
 
 
-def an_optimum_on_a_kink():
-    # Drag falls until a speed of 10 and then rises, so the best speed is 10 all the way.
-    drag = frpm.Table([0, 10, 40], [5, 1, 31], method="linear")
-    cruise = frpm.Problem(
+# Drag falls until a speed of 10 and then rises, so the best speed is 10 all the way.
+DRAG = frpm.Table([0, 10, 40], [5, 1, 31], method="linear")
+
+
+def cruise(drag):
+    return frpm.Problem(
         states={"x": frpm.State(initial=0)},
         controls={"v": frpm.Control(lower=0, upper=40, guess=25)},
         dynamics=lambda t, x, u, p: u.v,
         running_cost=lambda t, x, u, p: drag(u.v),
         final_time=10,
     )
-    return frpm.solve(cruise, nodes=5, solver="native"), 10, 1e-4
+
+
+def an_optimum_on_a_kink():
+    return frpm.solve(cruise(DRAG), nodes=5, solver="native"), 10, 1e-4
 
 
 # One case for each entry of a method's list, in its order. A new entry needs a case here.
 CASES = {
     (Collocation, "recoveries"): [
-        a_guess_that_makes_nothing,
+        a_guess_at_which_every_gradient_vanishes,
         a_guess_through_the_earth,
+        a_state_that_outgrows_its_scale,
         too_short_a_time,
-        more_swings_than_the_first_mesh_has_segments,
         a_native_solver_that_finds_no_step,
+        a_warm_start_that_rests_on_a_kink,
         multipliers_that_mislead,
         a_solution_that_was_quicker,
         the_same_from_a_solution,
@@ -193,16 +210,35 @@ def is_solved(case):
     return solution.verified and solution.objective == pytest.approx(expected, rel=tolerance)
 
 
+def without_shooting(solve, first, attempt, budget):
+    return attempt
+
+
 def test_every_entry_has_a_case():
     assert {key: len(getattr(*key)) for key in CASES} == {k: len(v) for k, v in CASES.items()}
 
 
 @pytest.mark.parametrize(("method", "kind", "position", "case"), EACH)
 def test_it_is_needed(method, kind, position, case, monkeypatch):
+    monkeypatch.setattr(prepared, "_by_way_of_shooting", without_shooting)
     assert is_solved(case)
     entries = getattr(method, kind)
     monkeypatch.setattr(method, kind, entries[:position] + entries[position + 1 :])
     assert not is_solved(case)
+
+
+def test_shooting_is_the_last_resort(monkeypatch):
+    monkeypatch.setattr(Collocation, "recoveries", ())
+    assert is_solved(a_guess_through_the_earth)
+    monkeypatch.setattr(prepared, "_by_way_of_shooting", without_shooting)
+    assert not is_solved(a_guess_through_the_earth)
+
+
+def test_a_warm_start_far_from_its_optimum_goes_back_to_a_coarse_mesh():
+    nearer = frpm.solve(swing_to_rest(3, guess=5), nodes=4, segments=100)
+    found = frpm.solve(swing_to_rest(7, guess=3), guess=nearer, solver="native")
+    assert found.verified and found.objective == pytest.approx(SWING_TIME, rel=1e-6)
+    assert found.history[0].nodes == 400 and found.history[1].nodes < 50
 
 
 def test_the_message_says_how_a_solve_was_retried():

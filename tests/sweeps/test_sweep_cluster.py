@@ -51,6 +51,13 @@ def test_a_sweep_that_loses_a_dask_worker_carries_on(site):
     assert_complete(site.db, site.goals, earlier)
 
 
+def test_a_search_runs_on_a_dask_worker(site):
+    dask = Cluster(site)
+    dask.add_worker()
+    (optimum,) = frpm.search(mover(), starts=3, scheduler=dask.address)
+    assert optimum.objective == pytest.approx(0.5) and optimum.verify().passed
+
+
 def test_a_sweep_that_loses_its_scheduler_says_so_and_resumes_locally(site):
     dask = Cluster(site)
     dask.add_worker()
