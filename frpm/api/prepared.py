@@ -24,6 +24,7 @@ from frpm.model.parameters import Parameters, ParameterValues
 from frpm.model.problem import Problem
 from frpm.scaling.rules import choose_scaling
 from frpm.scaling.scales import Scaling
+from frpm.solution.accuracy import holds
 from frpm.solution.data import SolutionData
 from frpm.solution.ranking import error_margin, is_better_solution
 from frpm.solution.record import Settings
@@ -205,7 +206,13 @@ def _by_way_of_shooting(
 ) -> CollocationAttempt:
     """Collocation's last resort, if it found nothing feasible. Untraced code would be too slow."""
     may_retry = first.options.coarse_first and first.is_interior_point and not first.model.untraced
-    if attempt.has_solution or attempt.status == "unbounded" or attempt.findings or not may_retry:
+    if attempt.has_solution:  # but it may be a false one, which the next mesh could not follow
+        may_retry &= attempt.trial.options.accuracy is not None and not holds(attempt.errors)
+    if (
+        not may_retry
+        or attempt.status == "unbounded"
+        or (attempt.findings and not attempt.converged)
+    ):
         return attempt
     with budget.paused():  # its compiled loops take a while to load
         from frpm.shooting.as_a_start import by_way_of_shooting

@@ -133,7 +133,7 @@ class Adaptation:
                 if finer.converged:
                     self._attempt, self._last = finer, finer.trial
                 elif self._budget.interrupted:
-                    where = f"on the next mesh, of {node_count(finer.trial.mesh)} nodes"
+                    where = f"in a run on {node_count(finer.trial.mesh)} nodes"
                     return cut_short(self._stagnation.best, self._budget, where)
                 else:
                     return self._best(*failure_on(finer, self._stagnation.best))
@@ -156,7 +156,11 @@ class Adaptation:
         return attempt.trial.tol > self._last.final_tol
 
     def _trial_on(self, mesh: Mesh, rough_tol: float, barrier: float) -> CollocationTrial:
-        return warm_trial(self._last, self._attempt, mesh, rough_tol, barrier)
+        trial = warm_trial(self._last, self._attempt, mesh, rough_tol, barrier)
+        if trial.scaling.least_stake and mesh is not self._attempt.trial.mesh:
+            # That the optimum was at rest may have been an error of the last mesh.
+            return replace(trial, scaling=replace(trial.scaling, least_stake=0.0))
+        return trial
 
     def _next_attempt(self) -> CollocationAttempt | None:
         """None if the present attempt is the answer."""

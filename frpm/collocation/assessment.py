@@ -28,7 +28,7 @@ from frpm.solution.assessment import Check, Finding
 from frpm.solution.grid import node_count
 from frpm.solution.staircases import roundings
 from frpm.solution.verification import WRONG_LIMIT
-from frpm.solvers.nlp import CONVERGED
+from frpm.solvers.nlp import CONVERGED, Status
 from frpm.strategy.budget import Budget
 from frpm.strategy.pipeline import MethodReport
 from frpm.strategy.trial import Damped
@@ -96,7 +96,8 @@ def report(model: Model, attempt: CollocationAttempt, budget: Budget) -> MethodR
         "damped": [variable_keys(model)[key] for key in sorted(trial.damped)],
         **pieces_as_settings(model, trial.mesh),
     }
-    figures = attempt.errors.largest, model.scheme_in_use, attempt.solved.nlp.sparsity
+    errors = attempt.errors if last is attempt.solved else last.errors
+    figures = errors.largest, model.scheme_in_use, attempt.solved.nlp.sparsity
     checks, loss = _checks(attempt), calming + sum(jump.loss for jump in jumps)
     return MethodReport(findings, has_opening, checks, settings, *figures, loss)
 
@@ -186,11 +187,22 @@ def cut_short(attempt: CollocationAttempt, budget: Budget, where: str) -> Colloc
     """A solved mesh is worth more than a half-solved one, but the status tells what stopped it."""
     assert budget.interrupted is not None
     message = (
-        f"{_INTERRUPTIONS[budget.interrupted]} {where}. This is the solution on an earlier mesh, "
-        f"of {node_count(attempt.trial.mesh)} nodes, which converged. Between the nodes "
+        f"{_INTERRUPTIONS[budget.interrupted]} {where}. This is the solution of an earlier run, "
+        f"on {node_count(attempt.trial.mesh)} nodes, which converged. Between the nodes "
         f"{_errors_in_words(attempt)}."
     )
     stopped = replace(attempt.with_status(budget.interrupted), is_cut_short=True)
+    return stopped.with_finding(Finding("not_converged", message))
+
+
+def only_feasible(held: CollocationAttempt, freed: CollocationAttempt) -> CollocationAttempt:
+    """The solution whose times were held, since the run that freed them has failed."""
+    message = (
+        "The solver did not converge. This trajectory is feasible, but its times were held at a "
+        "multiple of their guesses, and are not optimal. Guess times nearer to the optimum."
+    )
+    status: Status = "iteration_limit" if freed.status == "iteration_limit" else "stalled"
+    stopped = replace(held.with_status(status), is_cut_short=True)
     return stopped.with_finding(Finding("not_converged", message))
 
 

@@ -23,7 +23,9 @@ from frpm.strategy.guesses import matching_phases, with_its_resolution
 
 FIRST_DEGREE = 4  # of the first mesh, which must be cheap and yet follow a smooth trajectory
 FIRST_SEGMENTS = 6  # in each phase of it, at the least
-MAX_FIRST_SEGMENTS = 500  # and at the most
+# And at the most: fewer for a larger model, as a segment costs about its variables squared.
+MAX_FIRST_SEGMENTS = 500, 3000
+MAX_FIRST_WORK = 30_000
 SEGMENTS_PER_SWING = 1.5  # three for a period, which leaves an error of about 1%
 SIMULATED_NODES_PER_SEGMENT = 12  # a simulation is far more accurate than a first mesh need be
 SAMPLES = (np.arange(401) + 0.5) / 401  # of a phase. A model may be singular at its very ends
@@ -75,7 +77,7 @@ def _sized_grid(model: Model, phase: PhaseModel, guess: Guess, flipped: bool) ->
     if needed.sum() <= 2 * FIRST_SEGMENTS:
         return uniform_grid(FIRST_DEGREE, FIRST_SEGMENTS, flipped)
     total = np.append(0.0, np.cumsum(needed + FIRST_SEGMENTS * np.diff(tau)))
-    count = min(round(total[-1]), MAX_FIRST_SEGMENTS)
+    count = round(min(total[-1], np.clip(MAX_FIRST_WORK / phase.width**2, *MAX_FIRST_SEGMENTS)))
     breaks = np.interp(np.linspace(0, total[-1], count + 1), total, np.r_[0, tau[1:-1], 1])
     return radau_grid(breaks, [FIRST_DEGREE] * count, flipped)
 

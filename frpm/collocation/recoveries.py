@@ -12,12 +12,14 @@ from functools import partial
 
 import numpy as np
 
+from frpm.collocation.assessment import only_feasible
 from frpm.collocation.first_mesh import sized_mesh
 from frpm.collocation.kink_smoothing import SMOOTHED, WIDTHS, is_near_a_kink
 from frpm.collocation.run import (
     MAX_COLD_ITERATIONS,
     ROUGH_TOL,
     CollocationAttempt,
+    CollocationSolution,
     CollocationTrial,
     with_iteration_limit,
 )
@@ -27,12 +29,14 @@ from frpm.model.model import Model
 from frpm.scaling.quadratic_model import TrajectorySamples
 from frpm.scaling.rules import choose_scaling, scale_functions
 from frpm.scaling.scales import has_automatic_scale
+from frpm.solution.accuracy import holds
 from frpm.solution.radau import uniform_grid
 from frpm.solvers import load_solver
 from frpm.solvers.nlp import SolverError
 from frpm.strategy.changed_guesses import perturbed, propagated, with_more_time
 from frpm.strategy.guesses import as_guess
 from frpm.strategy.pipeline import Recovery
+from frpm.strategy.trial import Attempt
 
 NUDGE = 1e-3  # of a variable's size: enough to move a solution off a saddle point
 OUTGROWN = 10.0  # times its scale: a variable that has moved so far makes the solver creep
@@ -71,7 +75,10 @@ def _cold_trials(
     change: ChangeGuess | None = None,
     **settings: float | str,
 ) -> Iterator[CollocationTrial]:
-    """Start again from the user's guess or a changed one, on at least so many segments."""
+    """Start again from the user's guess or a changed one, on at least so many segments.
+
+    A starting mesh that the user gave is kept.
+    """
     trial, model = failed.trial, failed.trial.model
     guess = as_guess(model.numeric, trial.guess)
     if change:
@@ -82,7 +89,8 @@ def _cold_trials(
     uniform = uniform_grid(degree, segments, trial.mesh[0].flipped)
     sized = sized_mesh(model, guess, uniform.flipped)
     mesh = tuple(grid if len(grid.degrees) > segments else uniform for grid in sized)
-    mesh = with_timed_breaks(model, mesh)
+    is_users_own = trial.options.accuracy and trial.options.given.get("nodes") is not None
+    mesh = trial.mesh if is_users_own else with_timed_breaks(model, mesh)
     yield trial.next(
         mesh=mesh, start=guess, rough_tol=ROUGH_TOL, max_iterations=MAX_COLD_ITERATIONS, **settings
     )
@@ -174,8 +182,14 @@ RECOVERIES = (
 def failure_to_report(attempts: Sequence[CollocationAttempt]) -> CollocationAttempt:
     """After a cold start, the run from the user's own guess; else the first that says most.
 
-    Running out of iterations is the failure that explains least.
+    Running out of iterations is the failure that explains least. But a trajectory that was feasible
+    while its times were held is worth more than any failure.
     """
-    if isinstance(attempts[0].trial.start, Guess):
-        return attempts[0]
+    first, *retries = attempts
+    for freed in retries if first.trial.start is first.trial.guess else ():
+        held = freed.trial.start
+        if isinstance(held, CollocationSolution) and holds(held.errors):
+            return only_feasible(Attempt(freed.trial, held), freed)
+    if isinstance(first.trial.start, Guess):
+        return first
     return next((a for a in attempts if a.status != "iteration_limit"), attempts[-1])

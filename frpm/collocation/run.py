@@ -86,8 +86,9 @@ def run(trial: CollocationTrial, budget: Budget) -> CollocationAttempt:
     attempt = Attempt(trial, CollocationSolution(trial.model, trial.scaling, result, nlp))
     record(attempt, budget)
     if trial.release_barrier is not None and attempt.converged:
-        start, barrier = attempt.solved, trial.release_barrier
-        return run(replace(trial, start=start, barrier=barrier, release_barrier=None), budget)
+        # The times may have far to go, so this run has no limit but the solver's own.
+        freed = replace(trial, start=attempt.solved, release_barrier=None, max_iterations=None)
+        return run(replace(freed, barrier=trial.release_barrier), budget)
     return attempt
 
 

@@ -26,6 +26,7 @@ from frpm.collocation.run import (
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
 from frpm.solution.accuracy import is_fit_to_build_on
+from frpm.solution.assessment import Finding
 from frpm.solution.grid import Grid, Mesh, node_count
 from frpm.solution.radau import uniform_grid
 from frpm.strategy.budget import Budget
@@ -37,6 +38,7 @@ WORTHWHILE = 1.5  # a coarser mesh pays if the one after it has this many times 
 LONG_SEGMENT = 120  # nodes: from here on a dense block is so costly that a lower degree pays
 DEGREE_RATIO = 2.5  # between such a segment and the step before it
 SEGMENT_RATIO = 8  # between the counts of segments in two steps
+INTERPOLATED = "It is given at the nodes of the mesh that was asked for."
 DETOUR_ACCURACY = 2e-3  # a tenth of the error that a fixed mesh may have
 
 
@@ -81,7 +83,8 @@ def reach_mesh(
     if coarse and not attempt.converged:
         if not budget.interrupted:
             return mesh_missed(coarse, attempt)
-        attempt = cut_short(coarse, budget, f"on a mesh of {node_count(attempt.trial.mesh)} nodes")
+        attempt = cut_short(coarse, budget, f"in a run on {node_count(attempt.trial.mesh)} nodes")
+        attempt = attempt.with_finding(Finding("advice", INTERPOLATED))
     if attempt.trial.mesh is target:
         return attempt
     return moved_to(attempt.trial.next(mesh=target, solver=attempt.trial.solver), attempt)

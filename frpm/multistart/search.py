@@ -3,7 +3,7 @@
 import inspect
 import os
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, Unpack, cast
@@ -89,7 +89,7 @@ def search(
         >>> [round(float(found.at(5).state["r"][1]), 2) for found in optima]
         [-1.0, 3.0]
     """
-    optima = search_with_progress(problem, starts, seed, workers, scheduler, options, None)
+    optima = search_with_progress(problem, starts, seed, workers, scheduler, options)
     if not (best := optima[0]).verified:
         opening = f"None of {counted(starts, 'start')} led to a verified solution"
         warn_of_doubt(f"{opening}, and this is the best attempt. {best.message}")
@@ -105,7 +105,7 @@ def search_with_progress(
     workers: int | None,
     scheduler: str | None,
     options: SearchOptions,
-    progress: SearchProgress | None,
+    progress: SearchProgress = lambda doing, done, total: None,
 ) -> list[Solution]:
     """`search`, but it calls `progress`, and does not warn."""
     check_problem(problem)
@@ -114,15 +114,17 @@ def search_with_progress(
     job = _job_of(problem, options, seed)
     prepared = job.prepared()  # this checks the rest, and compiles for the workers that are forked
     with closing(open_pool(job, starts, workers, scheduler)) as pool:
-        exploring = starts - int(SHARE_AROUND_THE_BEST * starts)
-        outcomes = _performed(pool, map(Start, range(exploring)), "Starts", progress)
-        verified = (o.solution for o in outcomes if o.solution and o.solution.verified)
-        best = min(verified, key=rank, default=None)
-        nearby = (Start(number, best) for number in range(exploring, starts))
-        outcomes += _performed(pool, nearby, "Starts around the best", progress)
+        outcomes: list[Outcome] = []
+        for outcome in _screened(pool, starts):
+            outcomes.append(outcome)
+            progress("Starts", len(outcomes), starts)
+        outcomes.sort(key=lambda outcome: outcome.start)
         most = max(starts // 2, MIN_REFINED)
         promising = _promising(outcomes, prepared.scaling)[:most]
-        outcomes += _performed(pool, promising, "Optima refined", progress)
+        for count, outcome in enumerate(_performed(pool, promising), 1):
+            outcomes.append(outcome)
+            progress("Optima refined", count, len(promising))
+    outcomes.sort(key=lambda outcome: outcome.start)  # whichever worker was the quicker
 
     final = [
         SolutionData(s.trajectory, s.derived, s.record, prepared.model, outcome.scaling)
@@ -154,12 +156,20 @@ def _job_of(problem: Problem, options: SearchOptions, seed: int) -> SearchJob:
     return SearchJob(problem, cast(SolveOptions, given), parameters, guess, seed)
 
 
-def _performed(
-    pool: Pool, tasks: Iterable[Start | Outcome], label: str, progress: SearchProgress | None
-) -> list[Outcome]:
-    """The outcome of each task, in the order of their starts. A crash fails its start alone."""
-    waiting, running, outcomes = deque(tasks), dict[Hashable, int](), list[Outcome]()
-    total = len(waiting)
+def _screened(pool: Pool, starts: int) -> Iterator[Outcome]:
+    """The outcome of each start: of those around the guess, and then around the best of them."""
+    exploring, verified = starts - int(SHARE_AROUND_THE_BEST * starts), {}
+    for outcome in _performed(pool, map(Start, range(exploring))):
+        if outcome.solution and outcome.solution.verified:
+            verified[outcome.start] = outcome.solution
+        yield outcome
+    best = min((verified[start] for start in sorted(verified)), key=rank, default=None)
+    yield from _performed(pool, (Start(number, best) for number in range(exploring, starts)))
+
+
+def _performed(pool: Pool, tasks: Iterable[Start | Outcome]) -> Iterator[Outcome]:
+    """The outcome of each task, as it arrives. A crash fails its start alone."""
+    waiting, running = deque(tasks), dict[Hashable, int]()
     while waiting or running:
         for worker in pool.idle()[: len(waiting)]:
             pool.send(worker, task := waiting.popleft())
@@ -170,10 +180,7 @@ def _performed(
             start = running.pop(worker)
             if isinstance(reply, WorkerLost):
                 reply = [Outcome(start, None, error=f"the worker died: {reply.cause}")]
-            outcomes += reply
-            if progress is not None:
-                progress(label, len(outcomes), total)
-    return sorted(outcomes, key=lambda outcome: outcome.start)
+            yield from reply
 
 
 def _promising(outcomes: list[Outcome], scaling: Scaling) -> list[Outcome]:

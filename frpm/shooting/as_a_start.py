@@ -62,4 +62,5 @@ def by_way_of_shooting(
         rough_tol=ROUGH_TOL,
     )
     found = solve(with_iteration_limit(start))
-    return found if found.has_solution else failed
+    is_better = not failed.has_solution or found.errors.largest < failed.errors.largest
+    return found if found.has_solution and is_better else failed

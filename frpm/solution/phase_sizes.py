@@ -256,6 +256,9 @@ class PhaseSizes:
         noise = self._cancellation() * is_slight if is_slight.any() else 0.0
         is_inert = (speeds <= noise) & ~self.effects.jacobian[: len(states)].any(axis=1)
         scaled_form[states[is_inert]] *= ROUNDING / EPSILON
+        # One that follows its rate is held to that motion, however far too large its scale is.
+        moving = states[(speeds > noise) & (duration * speeds > self.ranges[states] / 2)]
+        scaled_form[moving] = np.spacing(np.abs(self._offset[moving]))
         rounding += scaled_form
         rounding[states] += reach @ rounding + duration * noise
         return rounding

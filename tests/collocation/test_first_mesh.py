@@ -26,6 +26,16 @@ def test_it_follows_the_oscillation_of_the_dynamics(periods):
     assert solution.objective == pytest.approx(1 / (np.pi * periods), rel=1e-6)
 
 
+def test_a_mesh_that_damps_the_motion_away_does_not_loosen_the_verdict():
+    """On far too few nodes the swing dies out by itself, and the optimum seems to be at rest."""
+    periods, states = 40, {"x": frpm.State(initial=1, final=0), "v": frpm.State(initial=0, final=0)}
+    stop = pump(periods, states=states, controls={"u": frpm.Control()})
+    solution = frpm.solve(stop, nodes=4, segments=45, accuracy=1e-6)
+    assert solution.history[0].objective < 1e-3 / periods
+    assert solution.verified and solution.objective_error < 1e-5 * solution.objective
+    assert solution.objective == pytest.approx(1 / (np.pi * periods), rel=2e-6)
+
+
 def test_a_smooth_guess_gets_a_small_one():
     assert frpm.solve(frpm.problems.get("brachistochrone")).history[0].nodes == 24
 

@@ -56,12 +56,40 @@ def test_a_limit_leaves_the_best_mesh_that_converged(limit):
     *earlier, last = frpm.solve(SHUTTLE).history[:4]
     most = sum(step.iterations for step in earlier) + 1
     value = most if limit == "max_iterations" else lambda progress: progress.iteration >= most
-    with pytest.warns(frpm.SolveWarning, match=f"on the next mesh, of {last.nodes} nodes"):
+    with pytest.warns(frpm.SolveWarning, match=f"in a run on {last.nodes} nodes"):
         solution = frpm.solve(SHUTTLE, **{limit: value})
     assert solution.status == ("stopped" if limit == "callback" else "iteration_limit")
     best = most_accurate(solution)
     assert (solution.nodes, solution.objective) == (best.nodes, best.objective)
     assert "relative error of" in solution.message and np.isfinite(solution.mesh_error)
+
+
+def test_a_trajectory_that_was_feasible_with_its_time_held_is_kept(monkeypatch):
+    def solve(nlp, z, multipliers, settings):
+        result = load_solver("native")(nlp, z, multipliers, settings)
+        time = nlp.layout.instants[-1]
+        return replace(result, status="infeasible") if nlp.lower[time] < nlp.upper[time] else result
+
+    monkeypatch.setattr("frpm.strategy.budget.load_solver", lambda name: solve)
+    monkeypatch.setattr("frpm.api.prepared._by_way_of_shooting", lambda solve, first, a, budget: a)
+    cart = frpm.Problem(
+        states={"x": frpm.State(initial=0, final=1), "v": frpm.State(initial=0, final=0)},
+        controls={"a": frpm.Control()},
+        dynamics=lambda t, x, u, p: [x.v, u.a],
+        running_cost=lambda t, x, u, p: 1 + u.a**2,
+        final_time=frpm.Free(guess=1),
+    )
+    with pytest.warns(frpm.SolveWarning, match="is feasible, but its times were held"):
+        solution = frpm.solve(cart, solver="native")
+    assert solution.status == "stalled" and solution.verify().passed
+    assert (solution.final_time, solution.objective) == pytest.approx((3, 3 + 12 / 27))
+
+
+def test_a_limit_on_the_way_to_a_fixed_mesh_leaves_a_coarser_one():
+    first = frpm.solve(SHUTTLE, nodes=5, segments=200).history[0]
+    with pytest.warns(frpm.SolveWarning, match=f"earlier run, on {first.nodes} nodes"):
+        solution = frpm.solve(SHUTTLE, nodes=5, segments=200, max_iterations=first.iterations + 1)
+    assert (solution.nodes, solution.mesh_error) == (1000, first.mesh_error)
 
 
 def test_a_root_of_a_positive_state_is_not_called_a_corner():

@@ -44,4 +44,4 @@ def test_held_times_are_released_by_a_second_run(script):
     runs = script("iteration_limit", "infeasible", "optimal", "stalled", "stalled")
     solution = frpm.solve(SLIDE, nodes=8, guess=earlier, coarse_first=False)
     assert [fixed - runs[0][1] for _, fixed in runs] == [0, 0, 1, 0, 0]
-    assert (solution.status, solution.solver) == ("infeasible", "native")
+    assert (solution.status, solution.solver) == ("stalled", "native")  # the held run was feasible

@@ -143,17 +143,21 @@ def test_with_none_verified_it_gives_the_best_attempt_and_warns():
 
 @pytest.mark.filterwarnings("ignore::frpm.TracingWarning")
 @pytest.mark.parametrize("fail", [lambda: 1 / 0, lambda: os._exit(3)], ids=["raises", "crashes"])
-def test_a_start_that_fails_the_model_costs_only_itself(fail):
-    def cost(t, x, u, p):
-        if struct.unpack("d", struct.pack("d", p.k))[0] > 3:  # which cannot be traced
-            fail()
-        return u.u**2 / 10 + (p.k - 1) ** 2
+def test_a_start_that_fails_the_model_costs_only_itself(fail, tmp_path):
+    main, fuse = os.getpid(), tmp_path / "fuse"
 
-    problem = wells(running_cost=cost, parameters={"tilt": 1, "k": Free(guess=1, lower=0, upper=9)})
-    optima = frpm.search(problem, nodes=3, workers=1)
-    assert optima[0].objective == pytest.approx(well_bottoms()[1][0])
-    with pytest.raises(frpm.ProblemError, match="no start could be solved"):
-        frpm.search(problem.replace(terminal_cost=lambda a, b, p: -99 * p.k), starts=2, nodes=3)
+    def rate(t, x, u, p):
+        if os.getpid() != main and fuse.exists():
+            fuse.unlink()
+            fail()
+        return struct.unpack("d", struct.pack("d", u.u))[0]  # which cannot be traced
+
+    fuse.touch()
+    optima = frpm.search(wells(dynamics=rate), nodes=3, workers=1)
+    assert not fuse.exists() and objectives(optima) == pytest.approx(well_bottoms()[1])
+    fuse.touch()
+    with pytest.raises(frpm.ProblemError, match=r"no start could be solved.*(Zero|status 3)"):
+        frpm.search(wells(dynamics=rate), starts=1)
 
 
 @pytest.mark.parametrize(

@@ -336,12 +336,12 @@ RULES = {
 
 
 def rescalings(expected, problem):
-    """The runs that had to be rescaled, or infinity if the problem is not solved."""
+    """The runs that had to be rescaled or retried, or infinity if the problem is not solved."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", frpm.SolveWarning)
         solution = frpm.solve(problem, solver="native", max_iterations=1000)
     if solution.verified and solution.objective == pytest.approx(expected, rel=1e-5, abs=0):
-        return sum(step.note == "rescaled" for step in solution.history)
+        return sum(step.note.startswith(("rescaled", "retried")) for step in solution.history)
     return np.inf
 
 

@@ -1,5 +1,7 @@
 """Answers that meet the first-order conditions and are still not optimal."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -78,10 +80,12 @@ def test_a_corner_that_the_optimum_rests_on_is_rounded_and_named():
         running_cost=lambda t, x, u, p: abs(u.a),
         final_time=30,
     )
-    with pytest.warns(frpm.SolveWarning, match="running_cost has a corner in control 'a'"):
-        solution = frpm.solve(thrifty, solver="native", accuracy=1e-9)
-    assert solution.converged and not solution.verified
+    with warnings.catch_warnings(action="ignore", category=frpm.SolveWarning):
+        solution = frpm.solve(thrifty, solver="native")
+    assert solution.converged and "Smoothing the corners" in solution.message
     assert solution.objective == pytest.approx(30 - np.sqrt(500), rel=1e-4)
+    with pytest.warns(frpm.SolveWarning, match="running_cost has a corner in control 'a'"):
+        assert not frpm.solve(thrifty, solver="native", accuracy=1e-9).verified
 
 
 def test_a_smooth_rate_that_bends_sharply_is_not_called_a_corner():

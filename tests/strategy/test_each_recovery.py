@@ -234,6 +234,15 @@ def test_shooting_is_the_last_resort(monkeypatch):
     assert not is_solved(a_guess_through_the_earth)
 
 
+def test_shooting_gets_past_a_false_solution_on_the_first_mesh(monkeypatch):
+    """With no bound on the sugar, a coarse mesh profits from a pole at a negative amount."""
+    reference = frpm.solve(REACTOR, accuracy=1e-4).objective
+    monkeypatch.setattr(Collocation, "recoveries", Collocation.recoveries[:1])
+    unbounded = REACTOR.replace(states={**REACTOR.states, "sugar": frpm.State(initial=5)})
+    solution = frpm.solve(unbounded, solver="native", accuracy=1e-4)
+    assert solution.verified and solution.objective == pytest.approx(reference, rel=1e-3)
+
+
 def test_a_warm_start_far_from_its_optimum_goes_back_to_a_coarse_mesh():
     nearer = frpm.solve(swing_to_rest(3, guess=5), nodes=4, segments=100)
     found = frpm.solve(swing_to_rest(7, guess=3), guess=nearer, solver="native")

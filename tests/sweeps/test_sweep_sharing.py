@@ -16,8 +16,8 @@ from sweep_cases import PATIENCE, assert_complete, mover
 import frpm
 from frpm.files import storage
 from frpm.sweeps import format, store
-from frpm.workers import local
 from frpm.textio import files
+from frpm.workers import local
 
 KEPT = Path(__file__).parent / "stored" / "version-1.db"
 READER = """\
