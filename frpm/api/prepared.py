@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary
@@ -26,7 +27,7 @@ from frpm.scaling.rules import choose_scaling
 from frpm.scaling.scales import Scaling
 from frpm.solution.accuracy import holds
 from frpm.solution.data import SolutionData
-from frpm.solution.ranking import error_margin, is_better_solution
+from frpm.solution.ranking import cost_of, error_margin, is_better_solution
 from frpm.solution.record import Settings
 from frpm.solution.trajectory import Trajectory
 from frpm.solvers import load_solver
@@ -48,8 +49,8 @@ class PreparedProblem:
     Neither warns: a result's assessment says whether the user is to be warned.
 
     Attributes:
-        has_changed_branch: Whether the last `solve_for` found a better optimum than the verified
-            one to which its neighbour led.
+        has_changed_branch: Whether the last `solve_for` found a better optimum than the one to
+            which its neighbour led.
     """
 
     def __init__(
@@ -101,14 +102,22 @@ class PreparedProblem:
         budget, method = Budget(options), _read_method(self.model.numeric, options, {})(self.model)
         return _solved(method, choose_scaling(self.model, guess), guess, budget)
 
+    def refined(self, rough: SolutionData, values: ParameterValues | None = None) -> SolutionData:
+        """The optimum from a screened solution. Its record covers both solves."""
+        parameters, options = {**self._parameters, **(values or {})}, self._options
+        found = PreparedProblem(self._problem, options.after(rough), parameters, rough).solve()
+        record = found.record.following(rough.record)
+        record = replace(record, settings={**record.settings, **options.settings()})
+        return SolutionData(found.trajectory, found.derived, record, found.model, found.scaling)
+
     def solve_for(
         self, values: ParameterValues, neighbour: SolutionData | None = None
     ) -> SolutionData:
         """The optimum for these parameter values, from `neighbour`.
 
-        A chain of warm starts stays on one branch of local optima, even where another has become
-        better. So the case is also solved cold if its objective, with those before it in the chain,
-        has departed from what was predicted; or if it fails. The better solution is returned.
+        If that does worse than the neighbour, the case is solved cold too. And a chain of warm
+        starts stays on one branch of local optima, even where another has become better. So once
+        its objectives have departed from what was predicted, a cold start looks for such a one.
         """
         self.has_changed_branch = False
         with single_threaded_blas():
@@ -116,19 +125,31 @@ class PreparedProblem:
                 return self._cold(values)
             start, is_final, predicted = self._stepped(values, neighbour) or (neighbour, False, 0.0)
             warm = start if is_final else self.prepared_for(values, start).solve()
+            if not warm.converged or warm.verified < neighbour.verified:
+                cold = self._cold(values)
+                return cold if not warm.converged or is_better_solution(cold, warm) else warm
             departure = self._departures.get(neighbour, 0.0)
             departure += _departure(warm, neighbour.objective + predicted)
-            if (
-                warm.converged
-                and warm.verified >= neighbour.verified
-                and departure <= MAX_DEPARTURE
-            ):
+            if departure <= MAX_DEPARTURE:
                 self._departures[warm] = departure
                 return warm
-            cold = self._cold(values)
-            is_better = is_better_solution(cold, warm)
-            self.has_changed_branch = is_better and warm.verified
-            return cold if is_better or not warm.converged else warm
+            better = self._on_a_better_branch(values, warm)
+            self.has_changed_branch = better is not None
+            return better or warm
+
+    def _on_a_better_branch(
+        self, values: ParameterValues, than: SolutionData
+    ) -> SolutionData | None:
+        """The optimum from a cold start, which is refined only if it promises to be better."""
+        parameters, screening = {**self._parameters, **values}, self._options.for_screening()
+        try:
+            rough = PreparedProblem(self._problem, screening, parameters, self._guess).solve()
+            if not (rough.verified and cost_of(rough) + rough.objective_error < cost_of(than)):
+                return None
+            found = self.refined(rough, values)
+        except Exception:  # the model may refuse the guess, and this case has its solution
+            return None
+        return found if is_better_solution(found, than) else None
 
     def prepared_for(self, values: ParameterValues, guess: GuessInput) -> "PreparedProblem":
         """The same problem and options, with these parameter values and this guess."""
@@ -208,11 +229,9 @@ def _by_way_of_shooting(
     may_retry = first.options.coarse_first and first.is_interior_point and not first.model.untraced
     if attempt.has_solution:  # but it may be a false one, which the next mesh could not follow
         may_retry &= attempt.trial.options.accuracy is not None and not holds(attempt.errors)
-    if (
-        not may_retry
-        or attempt.status == "unbounded"
-        or (attempt.findings and not attempt.converged)
-    ):
+    elif attempt.status == "unbounded" or attempt.findings:  # the cause is known
+        may_retry = False
+    if not may_retry:
         return attempt
     with budget.paused():  # its compiled loops take a while to load
         from frpm.shooting.as_a_start import by_way_of_shooting

@@ -47,6 +47,13 @@ def varied_guess(
 
 
 class _Variation:
+    """The random draws of one start.
+
+    Its number decides its kind. Odd starts bow the guessed states, and even ones propagate them.
+    Three in eight keep the guessed controls; those that propagate them are *warped* to another
+    duration, but for the first. Around a solution, whose path is worth keeping, fewer propagate.
+    """
+
     def __init__(
         self, model: Model, scaling: Scaling, around: Guess | Trajectory, seed: int, number: int
     ) -> None:
@@ -56,7 +63,6 @@ class _Variation:
         self._reach = np.sqrt(number * REACH_STEP % 1)
         offsets = np.random.default_rng(seed).uniform(size=len(EVEN_STEPS))
         self._even = iter((offsets + number * EVEN_STEPS) % 1)
-        # Around a solution, it is best to keep much of the states' path.
         self._is_propagated = number % 2 == 0 and not (is_solution and number % 4 == 0)
         self._keeps_controls = number % 8 in (1, 2, 6)
         self._is_warped = self._keeps_controls and (number > 2 or is_solution)
@@ -135,9 +141,8 @@ class _Variation:
         if count == 2:
             values[:, part] = levels[0] + np.outer(TAU, levels[1] - levels[0])
         else:
-            values[:, part] = levels[
-                np.sort(self._random.uniform(size=count - 1)).searchsorted(TAU)
-            ]
+            switches = np.sort(self._random.uniform(size=count - 1))
+            values[:, part] = levels[switches.searchsorted(TAU)]
 
     def _bend(self, by_phase: list[np.ndarray], instants: np.ndarray) -> None:
         """Add turns to the angles, and bow the other states."""

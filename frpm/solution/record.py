@@ -5,7 +5,7 @@ The fields of `Step`, `Iterate` and `Distance` are stored in files under their n
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -142,6 +142,17 @@ class Record:
     sparsity: Sparsity | None = None
     free: tuple[str, ...] | None = None  # the free parameters' names; `SolutionData` fills it in
     correction: JsonObject | None = None  # the rest of the correction whose trajectory this is
+
+    def following(self, earlier: "Record") -> "Record":
+        """This record, with the runs and the time of the solve that it went on from."""
+        runs = len(earlier.history)
+        iterates = (iterate._replace(run=iterate.run + runs) for iterate in self.iterates)
+        return replace(
+            self,
+            history=earlier.history + self.history,
+            iterates=(*earlier.iterates, *iterates),
+            solve_seconds=earlier.solve_seconds + self.solve_seconds,
+        )
 
     @property
     def message(self) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from frpm.arguments import check_function, choice, mapping, number_within, whole
 from frpm.autodiff.schemes import scheme_named
 from frpm.errors import ProblemError
 from frpm.model.problem import METHODS, Problem
+from frpm.solution.data import SolutionData
 from frpm.solution.grid import POINTS
 from frpm.solvers import SOLVERS
 
@@ -19,6 +20,8 @@ DEFAULT_TOL = 1e-8  # on the scaled optimality conditions, as in IPOPT
 FINEST_ACCURACY = 1e-12  # rounding in the differentiation matrix is about this large
 FINEST_TOL = 1e-15  # a few units of rounding
 TOL_FOR_ACCURACY = 1e-2  # tol is at most this times the accuracy, so the mesh's error dominates
+SCREENING_ACCURACY = 1e-3  # enough to tell local optima apart, and to rank them
+MAX_SCREENING_ITERATIONS = 1000  # a start that needs more is a slow way to another optimum
 
 _Value = TypeVar("_Value")
 ByPhase: TypeAlias = _Value | Mapping[str, _Value]  # one value for all phases, or a dict by phase
@@ -108,6 +111,25 @@ class Options:
     @property
     def first_solver(self) -> str:
         return "native" if self.solver == "auto" else self.solver
+
+    def for_screening(self) -> "Options":
+        """Those of a quick look at where another start leads. A fixed mesh stays as it is."""
+        most = min(n for n in (self.max_iterations, MAX_SCREENING_ITERATIONS) if n is not None)
+        accuracy = self.accuracy and max(self.accuracy, SCREENING_ACCURACY)
+        return replace(self, accuracy=accuracy, max_iterations=most)
+
+    def after(self, rough: SolutionData) -> "Options":
+        """Those that refine a screened solution: on its own mesh, in what is left of the limits."""
+        seconds, iterations = self.time_limit, self.max_iterations
+        has_starting_mesh = self.accuracy and self.method == "collocation"
+        return replace(
+            self,
+            time_limit=seconds and max(seconds - rough.solve_seconds, 0.0),
+            max_iterations=iterations and iterations - rough.iterations,
+            given={**self.given, "nodes": None, "segments": None}
+            if has_starting_mesh
+            else self.given,
+        )
 
     def settings(self) -> dict[str, Any]:
         """Those that a solution records, as plain values."""

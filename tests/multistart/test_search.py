@@ -36,7 +36,9 @@ def objectives(optima):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"nodes": 5}, {"nodes": 3, "accuracy": 1e-7}, {"method": "shooting"}], ids=str
+    "options",
+    [{}, {"nodes": 5}, {"nodes": 3, "accuracy": 1e-7}, {"method": "shooting", "knots": 3}],
+    ids=str,
 )
 def test_both_wells_are_found_and_the_better_comes_first(options):
     optima = frpm.search(wells(), workers=1, **options)

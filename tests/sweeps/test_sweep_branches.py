@@ -41,6 +41,23 @@ def test_a_branch_that_has_become_the_poorer_is_left(tmp_path, workers, maximize
     assert db[18].final_state["x"] > 2
 
 
+def test_a_guess_that_suits_only_the_first_case_costs_no_other(tmp_path):
+    """The rate is not finite at the guess of u once the floor has risen past it."""
+    climb = frpm.Problem(
+        states={"x": frpm.State(initial=0)},
+        controls={"u": frpm.Control(guess=1)},
+        parameters={"floor": 0.0},
+        dynamics=lambda t, x, u, p: np.log(u.u - p.floor),
+        running_cost=lambda t, x, u, p: u.u**2 / 2,
+        terminal_cost=lambda a, b, p: -100 * b.x,
+        final_time=1,
+    )
+    floors = np.linspace(0, 6, 4)
+    db = frpm.sweep(climb, {"floor": floors}, out=tmp_path / "climb.db", workers=1)
+    u = (floors + np.sqrt(floors**2 + 400)) / 2
+    assert db["objective"] == pytest.approx(u**2 / 2 - 100 * np.log(u - floors))
+
+
 def test_a_cliff_is_a_drop_far_steeper_than_the_rest():
     positions, costs = np.linspace(0, 1, 10)[:, None], 10 + np.arange(10.0)
     is_new = np.ones(10, dtype=bool)
