@@ -142,8 +142,11 @@ def _option_facts(options: GuessOptions, default_method: str) -> Iterator[tuple[
         "method": options.get("method") or default_method,
         "deriv": read_scheme(options.get("deriv", "dual")),
     }
+    implied = dict(_IMPLIED_OPTIONS)
+    if options.get("nodes") is not None:  # the mesh is then fixed, unless an accuracy is given
+        del implied["accuracy"]
     for name, value in given.items():
-        defaults = _as_text(arguments[name].default), _as_text(_IMPLIED_OPTIONS.get(name)), "{}"
+        defaults = _as_text(arguments[name].default), _as_text(implied.get(name)), "{}"
         if (text := _as_text(value)) not in defaults:
             yield OPTION_PREFIX + name, text
 

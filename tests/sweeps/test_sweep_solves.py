@@ -180,6 +180,7 @@ def finished(tmp_path_factory):
         ({"vary": {"goal": GOALS[:4]}}, "different plan .*the number of cases: 5 in the file, 4"),
         ({"vary": {"gain": GOALS}}, "the varied parameters: goal in the file, gain now"),
         ({"nodes": 4}, "different options .*nodes: 3 in the file, 4 now"),
+        ({"accuracy": 1e-6}, "different options .*accuracy"),  # which makes `nodes` only a start
         ({"parameters": {"gain": 2}}, "parameter 'gain': 1 in the file, 2 now"),
         ({"problem": tabulated().replace(final_time=2)}, "final_time= of the problem: 1 in"),
         ({"problem": tabulated().replace(maximize=True)}, "maximize"),
