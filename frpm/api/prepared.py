@@ -104,10 +104,9 @@ class PreparedProblem:
 
     def refined(self, rough: SolutionData, values: ParameterValues | None = None) -> SolutionData:
         """The optimum from a screened solution. Its record covers both solves."""
-        parameters, options = {**self._parameters, **(values or {})}, self._options
-        found = PreparedProblem(self._problem, options.after(rough), parameters, rough).solve()
+        found = self.prepared_for(values or {}, rough, self._options.for_refining(rough)).solve()
         record = found.record.following(rough.record)
-        record = replace(record, settings={**record.settings, **options.settings()})
+        record = replace(record, settings={**record.settings, **self._options.settings()})
         return SolutionData(found.trajectory, found.derived, record, found.model, found.scaling)
 
     def solve_for(
@@ -141,9 +140,8 @@ class PreparedProblem:
         self, values: ParameterValues, than: SolutionData
     ) -> SolutionData | None:
         """The optimum from a cold start, which is refined only if it promises to be better."""
-        parameters, screening = {**self._parameters, **values}, self._options.for_screening()
         try:
-            rough = PreparedProblem(self._problem, screening, parameters, self._guess).solve()
+            rough = self.prepared_for(values, self._guess, self._options.for_screening()).solve()
             if not (rough.verified and cost_of(rough) + rough.objective_error < cost_of(than)):
                 return None
             found = self.refined(rough, values)
@@ -151,9 +149,12 @@ class PreparedProblem:
             return None
         return found if is_better_solution(found, than) else None
 
-    def prepared_for(self, values: ParameterValues, guess: GuessInput) -> "PreparedProblem":
-        """The same problem and options, with these parameter values and this guess."""
-        return PreparedProblem(self._problem, self._options, {**self._parameters, **values}, guess)
+    def prepared_for(
+        self, values: ParameterValues, guess: GuessInput, options: Options | None = None
+    ) -> "PreparedProblem":
+        """The same problem, with these parameter values, this guess, and perhaps other options."""
+        parameters = {**self._parameters, **values}
+        return PreparedProblem(self._problem, options or self._options, parameters, guess)
 
     def _cold(self, values: ParameterValues) -> SolutionData:
         solution = self.prepared_for(values, self._guess).solve()

@@ -1,11 +1,12 @@
 """`frpm.solve`."""
 
-from collections.abc import Callable, Mapping
+import inspect
+from collections.abc import Callable, Iterable, Mapping
 
 from frpm.api.inputs import GuessInput
 from frpm.api.prepared import PreparedProblem
 from frpm.api.solution import Solution
-from frpm.errors import warn_of_doubt
+from frpm.errors import ProblemError, unknown_name, warn_of_doubt
 from frpm.model.parameters import ParameterValues
 from frpm.model.problem import Problem
 from frpm.strategy.options import ByPhase, Fractions, Nodes, Progress, SolveOptions, read_options
@@ -109,3 +110,11 @@ def solve(
     if found.record.assessment.needs_warning:
         warn_of_doubt(found.message)
     return Solution.of(found)
+
+
+def check_option_names(call: str, own: Iterable[str], options: Iterable[str]) -> None:
+    """For a call that passes `options` on to `solve`. `own` are its other keywords."""
+    known = list(inspect.signature(solve).parameters)[1:]
+    for name in options:
+        if name not in known:
+            raise ProblemError(f"{call}: {unknown_name(name, 'option', [*own, *known])}")

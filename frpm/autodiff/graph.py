@@ -179,7 +179,8 @@ class Graph:
 
     def variables_of(self, node: int) -> list[int]:
         """The positions of the variables that the node depends on."""
-        return [digit.start() for digit in re.finditer("1", f"{self.reach[node]:b}"[::-1])]
+        bits = f"{self.reach[node]:b}"[::-1]  # a search is quicker than testing thousands of bits
+        return [one.start() for one in re.finditer("1", bits)]
 
 
 def replay(graph: Graph, program: Program, inputs: Mapping[str, Sequence[int]]) -> list[int]:

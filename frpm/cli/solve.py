@@ -113,7 +113,8 @@ def solve(
 
 
 def _solved(problem: Problem, options: "SearchOptions", display: "SolveDisplay") -> Solution:
-    with display.solving() as options["callback"]:
+    with display.solving() as callback:
+        options["callback"] = callback
         return frpm.solve(problem, **options)
 
 

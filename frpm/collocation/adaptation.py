@@ -252,10 +252,10 @@ class Adaptation:
             return None
         if self._unmoved and not is_better(attempt, self._unmoved):
             return None  # the last move's gain was an error of the mesh
-        if (moves := self._moves + 1) > MAX_MESHES:
+        if self._moves >= MAX_MESHES:
             self._unmoved, self._stagnation.best = None, attempt
             raise _GivingUp(f"the objective still gained after {MAX_MESHES} moves of the mesh")
-        self._moves = moves
+        self._moves += 1
         moved = run(self._moving(self._trial_on(attempt.trial.mesh, 0.0, WARM_BARRIER)), budget)
         if not is_better(moved, attempt):
             return moved if budget.interrupted else None

@@ -40,7 +40,7 @@ CALMING_ALLOWANCE = 10.0  # times the accuracy: what calming a control may cost 
 
 CALMED = (
     "The model rewards chatter in {!r} near t = {}, so its rate was given a slight cost, which "
-    "leaves a relative error of {:.0e} in the objective. A rate limit on it would say more."
+    "leaves a relative error of {:.0e} in the objective. To avoid that, give it a rate limit."
 )
 SMOOTHED = "Smoothing the corners of the model leaves a relative error of {:.0e} in the objective."
 JUMPS = (

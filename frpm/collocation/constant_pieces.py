@@ -143,7 +143,8 @@ def pieces_as_settings(model: Model, mesh: Mesh) -> Settings:
     keys, listed = variable_keys(model), []
     for number, grid in enumerate(mesh):
         for j, held in enumerate(() if grid.constant is None else grid.constant.T):
-            listed += [[*keys[number, j], np.flatnonzero(held).tolist()]] * bool(held.any())
+            if held.any():
+                listed.append([*keys[number, j], np.flatnonzero(held).tolist()])
     return {"constant_pieces": listed} if listed else {}
 
 

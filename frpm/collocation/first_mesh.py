@@ -23,9 +23,10 @@ from frpm.strategy.guesses import matching_phases, with_its_resolution
 
 FIRST_DEGREE = 4  # of the first mesh, which must be cheap and yet follow a smooth trajectory
 FIRST_SEGMENTS = 6  # in each phase of it, at the least
-# And at the most: fewer for a larger model, as a segment costs about its variables squared.
-MAX_FIRST_SEGMENTS = 500, 3000
+# A segment costs about the square of the phase's variables. So the most segments are the first
+# figure over that square, kept within the second two.
 MAX_FIRST_WORK = 30_000
+MAX_FIRST_SEGMENTS = 500, 3000
 SEGMENTS_PER_SWING = 1.5  # three for a period, which leaves an error of about 1%
 SIMULATED_NODES_PER_SEGMENT = 12  # a simulation is far more accurate than a first mesh need be
 SAMPLES = (np.arange(401) + 0.5) / 401  # of a phase. A model may be singular at its very ends
@@ -87,11 +88,8 @@ def _travel(*samples: np.ndarray) -> np.ndarray:
     columns = np.hstack(samples)
     columns = columns[:, np.isfinite(columns).all(axis=0)]
     ranges = np.maximum(np.ptp(columns, axis=0), STEADY * np.abs(columns).max(axis=0))
-    moves = (
-        np.abs(np.diff(columns, axis=0))[:, ranges > ROUNDING_LEVEL]
-        / ranges[ranges > ROUNDING_LEVEL]
-    )
-    return moves.max(axis=1, initial=0.0)
+    moving = ranges > ROUNDING_LEVEL
+    return (np.abs(np.diff(columns[:, moving], axis=0)) / ranges[moving]).max(axis=1, initial=0.0)
 
 
 def _half_periods(model: Model, phase: PhaseModel, points: np.ndarray) -> float:

@@ -142,12 +142,8 @@ class _PhaseRefinement:
 
     def _remedy(self, k: int, same: _Segment, end: float, past: _Segment) -> list[_Segment]:
         """What takes the place of segment k, which misses. The module's docstring lists these."""
-        start, degree, miss, flipped = (
-            same.start,
-            same.degree,
-            self._misses[k],
-            self._arc.grid.flipped,
-        )
+        start, degree = same.start, same.degree
+        miss, flipped = self._misses[k], self._arc.grid.flipped
         switch_before, switch_after = self._placed.is_switch[k : k + 2].tolist()
 
         def cut(edges: Iterable[float], new_degree: int) -> list[_Segment]:

@@ -23,16 +23,14 @@ MANY_STATES = 16  # a model with more is ordered to make a band of its Jacobian
 def structure_of(layout: NLPLayout) -> Structure:
     """The stages and blocks, and the weight of each variable and constraint in the barrier."""
     stage, closing_stage = _stages(layout)
-    variable_block, row_block = (
-        np.full(len(stage), NO_BLOCK),
-        np.full(len(layout.row_lower), NO_BLOCK),
-    )
+    variable_block = np.full(len(layout.lower), NO_BLOCK)
+    row_block = np.full(len(layout.row_lower), NO_BLOCK)
     for phase in layout.phases:
         states = phase.columns[1:, phase.model.integrated]
         variable_block[states] = row_block[phase.defects] = _coupling_blocks(phase.model)
     return Structure(
         stage, variable_block, row_block, *_border_rows(layout), *_barrier_weights(layout),
-        closing_stage, _band_order(layout),
+        closing_stage, _band_order(layout, row_block),
     )  # fmt: skip
 
 
@@ -120,7 +118,7 @@ def _coupling_blocks(phase: PhaseModel) -> np.ndarray:
     return np.unique(reach.sum(axis=1) * count + leader, return_inverse=True)[1]
 
 
-def _band_order(layout: NLPLayout) -> np.ndarray | None:
+def _band_order(layout: NLPLayout, row_block: np.ndarray) -> np.ndarray | None:
     """Keys that put each state's nodes together, and the states in reverse Cuthill-McKee order.
 
     D joins only the nodes of one state, and ∂f/∂x only the states at one node. So a block's half
@@ -134,7 +132,7 @@ def _band_order(layout: NLPLayout) -> np.ndarray | None:
 
     keys = np.zeros(len(layout.lower) + len(layout.row_lower), dtype=np.int64)
     for phase in large:
-        blocks, states = _coupling_blocks(phase.model), phase.columns[1:, phase.model.integrated]
+        blocks, states = row_block[phase.defects[0]], phase.columns[1:, phase.model.integrated]
         within_blocks = _coupling(phase.model) * (blocks == blocks[:, None])
         rank = reverse_cuthill_mckee(csr_array(within_blocks)).argsort()
         keys[states] = keys[len(layout.lower) + phase.defects] = rank

@@ -1,6 +1,5 @@
 """`frpm.search`: check its arguments, keep the workers busy, and collect the optima."""
 
-import inspect
 import os
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -10,9 +9,9 @@ from typing import Any, Unpack, cast
 
 from frpm.api.inputs import GuessOptions, opened_guess
 from frpm.api.solution import Solution
-from frpm.api.solve import solve
+from frpm.api.solve import check_option_names
 from frpm.arguments import whole_number
-from frpm.errors import ProblemError, unknown_name, warn_of_doubt
+from frpm.errors import ProblemError, warn_of_doubt
 from frpm.model.parameters import ParameterValues
 from frpm.model.problem import Problem, check_problem
 from frpm.model.units import counted, with_unit
@@ -142,14 +141,10 @@ def search_with_progress(
 
 
 def _job_of(problem: Problem, options: SearchOptions, seed: int) -> SearchJob:
-    known = [*inspect.signature(search).parameters, *inspect.signature(solve).parameters]
-    known = [name for name in known if name not in ("problem", "options", "callback")]
     given: dict[str, Any] = dict(options)
     if given.pop("callback", None) is not None:
         raise ProblemError("a callback cannot follow the iterates of a search, which workers solve")
-    for name in given:
-        if name not in known:
-            raise ProblemError(f"search: {unknown_name(name, 'option', known)}")
+    check_option_names("search", ("starts", "seed", "workers", "scheduler"), given)
     parameters, guess = given.pop("parameters", None), given.pop("guess", None)
     if isinstance(guess, str | os.PathLike):  # a worker may not have the file
         guess = opened_guess(guess, problem, parameters)

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from frpm.collocation.run import FULL_TURNS
 from frpm.model.ends_model import END, EndsModel
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
@@ -31,7 +32,6 @@ MAX_LEVELS = 4  # of a control in one phase
 MAX_BOW = 1.5  # at full reach, of a state's scale
 BOW_SHAPES = np.sin(np.pi * np.outer(TAU, [1, 2, 3])) / [1, 2, 3]
 MAX_TURNS = 2  # that an angle gains or loses at full reach, or half of those it has if that is more
-FULL_TURNS = (2 * np.pi, 360.0)  # in radians and in degrees
 ROUNDING = 1e-6  # of the change in a part of a turn: what a whole one may leave
 # The multiples of these roots spread evenly modulo 1, however many are taken (a Weyl sequence).
 EVEN_STEPS = np.sqrt([2, 3, 7, 11, 13, 19, 23, 29])

@@ -1,4 +1,4 @@
-"""Shooting as collocation's last resort, when no run of that has found anything feasible.
+"""Shooting as collocation's last resort, if that has found no trajectory that holds between nodes.
 
 Every iterate of shooting obeys the dynamics, so it gets past a stiff corner or a bound on a state
 that no coarse mesh can follow. A few knots are enough, since collocation goes on from there.

@@ -196,7 +196,8 @@ def phase_errors(
     residual = (from_nodes @ at_points[:, :count] - between[:, :count]).reshape(
         len(widths), -1, count
     )
-    weights = hamiltonian_weights(model, trajectory, number)[:, :count]
+    in_h = hamiltonian_weights(model, trajectory, number)
+    weights = in_h[:, :count]
     costates = from_nodes @ weights
     cost = lengths * ((costates.reshape(residual.shape) * residual).sum(axis=2) @ GAUSS_WEIGHTS)
     gains = lengths[:, None] * (GAUSS_WEIGHTS @ residual)
@@ -234,7 +235,6 @@ def phase_errors(
     timing += junction_losses(arc, weights, at_points[:, :count], on_a_limit & ~at_a_jump)
     if grid.constant is not None:
         scale = sizes.solver.of_point(model, number)
-        in_h = hamiltonian_weights(model, trajectory, number)
         timing += constant_piece_losses(phase, arc, on_the_grid, in_h, scale)
     excess = np.maximum.reduceat(excess, firsts * len(GAUSS_WEIGHTS))
     return PhaseErrors(

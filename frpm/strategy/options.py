@@ -118,17 +118,16 @@ class Options:
         accuracy = self.accuracy and max(self.accuracy, SCREENING_ACCURACY)
         return replace(self, accuracy=accuracy, max_iterations=most)
 
-    def after(self, rough: SolutionData) -> "Options":
+    def for_refining(self, rough: SolutionData) -> "Options":
         """Those that refine a screened solution: on its own mesh, in what is left of the limits."""
-        seconds, iterations = self.time_limit, self.max_iterations
-        has_starting_mesh = self.accuracy and self.method == "collocation"
+        seconds, iterations, given = self.time_limit, self.max_iterations, self.given
+        if self.accuracy and self.method == "collocation":  # so `nodes` was only the starting mesh
+            given = {**given, "nodes": None, "segments": None}
         return replace(
             self,
             time_limit=seconds and max(seconds - rough.solve_seconds, 0.0),
             max_iterations=iterations and iterations - rough.iterations,
-            given={**self.given, "nodes": None, "segments": None}
-            if has_starting_mesh
-            else self.given,
+            given=given,
         )
 
     def settings(self) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from frpm.api.inputs import GuessOptions
 from frpm.api.solve import solve
 from frpm.autodiff.graph import Program
 from frpm.model.constraints import slot_expressions
@@ -32,7 +33,6 @@ from frpm.model.traced_functions import Expression, TracedFunctions
 from frpm.solution.data import SolutionData
 from frpm.strategy.options import DEFAULT_ACCURACY, read_scheme
 from frpm.sweeps.plans import summarized
-from frpm.sweeps.worker import GuessOptions
 
 PROBE_COUNT = 48  # the points at which each function is evaluated
 MIN_PROBE_RADIUS = 0.01  # around the guess, in each variable's typical size

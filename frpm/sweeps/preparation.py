@@ -1,6 +1,5 @@
 """What comes before the first case: check and compile the problem, and check a file to resume."""
 
-import inspect
 import math
 import sqlite3
 from collections.abc import Iterable, Iterator
@@ -15,10 +14,10 @@ import numpy as np
 import frpm
 from frpm.api.inputs import GuessOptions, read_problem
 from frpm.api.prepared import PreparedProblem
-from frpm.api.solve import solve
+from frpm.api.solve import check_option_names
 from frpm.arguments import number_within, whole_number
 from frpm.collocation.parametric import ParametricNLP
-from frpm.errors import ProblemError, unknown_name
+from frpm.errors import ProblemError
 from frpm.files.packing import unpack
 from frpm.model.model import Model
 from frpm.model.problem import Problem
@@ -52,12 +51,7 @@ def check_options(options: GuessOptions) -> None:
     """Check the options' names, and the limits. `precompile` checks the other values."""
     if options.get("callback") is not None:
         raise ProblemError("a callback cannot follow the iterates in a sweep; use progress=")
-    known = list(inspect.signature(solve).parameters)[1:]
-    for name in options:
-        if name not in known:
-            raise ProblemError(
-                f"sweep: {unknown_name(name, 'option', [*_SWEEP_ARGUMENTS, *known])}"
-            )
+    check_option_names("sweep", _SWEEP_ARGUMENTS, options)
     if (iterations := options.get("max_iterations")) is not None:
         whole_number(iterations, "max_iterations", 0)
     if (seconds := options.get("time_limit")) is not None:

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 import pytest
 from fermenter import FERMENTER
+from known_problems import known
 from scaling_cases import EFFORT, effort, mover, nearly_met_by_the_guess, weak_control
 
 import frpm
@@ -67,50 +68,6 @@ def fast_actuator(bandwidth):
         controls={"w": Control(lower=0, upper=2)},
         dynamics=lambda t, x, u, p: {"y": bandwidth * (u.w - x.y)},
         running_cost=lambda t, x, u, p: (x.y - 1 - t / 2) ** 2 + t,
-    )
-
-
-def route_on_a_spheroid():
-    """From New York to London. The length is that of PSOPT's `geodesic` example."""
-    speed = 900
-    axes = np.array([6384.0, 6384.0, 6353.0])
-    polar = np.radians(90 - np.linspace(40.6413, 51.47, 30))
-    around = np.radians(360 - np.linspace(73.7781, 0.4543, 30))
-
-    def direction(a, b):
-        return np.array([np.sin(a) * np.cos(b), np.sin(a) * np.sin(b), np.cos(a)])
-
-    route = direction(polar, around).T * axes
-    hops = np.diff(route, axis=0)
-    lengths = np.linalg.norm(hops, axis=1)
-    times = np.linspace(0, lengths.sum() / speed, 30)
-    return 5549.682, frpm.Problem(
-        states={
-            "r": frpm.State(
-                size=3,
-                initial=route[0],
-                final=route[-1],
-                lower=-axes,
-                upper=axes,
-                guess=(times, route),
-            )
-        },
-        controls={
-            "a": frpm.Control(
-                lower=0, upper=np.pi, guess=(times[:-1], np.arccos(hops[:, 2] / lengths))
-            ),
-            "b": frpm.Control(
-                lower=0,
-                upper=2 * np.pi,
-                guess=(times[:-1], np.arctan2(hops[:, 1], hops[:, 0]) % (2 * np.pi)),
-            ),
-        },
-        final_time=frpm.Free(guess=times[-1], lower=3, upper=10),
-        dynamics=lambda t, x, u, p: speed * direction(u.a, u.b),
-        running_cost=lambda t, x, u, p: speed,
-        constraints={
-            "surface": frpm.PathConstraint(lambda t, x, u, p: np.sum((x.r / axes) ** 2), equals=1)
-        },
     )
 
 
@@ -380,7 +337,8 @@ def test_a_first_scale_that_is_far_off_is_corrected(case):
 def test_a_brief_stretch_on_the_wrong_bound_of_an_angle_is_found(monkeypatch):
     """On this poor scale the solver ends the route with a heading of 2π, for 1% of the time."""
     monkeypatch.setattr(rules, "objective_by_duration", zero)
-    assert rescalings(*route_on_a_spheroid()) < np.inf
+    route = known("geodesic_spheroid")
+    assert rescalings(route.EXPECTED, route.problem) < np.inf
 
 
 @pytest.mark.ipopt

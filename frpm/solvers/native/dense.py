@@ -199,6 +199,12 @@ def swap_rows(rows: Floats, first: int, second: int, width: int) -> None:
 
 
 @inner
+def band_rows(band: int) -> int:
+    """The entries of a column in LAPACK's band storage, which leaves room for pivoting's fill."""
+    return 3 * band + 1
+
+
+@inner
 def divide_banded(
     lu: Floats, size: int, band: int, pivots: Indices, rows: Floats, width: int
 ) -> None:
@@ -207,12 +213,12 @@ def divide_banded(
     `rows` is as in `divide_small`. LAPACK's dgbtrs would take its rows one by one.
     """
     for j in range(size):
-        diagonal, above = j * (3 * band + 1) + 2 * band, min(j, 2 * band)
+        diagonal, above = j * band_rows(band) + 2 * band, min(j, 2 * band)
         for i in range(width - DIVIDE_LANES, -DIVIDE_LANES, -DIVIDE_LANES):
             places = j * width + i, (j - above) * width + i, width, diagonal - above, above, -i
             _combine(DIVIDE_LANES, rows, lu, places, 1 / lu[np.uint64(diagonal)])
     for j in range(size - 1, -1, -1):
-        diagonal, below = j * (3 * band + 1) + 2 * band, min(size - 1 - j, band)
+        diagonal, below = j * band_rows(band) + 2 * band, min(size - 1 - j, band)
         for i in range(width - DIVIDE_LANES, -DIVIDE_LANES, -DIVIDE_LANES):
             places = j * width + i, (j + 1) * width + i, width, diagonal + 1, below, -i
             _combine(DIVIDE_LANES, rows, lu, places, 1.0)

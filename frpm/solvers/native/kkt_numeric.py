@@ -51,6 +51,7 @@ from frpm.solvers.native.dense import (
     TRANSPOSE,
     UNIT,
     UPPER,
+    band_rows,
     divide_banded,
     divide_small,
     factor_small,
@@ -78,7 +79,6 @@ from frpm.solvers.native.kkt_symbolic import (
     EliminationPlan,
     M,
     Z,
-    band_rows,
 )
 
 # What `factor` returns in place of a count.

@@ -31,6 +31,7 @@ from typing import NamedTuple
 import numpy as np
 
 from frpm.jit import IndexTable, Indices, Integers, IntegerTable, inner, loop
+from frpm.solvers.native.dense import band_rows
 
 # The kinds of unknown: those in X, in L and in V.
 STATE, DEFECT, OTHER = range(3)
@@ -121,12 +122,6 @@ def make_plan(
     plan = empty_plan(*totals)
     _sort_entries(plan, unknowns, places, position, pattern, True)
     return plan
-
-
-@inner
-def band_rows(band: int) -> int:
-    """The entries of a column in LAPACK's band storage, which leaves room for pivoting's fill."""
-    return 3 * band + 1
 
 
 @loop
