@@ -15,6 +15,8 @@ from frpm.arguments import mapping
 from frpm.collocation.method import Collocation, read_given_mesh
 from frpm.collocation.parametric import ParametricNLP, is_collocated
 from frpm.collocation.run import CollocationAttempt, CollocationTrial, SolveTrial
+from frpm.equivalents.independent import check_independent, solved_along_a_state
+from frpm.equivalents.revision import solved_smoothly
 from frpm.errors import ProblemError
 from frpm.model.declarations import Free
 from frpm.model.guesses import Guess
@@ -27,6 +29,7 @@ from frpm.scaling.rules import choose_scaling
 from frpm.scaling.scales import Scaling
 from frpm.solution.accuracy import holds
 from frpm.solution.data import SolutionData
+from frpm.solution.grid import Mesh
 from frpm.solution.ranking import cost_of, error_margin, is_better_solution
 from frpm.solution.record import Settings
 from frpm.solution.trajectory import Trajectory
@@ -67,9 +70,8 @@ class PreparedProblem:
         self._parameters = mapping(parameters, "parameters")
         earlier = guess.settings if isinstance(guess, SolutionData) else {}
         with _solver_errors_as_problem_errors():
-            method_for = _read_method(numeric, options, earlier)
+            self._method = _read_method(numeric, options, earlier)
             self.model = build_model(numeric, options.deriv, self.start)
-            self._method = method_for(self.model)
             compiling = time.perf_counter()
             load_solver(options.first_solver)
         self.model.compile()
@@ -95,12 +97,12 @@ class PreparedProblem:
     def solve(self) -> SolutionData:
         """The optimum, from the guess that was given."""
         budget, self._uncounted_seconds = Budget(self._options, self._uncounted_seconds), 0.0
-        return _solved(self._method, self.scaling, self.start, budget)
+        return _solved(self._method, self.model, self.scaling, self.start, budget)
 
     def solve_from(self, guess: Guess, options: Options) -> SolutionData:
         """The optimum from another guess, with other options but the same kind of derivatives."""
-        budget, method = Budget(options), _read_method(self.model.numeric, options, {})(self.model)
-        return _solved(method, choose_scaling(self.model, guess), guess, budget)
+        budget, method = Budget(options), _read_method(self.model.numeric, options, {})
+        return _solved(method, self.model, choose_scaling(self.model, guess), guess, budget)
 
     def refined(self, rough: SolutionData, values: ParameterValues | None = None) -> SolutionData:
         """The optimum from a screened solution. Its record covers both solves."""
@@ -203,12 +205,32 @@ class PreparedProblem:
         return _Stepped(solution, parametric.meets_its_options(attempt), predicted)
 
 
+class _MethodChoice(NamedTuple):
+    """The method with its options, ready for a model: the user's, or an equivalent of it."""
+
+    options: Options
+    mesh: Mesh | None  # for collocation, if the user gave one
+    made_for: Callable[[Mesh | None, Model], pipeline.Method[Any, Any]]
+
+
 def _solved(
-    method: pipeline.Method, scaling: Scaling, start: Guess | Trajectory, budget: Budget
+    method: _MethodChoice, model: Model, scaling: Scaling, start: Guess | Trajectory, budget: Budget
 ) -> SolutionData:
+    resorts = [_by_way_of_shooting] if method.options.method == "collocation" else []
+
+    def solve(
+        model: Model,
+        scaling: Scaling,
+        start: Guess | Trajectory,
+        mesh: Mesh | None,
+        review: pipeline.Review | None,
+    ) -> SolutionData:
+        made = method.made_for(mesh, model)
+        return pipeline.solve(made, scaling, start, budget, resorts, review)
+
+    smoothly = partial(solved_smoothly, solve=solve, options=method.options, budget=budget)
     with single_threaded_blas(), _solver_errors_as_problem_errors():
-        resorts = [_by_way_of_shooting] if isinstance(method, Collocation) else []
-        return pipeline.solve(method, scaling, start, budget, resorts)
+        return solved_along_a_state(model, scaling, start, method.mesh, smoothly, method.options, budget)
 
 
 class _Stepped(NamedTuple):
@@ -239,17 +261,19 @@ def _by_way_of_shooting(
     return by_way_of_shooting(solve, first, attempt, budget)
 
 
-def _read_method(
-    numeric: NumericProblem, options: Options, earlier: Settings
-) -> Callable[[Model], pipeline.Method]:
+def _read_method(numeric: NumericProblem, options: Options, earlier: Settings) -> _MethodChoice:
     """Check the method's own options, so that a bad one is refused before anything is traced."""
     if options.method == "collocation":
-        return partial(Collocation, options, earlier, read_given_mesh(numeric, options, earlier))
+        if (name := options.given.get("independent")) not in (None, "t"):
+            check_independent(numeric, name)
+        mesh = read_given_mesh(numeric, options, earlier)
+        return _MethodChoice(options, mesh, partial(Collocation, options, earlier))
     # Its compiled loops take a while to load.
     from frpm.shooting.method import Shooting
     from frpm.shooting.options import read_shooting_options
 
-    return partial(Shooting, options, earlier, read_shooting_options(numeric, options.given))
+    own = read_shooting_options(numeric, options.given)
+    return _MethodChoice(options, None, lambda _, model: Shooting(options, earlier, own, model))
 
 
 @contextmanager

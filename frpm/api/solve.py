@@ -29,6 +29,7 @@ def solve(
     callback: Callable[[Progress], object] | None = None,
     points: str | None = None,
     coarse_first: bool = True,
+    independent: str | None = None,
     solver_options: Mapping[str, str | float] | None = None,
     interpolation: ByPhase[str] | None = None,
     knots: ByPhase[Fractions] | None = None,
@@ -65,6 +66,10 @@ def solve(
         points: Collocation only. "flipped" (the default) or "standard" Radau points.
         coarse_first: Collocation only. Whether a fixed mesh is reached by way of coarser ones,
             and a start that fails is retried, on other meshes or with IPOPT.
+        independent: Collocation only. A state that only rises or only falls, such as the true
+            longitude, along which the mesh is laid in place of time. The model and the results
+            stay in time. By default an angle that turns three times or more is taken, unless the
+            mesh is fixed; "t" keeps the time.
         solver_options: Options by name, passed on to IPOPT or SLSQP.
         interpolation: Shooting only. The controls' splines: "constant", "linear", "quadratic" or
             "cubic" (the default), or a dict of those by phase.
@@ -104,7 +109,7 @@ def solve(
         solver=solver, tol=tol, max_iterations=max_iterations, time_limit=time_limit,
         callback=callback, points=points, coarse_first=coarse_first, solver_options=solver_options,
         interpolation=interpolation, knots=knots, limit_points=limit_points, integrator=integrator,
-        integration_tol=integration_tol, steps=steps, max_steps=max_steps,
+        integration_tol=integration_tol, steps=steps, max_steps=max_steps, independent=independent,
     )  # fmt: skip
     found = PreparedProblem(problem, read_options(problem, given), parameters, guess).solve()
     if found.record.assessment.needs_warning:

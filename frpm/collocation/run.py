@@ -13,6 +13,7 @@ from frpm.collocation.warm_start import starting_multipliers, starting_point
 from frpm.errors import ProblemError
 from frpm.forks import cached_property
 from frpm.jacobian.hybrid import NO_VARIABLE
+from frpm.model.angles import FULL_TURNS
 from frpm.model.guesses import Guess
 from frpm.scaling.rules import choose_scaling
 from frpm.scaling.scales import TOLERATED_MISFIT, Scaling
@@ -30,7 +31,6 @@ WARM_BARRIER = 1e-6  # the next mesh then starts with this barrier parameter
 # A Newton run that takes more iterations than these is given up for a recovery.
 MAX_COLD_ITERATIONS = 300
 MAX_WARM_ITERATIONS = 150
-FULL_TURNS = (2 * np.pi, 360.0)  # in radians and in degrees
 UNCHANGED = 1e-9  # a scaled change in the constraints and the objective that is only rounding
 
 

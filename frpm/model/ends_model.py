@@ -79,6 +79,7 @@ class EndsModel:
         scalar_constraints: Their components, and the constraints that come from end values,
             continuity, times and the bounds of parameters.
         continuity_constraints: The indices of the scalar constraints that join phases.
+        time_constraints: Those of them that limit a time or a duration.
         integral_terms: For each phase, pairs of a component of its integrands and the index of a
             scalar constraint to which its integral adds.
         jumps: The slots of the jumps into each phase, by its number; under None, of those after
@@ -97,11 +98,17 @@ class EndsModel:
         self.scalar_constraints: list[ScalarConstraint] = []
         self.constraints: list[Quantity] = []
         self.continuity_constraints: list[int] = []
+        self.time_constraints: list[ScalarConstraint] = []
         self.integral_terms: list[list[tuple[int, int]]] = [[] for _ in phases]
         self.cost: Expression = ()
         self.jumps: dict[int | None, list[Slots]] = {}
+        self._add_declared()
+        self._add_times_and_parameters()
 
-        problem, names = numeric.problem, [phase.name for phase in phases]
+    def _add_declared(self) -> None:
+        """Add the jumps, the costs, and the constraints on all but times and parameters."""
+        problem, phases = self.numeric.problem, self.phases
+        names = [phase.name for phase in phases]
         self._final_jumps: Callables = ()
         for name, link in problem.links.items():
             if isinstance(link, Link) and link.jump:
@@ -120,7 +127,6 @@ class EndsModel:
                     f"link {name!r}", "end, start, p", link.function, ends, is_constraint=True
                 )
                 self._add_constraint(self._quantity(name, slots, None), link)
-        self._add_times_and_parameters()
 
     @cached_property
     def results(self) -> list[Expression]:
@@ -336,6 +342,7 @@ class EndsModel:
             unit, place = self.numeric.problem.time_unit, self.phases[time.phase].numeric.place
             quantity = Quantity(time.name, "the", (), unit, (value,), phase=time.phase, place=place)
             self._impose(quantity, [time.condition])
+            self.time_constraints.append(self.scalar_constraints[-1])
         for name, part in parameters.free.slices.items():
             slots = range(self.layout.first_parameter, self.traced.width)[part]
             shape, unit = parameters.free.shapes[name], parameters.units[name]

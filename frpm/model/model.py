@@ -1,6 +1,6 @@
 """`Model`: a problem with its functions checked and traced, ready for any method."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import dataclass, replace
 from importlib import import_module
@@ -48,12 +48,18 @@ class Model:
     smoothing_width: float = 0.0  # see `with_smoothed_kinks`
 
     @classmethod
-    def of(cls, numeric: NumericProblem, scheme: str, guess: Guess | None = None) -> "Model":
+    def of(
+        cls,
+        numeric: NumericProblem,
+        scheme: str,
+        guess: Guess | None = None,
+        ends_model: Callable[..., EndsModel] = EndsModel,
+    ) -> "Model":
         """Trace the user's functions, and check them near `guess`, or near the declared one."""
         sizes = sizes_from_guess(numeric)
         points, at_ends = _samples(numeric, guess or numeric.guess, sizes)
         phases = tuple(PhaseModel(numeric, k, samples, scheme) for k, samples in enumerate(points))
-        ends = EndsModel(numeric, phases, at_ends, scheme)
+        ends = ends_model(numeric, phases, at_ends, scheme)
         return cls(numeric, scheme, sizes, phases, ends, end_facts(ends, sizes))
 
     @property

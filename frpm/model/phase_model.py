@@ -42,6 +42,7 @@ class PhaseModel:
             declared path constraints, and `integrands` belong to the integral constraints.
         path_constraints: The scalar constraints along the phase: on the variables whose limits
             cannot be bounds, and then the declared ones.
+        declared_constraints: The problem's and the phase's, of every kind, as they were given.
         sources: The user's function behind each path or integral constraint.
         kinds: What each name stands for, for messages.
     """
@@ -79,7 +80,8 @@ class PhaseModel:
         self.constraints: dict[str, Quantity] = {}
         self.integrands: dict[str, Quantity] = {}
         self.sources: dict[str, returns.PathFunction] = {}
-        for name, declared in {**problem.constraints, **phase.constraints}.items():
+        self.declared_constraints = {**problem.constraints, **phase.constraints}
+        for name, declared in self.declared_constraints.items():
             if isinstance(declared, PathConstraint):
                 self.constraints[name] = self._constraint(name, declared)
             elif isinstance(declared, IntegralConstraint):

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from frpm.collocation.run import FULL_TURNS
+from frpm.model.angles import FULL_TURNS, response
 from frpm.model.ends_model import END, EndsModel
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
@@ -32,7 +32,6 @@ MAX_LEVELS = 4  # of a control in one phase
 MAX_BOW = 1.5  # at full reach, of a state's scale
 BOW_SHAPES = np.sin(np.pi * np.outer(TAU, [1, 2, 3])) / [1, 2, 3]
 MAX_TURNS = 2  # that an angle gains or loses at full reach, or half of those it has if that is more
-ROUNDING = 1e-6  # of the change in a part of a turn: what a whole one may leave
 # The multiples of these roots spread evenly modulo 1, however many are taken (a Weyl sequence).
 EVEN_STEPS = np.sqrt([2, 3, 7, 11, 13, 19, 23, 29])
 REACH_STEP = (5**0.5 - 1) / 2
@@ -190,16 +189,8 @@ def _angles(model: Model, phase: PhaseModel) -> dict[int, float]:
     at_the_end = model.ends.layout.variables(phase.number, END)
     for state in np.flatnonzero(is_free[: phase.states.size]).tolist():
         for turn in reversed(FULL_TURNS):
-            is_read, repeats = _response(phase, state, turn)
-            read_at_the_end, repeats_at_the_end = _response(model.ends, at_the_end[state], turn)
+            is_read, repeats = response(phase, state, turn)
+            read_at_the_end, repeats_at_the_end = response(model.ends, at_the_end[state], turn)
             if repeats.all() and (is_read.any() or (read_at_the_end & repeats_at_the_end).any()):
                 found[state] = turn
     return found
-
-
-def _response(part: PhaseModel | EndsModel, index: int, turn: float) -> tuple[np.ndarray, ...]:
-    """By result: whether it changes with this input, and whether it repeats after a full turn."""
-    points = np.tile(part.traced.samples[0], (3, 1))
-    points[:, index] += 0, turn / 7, turn
-    here, partly, fully = part.traced.evaluator(part.results, nearby=True)(points)
-    return partly != here, np.abs(fully - here) <= ROUNDING * np.abs(partly - here)

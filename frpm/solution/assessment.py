@@ -14,6 +14,7 @@ Fault = Literal[
     "limit_exceeded",  # a bound or a path constraint is violated where it is not imposed
     "not_optimal",  # a better trajectory is known, or a restart still improves this one
     "jump",  # the model jumps with a state, which no derivative shows the solver
+    "sliding",  # the motion stays on a surface on which the model switches
     "missed_event",  # the model does something brief between two nodes
     "misleading_derivative",  # the model rounds or steps, so its derivatives miss what it does
     "unbounded",  # the objective keeps improving as a variable grows
@@ -30,6 +31,7 @@ Caution = Literal[
 Remark = Literal[
     "advice",  # what the user might try
     "dependent_constraints",  # the dynamics already imply a constraint
+    "equivalent",  # it was solved in another form, which has the same optimum
     "kink",  # the solution rests on a corner of the model
     "loose_tolerance",  # the solver stopped near its tolerance
     "no_cost",  # any feasible controls would do

@@ -289,7 +289,7 @@ def _narrow(
     for segment, (first, last) in enumerate(pairwise(edges.searchsorted(grid.breaks).tolist())):
         own = errors[first:last]
         if last - first > grid.degrees[segment] and own.max() > 0:
-            notable = first + np.flatnonzero(own > NEGLIGIBLE * own.max())
+            notable = first + np.flatnonzero(own >= NEGLIGIBLE * own.max())
             start, end = edges[notable[0]], edges[notable[-1] + 1]
             after = grid.fractions.searchsorted(end)
             if end - start < NARROW * (grid.fractions[after] - grid.fractions[after - 1]):

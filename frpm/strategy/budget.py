@@ -31,6 +31,7 @@ class Budget:
         self.history: list[Step] = []
         self.iterates: list[Iterate] = []
         self.retries: dict[int, str] = {}  # how each run that was a retry differed, by its number
+        self.note = ""  # for the history, of each run that has none of its own
         self.interrupted: Status | None = None  # why no further run may start
 
     @property
@@ -91,7 +92,7 @@ class Budget:
         trial, result = attempt.trial, attempt.solved.result
         figures = result.iterations, attempt.objective, error
         self.history.append(
-            Step(nodes, segments, trial.solver, result.status, *figures, trial.note)
+            Step(nodes, segments, trial.solver, result.status, *figures, trial.note or self.note)
         )
         if trial.recovery:
             self.mark_as_retry(len(self.history) - 1, trial.recovery)

@@ -30,7 +30,7 @@ Fractions = int | Sequence[float] | np.ndarray  # a count, or fractions of the p
 
 # The options that one method alone takes.
 _OWN_OPTIONS = {
-    "collocation": ("nodes", "points", "coarse_first"),
+    "collocation": ("nodes", "points", "coarse_first", "independent"),
     "shooting": (
         "interpolation", "knots", "limit_points", "integrator", "integration_tol", "steps",
         "max_steps",
@@ -81,6 +81,7 @@ class SolveOptions(TypedDict, total=False):
     callback: Callable[[Progress], object] | None
     points: str | None
     coarse_first: bool
+    independent: str | None
     solver_options: Mapping[str, str | float] | None
     interpolation: ByPhase[str] | None
     knots: ByPhase[Fractions] | None

@@ -14,7 +14,7 @@ A `Method` supplies each step. This file only puts them in order.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Generic, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol
 
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
@@ -42,6 +42,8 @@ Solve = Callable[[Trial[MeshT]], Attempt[MeshT, SolvedT]]
 Reformulation = Callable[
     [Solve[MeshT, SolvedT], Trial[MeshT], Attempt[MeshT, SolvedT], Budget], Attempt[MeshT, SolvedT]
 ]
+# It is shown each attempt, and told whether that is the last. It may raise, to end the solve.
+Review = Callable[[Attempt[Any, Any], bool], None]
 
 
 @dataclass(frozen=True)
@@ -103,16 +105,22 @@ def solve(
     guess: Guess | Trajectory,
     budget: Budget,
     last_resorts: Sequence[Reformulation[MeshT, SolvedT]] = (),
+    review: Review | None = None,
 ) -> SolutionData:
     """The whole pipeline, from the guess to the assessed solution.
 
     `last_resorts` follow the method's own reformulations. They may use another method.
     """
 
+    def run_once(trial: Trial[MeshT], budget: Budget) -> Attempt[MeshT, SolvedT]:
+        attempt = method.run(trial, budget)
+        if review and not budget.interrupted:
+            review(attempt, False)
+        return attempt
+
     def run(trial: Trial[MeshT]) -> Attempt[MeshT, SolvedT]:
-        return settled(
-            run_with_recoveries(method, budget, trial), method.run, budget, leads_on=True
-        )
+        attempt = run_with_recoveries(method, run_once, budget, trial)
+        return settled(attempt, method.run, budget, leads_on=True)
 
     def run_and_refine(trial: Trial[MeshT]) -> Attempt[MeshT, SolvedT]:
         attempt = method.refine(run(trial), run, budget)
@@ -131,19 +139,24 @@ def solve(
             if found.has_solution or is_refuted or not attempt.has_solution:
                 attempt = found
     attempt = improved(attempt, run_and_refine, budget)
+    if review:
+        review(attempt, True)
     return solution_of(first.model, attempt, method.report(attempt, budget), budget)
 
 
 def run_with_recoveries(
-    method: Method[MeshT, SolvedT], budget: Budget, trial: Trial[MeshT]
+    method: Method[MeshT, SolvedT],
+    run: Callable[[Trial[MeshT], Budget], Attempt[MeshT, SolvedT]],
+    budget: Budget,
+    trial: Trial[MeshT],
 ) -> Attempt[MeshT, SolvedT]:
     """Run a trial, and then the recoveries' trials, until one converges or the budget ends."""
-    attempts = [method.run(trial, budget)]
+    attempts = [run(trial, budget)]
     retries = _retries(method.recoveries, attempts[0])
     while not (attempts[-1].converged or budget.interrupted):
         if (retry := next(retries, None)) is None:
             return method.choose(attempts)
-        attempts.append(method.run(retry, budget))
+        attempts.append(run(retry, budget))
     return attempts[-1]
 
 

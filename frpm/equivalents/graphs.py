@@ -1,0 +1,146 @@
+"""The graph of a phase's functions, or of the ends', to evaluate node by node and to copy."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import numpy as np
+
+from frpm.autodiff.graph import Graph, Operation, evaluate_step
+from frpm.autodiff.rules import RULES
+from frpm.autodiff.tracing.tracer import Tape
+from frpm.model.constraints import slot_expressions
+from frpm.model.fields import component_names
+from frpm.model.model import Model
+from frpm.model.restated import declared_results, declared_slots
+
+ORDERINGS = ("less", "less_equal")
+
+# By node: a value to take the place of its own, or a function that makes one from its own.
+Overrides = Mapping[int, float | np.ndarray | Callable[[np.ndarray], np.ndarray]]
+
+
+class ModelGraph(Graph):
+    """The functions of one phase, or with `number` None those of the ends. All must be traced.
+
+    Attributes:
+        results: The nodes of a phase's `declared_results`, or of the ends' `declared_slots`.
+        first_limit: The results from here on are path constraints.
+        choices: The bits of the variables that can jump: the controls, or at the ends all.
+        time: The bit of t, or 0 at the ends.
+    """
+
+    def __init__(self, model: Model, number: int | None) -> None:
+        super().__init__()
+        self.number, self.constants = number, model.parameters.constant_values
+        self.parameters = component_names(model.parameters.free)
+        if number is None:
+            traced, expressions = model.ends.traced, slot_expressions(declared_slots(model.ends))
+            self.first_limit, self.choices, self.time = len(expressions), -1, 0
+            self.names = [""] * (traced.width - len(self.parameters)) + self.parameters
+        else:
+            phase = model.phases[number]
+            traced, expressions = phase.traced, tuple(declared_results(phase))
+            self.first_limit = phase.first_path_result
+            self.choices, self.time = bits(phase.algebraic.tolist()), 1 << phase.width
+            self.names = [*component_names(phase.numeric.layout), "t", *self.parameters]
+        program, self.samples = traced.program(expressions), traced.samples
+        assert program is not None
+        nodes: list[int] = []
+        for name, operands, data in program.steps:
+            nodes.append(self._add(Operation(name, tuple(nodes[k] for k in operands), data)))
+        self.results = [nodes[k] for k in program.levels[0]]
+
+    def _add(self, step: Operation) -> int:
+        """Insert a step, but √(a·a) as |a|, so that it is one kind of corner however written."""
+        if step.name == "sqrt":
+            name, factors, _ = self.steps[step.operands[0]]
+            if name == "multiply" and (a := factors[0]) == factors[1]:
+                is_negative = self.apply("less", a, self.zero)
+                return self.apply("select", is_negative, self.apply("negative", a), a)
+        return self.insert(step)
+
+    def named(self, *names: str) -> list[int]:
+        """The nodes of these operations that depend on a variable."""
+        return [k for k, step in enumerate(self.steps) if step.name in names and self.reach[k]]
+
+    def argument_and_threshold(self, condition: int) -> tuple[int, int | None]:
+        """A condition's operands. A table's knot or a constant is the second; a rounding has none."""
+        first, *second = self.steps[condition].operands
+        if second and self.reach[second[0]] and (not self.reach[first] or self.steps[first].name == "pick"):
+            return second[0], first
+        return first, second[0] if second else None
+
+    def downstream(self, node: int) -> set[int]:
+        """The node, and all that depend on it."""
+        found = {node}
+        for k in range(node + 1, len(self.steps)):
+            if not found.isdisjoint(self.steps[k].operands):
+                found.add(k)
+        return found
+
+    def label(self, nodes: Iterable[int]) -> str:
+        """The names of the variables that these nodes read, for a message."""
+        read = sorted({j for node in nodes for j in self.variables_of(node)})
+        names = dict.fromkeys(self.names[j].partition("[")[0] for j in read)
+        return ", ".join(filter(None, names)) or "the end values"
+
+    @np.errstate(all="ignore")
+    def values(self, points: np.ndarray, overrides: Overrides | None = None) -> np.ndarray:
+        """Every node at these points, of shape (nodes, points).
+
+        A cosine that rounding has put above 1 gives the angle 0.
+        """
+        values, overrides = np.empty((len(self.steps), len(points))), overrides or {}
+        for k, step in enumerate(self.steps):
+            if step.name == "variable":
+                values[k] = points[:, step.data]
+            elif step.name == "constant":
+                values[k] = self.constants[step.data]
+            elif step.name == "arccos":
+                values[k] = np.arccos(np.minimum(values[step.operands[0]], 1.0))
+            else:
+                values[k] = evaluate_step(step, [values[j] for j in step.operands])
+            if (given := overrides.get(k)) is not None:
+                values[k] = given(values[k]) if callable(given) else given
+        return values
+
+
+class GraphCopy:
+    """A `ModelGraph` as it is copied onto a tape, with other inputs and with some branches held.
+
+    `nodes` has the new node of each one that is copied so far.
+    """
+
+    def __init__(
+        self, source: ModelGraph, tape: Tape, inputs: Sequence[int], held: Mapping[int, float]
+    ) -> None:
+        self.source, self.tape, self.inputs, self.held = source, tape, inputs, held
+        self.nodes: list[int] = []
+
+    def of(self, node: int, operands: Sequence[int]) -> int:
+        """A node's operation on these new operands, simplified where that is possible."""
+        (name, _, data), tape = self.source.steps[node], self.tape
+        if node in self.held:
+            return tape.literal(self.held[node])
+        if name == "variable":
+            return self.inputs[data]
+        if name in RULES:
+            return tape.apply(name, *operands)
+        step = Operation(name, tuple(operands), data)
+        if name == "pick" and operands[0] in tape.literals:
+            return tape.literal(evaluate_step(step, [tape.literals[operands[0]]]))
+        return tape.insert(step)
+
+    def completed(self, rewrite: Callable[[int], None] = lambda node: None) -> "GraphCopy":
+        """Copy every node. After each, `rewrite` may put another in its place in `nodes`."""
+        for k, step in enumerate(self.source.steps):
+            self.nodes.append(self.of(k, [self.nodes[j] for j in step.operands]))
+            rewrite(k)
+        return self
+
+    @property
+    def results(self) -> list[int]:
+        return [self.nodes[k] for k in self.source.results]
+
+
+def bits(positions: Iterable[int]) -> int:
+    return sum(1 << j for j in set(positions))
