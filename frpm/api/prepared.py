@@ -39,6 +39,7 @@ from frpm.solvers.nlp import SolverError
 from frpm.solvers.threads import single_threaded_blas
 from frpm.strategy import pipeline
 from frpm.strategy.budget import Budget
+from frpm.strategy.changed_guesses import without_absurd_phases
 from frpm.strategy.options import Options, SolveOptions, read_options
 
 MAX_DEPARTURE = 1e-2  # of the objective, summed over a chain of warm starts
@@ -230,6 +231,8 @@ def _solved(
 
     smoothly = partial(solved_smoothly, solve=solve, options=method.options, budget=budget)
     with single_threaded_blas(), _solver_errors_as_problem_errors():
+        if resorts and isinstance(start, Guess) and (flown := without_absurd_phases(model, start)) is not start:
+            start, scaling = flown, choose_scaling(model, flown)
         return solved_along_a_state(model, scaling, start, method.mesh, smoothly, method.options, budget)
 
 

@@ -17,7 +17,9 @@ of Leyffer, López-Calva and Nocedal, SIAM J. Optim. 17, 2006).
 Where each aᵢ is a control, n·dᵢ takes that control's place. This is always exact.
 
 **An angle** θ = arccos c has an infinite slope at c = 1, and is NaN just past it. But θ² is analytic
-in c. So a square is taken from its series, and under a small angle θ₀, θ itself becomes
+in c, and is taken from its series. A constraint a·θ ≤ b becomes (a²θ² + b²) / 2b ≤ b, which has
+the same value and gradient on its limit, and so the same multiplier. In any other use, under a
+small angle θ₀, θ becomes
 
     θ²·(3 − θ²/θ₀²) / 2θ₀,
 
@@ -27,8 +29,11 @@ which meets it smoothly at θ₀. That is exact unless the angle is smaller wher
 """
 
 import math
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import or_
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -41,6 +46,7 @@ from frpm.equivalents.graphs import ORDERINGS, GraphCopy, ModelGraph
 
 NEAR = 1e-2  # of what its argument may move: a point this near to a corner may be held there
 FARTHER = 5.0  # times that. States rest on a fold if half the nodes so near it are `NEAR` it
+ON = 1e-3  # likewise: one node this near may be what stops a solver, though the states only pass
 MAX_FOLDS = 12  # that one look at a phase, or at the ends, may add: those with the most nodes
 PROBE = 1e-5  # of what an argument may move: the step that tells a jump or a corner from a curve
 NOISE = 1e-12  # of a value: a smaller difference may be rounding
@@ -196,21 +202,42 @@ class Angle:
         return []
 
     def smooth(self, copy: GraphCopy, node: int, added: Sequence[Scalar]) -> Scalar:
+        angle, square = self._angle_and_square(copy)
+        if node != self.node:
+            others = Counter(_factors(copy.source, node)) - Counter({self.node: 2})
+            return math.prod((Tracer(copy.tape, copy.nodes[k]) for k in others.elements()), start=square)
+        share = square / self.small**2
+        rounded = self.small / 2 * share * (3 - select(share < 0, 0.0, share))
+        return select(share < 1, rounded, angle)
+
+    def squared_limits(self, copy: GraphCopy) -> dict[int, Scalar]:
+        """By the number of a result, the new form of each constraint that is linear in the angle."""
+        graph, tape, found = copy.source, copy.tape, {}
+        at = [graph.values(graph.samples, {self.node: angle})[graph.results] for angle in (0, 1, 2)]
+        for k, limits in graph.limits.items():
+            offset, slope = at[0][k], at[1][k] - at[0][k]
+            is_linear = np.allclose(at[2][k] - at[1][k], slope, rtol=1e-9, atol=0) and slope.all()
+            # A limit that asks for an angle above zero is either the only one, or has no square.
+            sides = [(limit - offset) * slope > 0 for limit in dict.fromkeys(limits) if math.isfinite(limit)]
+            binding = [limit for limit, side in zip(filter(math.isfinite, dict.fromkeys(limits)), sides) if side.all()]
+            if is_linear and len(binding) == 1:
+                without, with_one = (
+                    Tracer(tape, copy.varied(graph.results[k], self.node, angle)) for angle in (tape.zero, tape.one)
+                )
+                a, b = with_one - without, binding[0] - without
+                square = (a * a * self._angle_and_square(copy)[1] + b * b) / (2 * b)
+                found[k] = square + without
+        return found
+
+    def _angle_and_square(self, copy: GraphCopy) -> tuple[Scalar, Scalar]:
         graph = copy.source
         cosine = Tracer(copy.tape, copy.nodes[_unclipped(graph, graph.steps[self.node].operands[0])])
         angle, versine = apply("arccos", cosine), 1 - cosine
         series: Scalar = 0.0
         for coefficient in reversed(ANGLE_SQUARED):
             series = (series + coefficient) * versine
-        series = select(versine < 0, (ANGLE_SQUARED[0] + 0 * versine) * versine, series)
-        square = select(versine < SERIES_RANGE, series, angle * angle)
-        if node != self.node:
-            others = _factors(graph, node)
-            others.remove(self.node), others.remove(self.node)  # type: ignore[func-returns-value]
-            return math.prod((Tracer(copy.tape, copy.nodes[k]) for k in others), start=square)
-        share = square / self.small**2
-        rounded = self.small / 2 * share * (3 - select(share < 0, 0.0, share))
-        return select(share < 1, rounded, angle)
+        series = select(versine < 0, versine * (2 + versine / (3 - versine)), series)  # no angle
+        return angle, select(versine < SERIES_RANGE, series, angle * angle)
 
 
 Corner: TypeAlias = Fold | Norm | Angle
@@ -310,7 +337,8 @@ def corners_met(
         near, farther = ((np.abs(distance) <= n * NEAR * size).sum() for n in (1, FARTHER))
         if reads & graph.choices:
             return int(near + (distance.min() < 0 < distance.max()))
-        return int(near * (near > 1 and 2 * near >= farther))
+        is_on = np.abs(distance).min() <= ON * size
+        return int(near * (is_on or (near > 1 and 2 * near >= farther)))
 
     def nearest(distance: np.ndarray) -> np.ndarray:
         return np.argsort(np.abs(distance))[:PROBED_POINTS]
@@ -326,11 +354,14 @@ def corners_met(
                 found.append(norm)
     held = []
     for argument, knot in _knots(graph):
-        fold, reads = Fold(argument, knot, (), 1.0), graph.reach[argument]
-        moved = changes[argument] - (changes[knot] if isinstance(knot, int) else 0.0)
-        size, reads = float(np.median(np.abs(moved))), reads | (graph.reach[knot] if isinstance(knot, int) else 0)
-        if size and fold not in known and reads & ~graph.time:
-            held.append((nodes_held(fold.distance(values), size, reads), fold, size))
+        fold, both = Fold(argument, knot, (), 1.0), [argument, *[knot] * isinstance(knot, int)]
+        distance, reads = fold.distance(values), reduce(or_, (graph.reach[k] for k in both))
+        # What its scales let the argument move, unless its own range and the knot are far less.
+        size = float(np.median(np.abs(np.subtract.reduce(changes[both]))))
+        if not isinstance(knot, int):
+            size = min(size, max(np.ptp(distance), abs(knot) or NEAR * size))
+        if size > 0 and fold not in known and reads & ~graph.time:
+            held.append((nodes_held(distance, size, reads), fold, size))
     folds: list[Corner] = []
     for count, fold, size in sorted(held, key=lambda entry: -entry[0]):
         if count and len(folds) < MAX_FOLDS:

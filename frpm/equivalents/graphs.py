@@ -24,6 +24,7 @@ class ModelGraph(Graph):
     Attributes:
         results: The nodes of a phase's `declared_results`, or of the ends' `declared_slots`.
         first_limit: The results from here on are path constraints.
+        limits: By the number of a result, its lower and upper limit, if they are numbers.
         choices: The bits of the variables that can jump: the controls, or at the ends all.
         time: The bit of t, or 0 at the ends.
     """
@@ -35,13 +36,17 @@ class ModelGraph(Graph):
         if number is None:
             traced, expressions = model.ends.traced, slot_expressions(declared_slots(model.ends))
             self.first_limit, self.choices, self.time = len(expressions), -1, 0
+            constraints, first = model.ends.scalar_constraints, 0
             self.names = [""] * (traced.width - len(self.parameters)) + self.parameters
         else:
             phase = model.phases[number]
             traced, expressions = phase.traced, tuple(declared_results(phase))
-            self.first_limit = phase.first_path_result
+            self.first_limit = first = phase.first_path_result
+            constraints = phase.path_constraints
             self.choices, self.time = bits(phase.algebraic.tolist()), 1 << phase.width
             self.names = [*component_names(phase.numeric.layout), "t", *self.parameters]
+        limits = {c.expression: (c.lower, c.upper) for c in constraints}
+        self.limits = {k: limits[e] for k, e in enumerate(expressions) if k >= first and e in limits}
         program, self.samples = traced.program(expressions), traced.samples
         assert program is not None
         nodes: list[int] = []
@@ -136,6 +141,14 @@ class GraphCopy:
             self.nodes.append(self.of(k, [self.nodes[j] for j in step.operands]))
             rewrite(k)
         return self
+
+    def varied(self, node: int, changed: int, new: int) -> int:
+        """The copy of a node as it would be if that of an earlier one, `changed`, were `new`."""
+        varied = {changed: new}
+        for k in range(changed + 1, node + 1):
+            if not varied.keys().isdisjoint(operands := self.source.steps[k].operands):
+                varied[k] = self.of(k, [varied.get(j, self.nodes[j]) for j in operands])
+        return varied.get(node, self.nodes[node])
 
     @property
     def results(self) -> list[int]:

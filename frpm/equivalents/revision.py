@@ -55,6 +55,7 @@ MAX_FORMS = 24
 MAX_FIRMNESS = 3
 GUESS_EDGES = np.linspace(0, 1, 513)  # between which a guess is searched for crossings
 ROUGH = 1e-3  # relative: how far a guess, or a run that failed, is trusted
+NEARLY_FEASIBLE = 0.1  # relative: a run that fails further off than this shows nothing of corners
 STUCK = ("stalled", "iteration_limit")
 
 SLIDES = (
@@ -256,7 +257,7 @@ class _Revision:
             if (inexactness := _inexactness(smooth, self._graphs, attempt)) > allowed:
                 faults.append(Finding("accuracy", INEXACT.format(inexactness)))
                 revised = replace(form, firmness=form.firmness + 1)
-        if revised == form and is_stuck:
+        if revised == form and is_stuck and attempt.solved.violation < NEARLY_FEASIBLE:
             revised = replace(form, corners=(*form.corners, *self._met(trajectory)))
         self._faults = faults if is_last else self._faults
         if self._budget.interrupted or (revised == form and not (faults and is_last)):

@@ -123,6 +123,9 @@ class _Lifting:
                     copy.nodes[node] = tape.node_of(corner.smooth(copy, node, own))
 
         results = copy.completed(rewrite).results
+        for angle in (corner for corner in self.corners if isinstance(corner, Angle)):
+            for k, value in angle.squared_limits(copy).items():
+                results[k] = tape.node_of(value)
         penalty: Scalar = sum(c.penalty(own) for c, own in lifted if isinstance(c, Fold))
         conditions = [value for corner, own in lifted for value in corner.conditions(copy, own)]
         penalty = tape.node_of(stake * self._factor * penalty)

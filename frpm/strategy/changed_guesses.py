@@ -1,5 +1,6 @@
 """Other guesses, made from the user's, for a retry or for a search."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -7,10 +8,13 @@ import numpy as np
 from frpm.model.guesses import Curve, Guess, read_guess
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
+from frpm.solution.propagation import carried_over
 
 PERTURBATION = 0.02  # of a variable's size: enough to break a symmetry, too little to mislead
 STEPS = 200  # of a propagation, in each phase; a guess need not be accurate
 MAX_STEP = 0.5  # of a state's size; a longer step shows that the propagation diverges
+ABSURD = 100.0  # times its size: no state moves so far in one phase
+SAMPLES = (np.arange(31) + 0.5) / 31  # of a phase, to judge its guess
 
 
 def perturbed(model: Model, guess: Guess, by: float = PERTURBATION) -> Guess:
@@ -27,22 +31,21 @@ def perturbed(model: Model, guess: Guess, by: float = PERTURBATION) -> Guess:
     return replace(guess, curves=tuple(map(bowed, guess.curves, model.sizes.variables)))
 
 
-def propagated(model: Model, guess: Guess) -> Guess:
-    """Integrate the guessed controls by the classical Runge-Kutta method.
+def propagated(model: Model, guess: Guess, phases: Collection[int] | None = None) -> Guess:
+    """Integrate the guessed controls by the classical Runge-Kutta method, in these phases or all.
 
-    The states are frozen once they diverge, or violate a path constraint on them alone.
+    Each phase starts from the end of the one before, after any jump. The states are frozen once
+    they diverge, or violate a path constraint on them alone.
     """
-    fractions = np.linspace(0, 1, STEPS + 1)
-    histories: list[np.ndarray] = []
-    for phase, curve in zip(model.phases, guess.curves):
-        values, states = np.clip(curve(fractions), phase.lower, phase.upper), phase.integrated
-        if (previous := phase.numeric.previous) is not None:
-            before = model.phases[previous].numeric.layout.split(histories[previous][-1])
-            for name, part in phase.numeric.layout.slices.items():
-                if phase.numeric.variables[name].continued.all():
-                    values[0, part] = before[name]
-        points = model.points(phase.number, values, fractions, guess)
-        sizes = np.nan_to_num(model.sizes.variables[phase.number][states], nan=np.inf)
+    fractions, curves = np.linspace(0, 1, STEPS + 1), list(guess.curves)
+    ends = [curve(fractions[[0, -1]]) for curve in curves]
+    for phase in (p for p in model.phases if phases is None or p.number in phases):
+        number, states = phase.number, phase.integrated
+        values = np.clip(curves[number](fractions), phase.lower, phase.upper)
+        ends[number] = values[[0, -1]]
+        values[0] = carried_over(model, number, ends, guess.instants, guess.parameters)
+        points = model.points(number, values, fractions, guess)
+        sizes = np.nan_to_num(model.sizes.variables[number][states], nan=np.inf)
         lower = np.array([constraint.lower for constraint in phase.path_constraints])
         upper = np.array([constraint.upper for constraint in phase.path_constraints])
         on_states = [k for k in phase.state_constraints if lower[k] < upper[k]]
@@ -53,8 +56,30 @@ def propagated(model: Model, guess: Guess) -> Guess:
             goes_on = is_feasible and (abs(step) < MAX_STEP * sizes).all()
             moved = points[k, states] + (step if goes_on else 0)
             points[k + 1, states] = np.clip(moved, phase.lower[states], phase.upper[states])
-        histories.append(points[:, : phase.width])
-    return replace(guess, curves=tuple(map(curve_through, histories)))
+        curves[number] = curve_through(points[:, : phase.width])
+        ends[number] = points[[0, -1], : phase.width]
+    return replace(guess, curves=tuple(curves))
+
+
+@np.errstate(all="ignore")
+def without_absurd_phases(model: Model, guess: Guess) -> Guess:
+    """The guess, with each later phase propagated if it is absurd, or follows one that is.
+
+    A straight line serves for a short burn, but for a coast it is a chord through the planet. The
+    rates along such a guess would move a state by many times its size.
+    """
+    absurd: set[int] = set()
+    for phase in model.phases[1:]:
+        number, states = phase.number, phase.integrated
+        values = np.clip(guess.curves[number](SAMPLES), phase.lower, phase.upper)
+        rates = phase.function.values(model.points(number, values, SAMPLES, guess))
+        duration = np.ptp(model.timeline.span(number, guess.instants))
+        travel = duration * np.abs(rates[:, : len(states)]).mean(axis=0)
+        is_absurd = ~(travel <= ABSURD * np.nan_to_num(model.sizes.variables[number][states], nan=np.inf))
+        continues = phase.numeric.joined(lambda v: v.continued)[states]
+        if (is_absurd & continues).any() or phase.numeric.previous in absurd:
+            absurd.add(number)
+    return propagated(model, guess, absurd) if absurd else guess
 
 
 def curve_through(values: np.ndarray) -> Curve:
