@@ -231,9 +231,15 @@ def _solved(
 
     smoothly = partial(solved_smoothly, solve=solve, options=method.options, budget=budget)
     with single_threaded_blas(), _solver_errors_as_problem_errors():
-        if resorts and isinstance(start, Guess) and (flown := without_absurd_phases(model, start)) is not start:
+        if (
+            resorts
+            and isinstance(start, Guess)
+            and (flown := without_absurd_phases(model, start)) is not start
+        ):
             start, scaling = flown, choose_scaling(model, flown)
-        return solved_along_a_state(model, scaling, start, method.mesh, smoothly, method.options, budget)
+        return solved_along_a_state(
+            model, scaling, start, method.mesh, smoothly, method.options, budget
+        )
 
 
 class _Stepped(NamedTuple):

@@ -46,7 +46,9 @@ class ModelGraph(Graph):
             self.choices, self.time = bits(phase.algebraic.tolist()), 1 << phase.width
             self.names = [*component_names(phase.numeric.layout), "t", *self.parameters]
         limits = {c.expression: (c.lower, c.upper) for c in constraints}
-        self.limits = {k: limits[e] for k, e in enumerate(expressions) if k >= first and e in limits}
+        self.limits = {
+            k: limits[e] for k, e in enumerate(expressions) if k >= first and e in limits
+        }
         program, self.samples = traced.program(expressions), traced.samples
         assert program is not None
         nodes: list[int] = []
@@ -70,7 +72,11 @@ class ModelGraph(Graph):
     def argument_and_threshold(self, condition: int) -> tuple[int, int | None]:
         """A condition's operands. A table's knot or a constant is the second; a rounding has none."""
         first, *second = self.steps[condition].operands
-        if second and self.reach[second[0]] and (not self.reach[first] or self.steps[first].name == "pick"):
+        if (
+            second
+            and self.reach[second[0]]
+            and (not self.reach[first] or self.steps[first].name == "pick")
+        ):
             return second[0], first
         return first, second[0] if second else None
 
@@ -81,6 +87,14 @@ class ModelGraph(Graph):
             if not found.isdisjoint(self.steps[k].operands):
                 found.add(k)
         return found
+
+    def upstream(self, node: int) -> list[int]:
+        """All that the node depends on, and the node itself, in order."""
+        found = {node}
+        for k in range(node, 0, -1):
+            if k in found:
+                found.update(self.steps[k].operands)
+        return sorted(found)
 
     def label(self, nodes: Iterable[int]) -> str:
         """The names of the variables that these nodes read, for a message."""

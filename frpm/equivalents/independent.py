@@ -35,7 +35,6 @@ from frpm.model.fields import Layout, component_names
 from frpm.model.guesses import Guess
 from frpm.model.limits import End, Limits
 from frpm.model.model import Model
-from frpm.model.numeric_phase import Variable
 from frpm.model.numeric_problem import NumericProblem
 from frpm.model.phase_model import PhaseModel
 from frpm.model.restated import (
@@ -111,7 +110,10 @@ def check_independent(numeric: NumericProblem, name: str) -> None:
             if name in states.shapes:
                 reason = f"{name!r} is a vector; name one component, as in '{name}[0]'"
             raise ProblemError(f"independent{phase.place}: {reason}")
-        if phase.previous is not None and not phase.joined(lambda v: v.continued)[known.index(name)]:
+        if (
+            phase.previous is not None
+            and not phase.joined(lambda v: v.continued)[known.index(name)]
+        ):
             raise ProblemError(
                 f"independent={name!r} must continue from phase to phase, but it has an initial "
                 f"value of its own{phase.place}"
@@ -159,7 +161,9 @@ def winding_state(model: Model, guess: Guess) -> str | None:
     points = model.points(0, ends[0], np.array([0.0, 1.0]), guess)
     with np.errstate(all="ignore"):
         travels = np.abs(first.function.values(points)[:, : first.states.size]).max(axis=0)
-    travels = np.fmax(travels * np.ptp(guess.instants), np.abs(np.diff(ends[0], axis=0))[0, : len(travels)])
+    travels = np.fmax(
+        travels * np.ptp(guess.instants), np.abs(np.diff(ends[0], axis=0))[0, : len(travels)]
+    )
     for j in np.flatnonzero(travels > 2 * np.pi).tolist():
         name = component_names(first.states)[j]
         if (turn := full_turn(first, j)) is None:
@@ -180,7 +184,9 @@ def _jumps(model: Model, name: str) -> bool:
     for target, jumps in model.ends.jumps.items():
         if target is not None and (before := model.phases[target].numeric.previous) is not None:
             slots = (jump.indices[_position(model.phases[before], name)] for jump in jumps)
-            if model.ends.traced.evaluator(slot_expressions(slots))(model.ends.traced.samples).any():
+            if model.ends.traced.evaluator(slot_expressions(slots))(
+                model.ends.traced.samples
+            ).any():
                 return True
     return False
 
@@ -223,14 +229,19 @@ class AlongAState:
     def _guess(self, guess: Guess, courses: list[_Course]) -> Guess:
         def curve(number: int, shares: np.ndarray, tau: np.ndarray) -> np.ndarray:
             in_time = np.interp(tau, shares, SAMPLES)
-            values, (start, end) = guess.curves[number](in_time).copy(), self.source.timeline.span(number, guess.instants)
+            values, (start, end) = (
+                guess.curves[number](in_time).copy(),
+                self.source.timeline.span(number, guess.instants),
+            )
             values[:, self._positions[number]] = start + in_time * (end - start)
             return values[:, self._orders[number]]
 
         shares = [(c.values - c.values[0]) / (c.values[-1] - c.values[0]) for c in courses]
         instants = np.array([courses[0].values[0], *(course.values[-1] for course in courses)])
         curves = tuple(partial(curve, *pair) for pair in enumerate(shares))
-        points = guess.points and tuple(np.interp(p, SAMPLES, s) for p, s in zip(guess.points, shares))
+        points = guess.points and tuple(
+            np.interp(p, SAMPLES, s) for p, s in zip(guess.points, shares)
+        )
         return Guess(instants, guess.parameters, curves, points)
 
     def _warm_start(self, start: Trajectory, guess: Guess) -> Guess | Trajectory:
@@ -242,21 +253,32 @@ class AlongAState:
         found, free = [], guess.parameters
         for k, (phase, arc, j) in enumerate(zip(self.source.phases, arcs, self._positions)):
             breaks = _shares(arc.values[arc.grid.firsts, j])
-            grid = radau_grid(breaks, np.maximum(arc.grid.degrees - MORE_NODES, 2), arc.grid.flipped)
+            grid = radau_grid(
+                breaks, np.maximum(arc.grid.degrees - MORE_NODES, 2), arc.grid.flipped
+            )
             if not (np.diff(breaks) > 0).all():
                 return guess
             tau = _inverted(arc, j, grid.fractions)
             values = arc.at(tau)
-            results = phase.function.values(self.source.points(k, values, tau, as_guess(self.source.numeric, start)))
+            results = phase.function.values(
+                self.source.points(k, values, tau, as_guess(self.source.numeric, start))
+            )
             weights = np.column_stack(list(arc.costate.values()))
-            weights = np.column_stack([arc.grid.interpolation(tau, nodes_only=True) @ weights, np.full(len(tau), self.source.sign)])
+            weights = np.column_stack(
+                [
+                    arc.grid.interpolation(tau, nodes_only=True) @ weights,
+                    np.full(len(tau), self.source.sign),
+                ]
+            )
             weights[:, j] = -np.nan_to_num(weights * results[:, : weights.shape[1]]).sum(axis=1)
             values[:, j], span = arc.times(tau), self.model.timeline.span(k, guess.instants)
             own = phase_trajectory(self.model, k, grid, span, values[:, self._orders[k]], free)
             density = _densities(arc, tau, 1 / np.abs(results[:, j]))
             costate = _integrated(phase).split(weights[:, :-1])
             found.append(replace(own, costate=costate, density=density, multiplier=arc.multiplier))
-        return Trajectory(tuple(found), self.source.parameters.by_name(free), start.multiplier, start.barrier)
+        return Trajectory(
+            tuple(found), self.source.parameters.by_name(free), start.multiplier, start.barrier
+        )
 
     def _phase(self, phase: PhaseModel, course: _Course) -> RestatedPhase:
         source, number, j = self.source, phase.number, self._positions[phase.number]
@@ -267,7 +289,9 @@ class AlongAState:
             """The old end, with limits on the time in L's place. What is implied is left out."""
             lower, upper = (float(v[instant]) for v in (timeline.lower, timeline.upper))
             guess = np.where(np.arange(len(old.guess)) == component, np.nan, old.guess)
-            return replace(old, limits=_with_limit(old.limits, component, lower, upper), guess=guess)
+            return replace(
+                old, limits=_with_limit(old.limits, component, lower, upper), guess=guess
+            )
 
         initial = end_at(0, state.ends[START]) if previous is None else state.ends[START]
         clock = replace(
@@ -275,14 +299,20 @@ class AlongAState:
             unit="" if state.shape else source.problem.time_unit,
             limits=_with_limit(state.limits, component, None, None),
             ends=(initial, end_at(number + 1, state.ends[END])),
-            declared_scale=np.where(np.arange(len(state.continued)) == component, np.nan, state.declared_scale),
+            declared_scale=np.where(
+                np.arange(len(state.continued)) == component, np.nan, state.declared_scale
+            ),
         )
         own = phase.numeric.variables | {state.name: clock}
         variables = {n: replace(v, kind="state") for n, v in own.items() if v.integrated}
         variables |= {n: replace(v, kind="control") for n, v in own.items() if not v.integrated}
 
         (lower, upper), (first, last) = (
-            np.clip([bound[j] for bound in phase.numeric.end_limits(side)], phase.lower[j], phase.upper[j])
+            np.clip(
+                [bound[j] for bound in phase.numeric.end_limits(side)],
+                phase.lower[j],
+                phase.upper[j],
+            )
             for side in (START, END)
         )
         if course.values[-1] > course.values[0]:  # L cannot turn back
@@ -330,7 +360,11 @@ class AlongAState:
         free = layout.first_parameter + np.arange(self.source.parameters.free.size)
         entries = EndsLayout.pack(variables, np.array(instants), free)
         evaluate = _function(ends.traced, [*slot_expressions(declared_slots(ends)), ()])
-        tied = [c for c in ends.scalar_constraints if c.parameter_terms and c.expression[0][0] in on_the_state]
+        tied = [
+            c
+            for c in ends.scalar_constraints
+            if c.parameter_terms and c.expression[0][0] in on_the_state
+        ]
         return RestatedEnds(
             entries=entries,
             function=lambda point: evaluate([point[k] for k in entries]),
@@ -341,7 +375,9 @@ class AlongAState:
         """The solution in time."""
         error = min(found.mesh_error, found.settings["accuracy"] or math.inf)
         tolerance = max(AGREEMENT * error, LEAST_ERROR) if found.converged else math.inf
-        arcs, hamiltonians = zip(*(self._in_time(found, k, tolerance) for k in range(len(self._orders))))
+        arcs, hamiltonians = zip(
+            *(self._in_time(found, k, tolerance) for k in range(len(self._orders)))
+        )
         trajectory = replace(found.trajectory, phases=arcs)
 
         def time_of(phase: str, at: float) -> float:
@@ -363,10 +399,19 @@ class AlongAState:
         )
         remark = Finding("equivalent", f"The mesh was laid along {self._name!r}.", self._name)
         settings = {"independent": self._name}
-        return as_the_users(self.source, scaling, trajectory, hamiltonians, with_findings(record, [remark]), settings)
+        return as_the_users(
+            self.source,
+            scaling,
+            trajectory,
+            hamiltonians,
+            with_findings(record, [remark]),
+            settings,
+        )
 
     @np.errstate(all="ignore")
-    def _in_time(self, found: SolutionData, number: int, tolerance: float) -> tuple[PhaseTrajectory, np.ndarray]:
+    def _in_time(
+        self, found: SolutionData, number: int, tolerance: float
+    ) -> tuple[PhaseTrajectory, np.ndarray]:
         """One phase, with its Hamiltonian."""
         source, arc, j = self.source, found.trajectory.phases[number], self._positions[number]
         phase, free = source.phases[number], found.trajectory.free_parameters(source)
@@ -382,7 +427,9 @@ class AlongAState:
         def error_of(grid: Grid) -> np.ndarray:
             between = grid.between(GAUSS_OFFSETS[1:2])
             states = sampled(grid.fractions)[1][:, phase.integrated]
-            errors = np.abs(grid.interpolation(between) @ states - sampled(between)[1][:, phase.integrated])
+            errors = np.abs(
+                grid.interpolation(between) @ states - sampled(between)[1][:, phase.integrated]
+            )
             sizes = np.maximum(np.ptp(states, axis=0), 1e-4 * np.abs(states).max(axis=0))
             return np.maximum.reduceat(np.nan_to_num(errors / sizes).max(axis=1), grid.firsts[:-1])
 
@@ -393,20 +440,31 @@ class AlongAState:
             if not (is_cut := error_of(grid) > tolerance).any():
                 break
             middles = (grid.breaks[:-1] + grid.breaks[1:])[is_cut] / 2
-            grid = radau_grid(np.union1d(grid.breaks, middles), grid.degrees.repeat(1 + is_cut), grid.flipped)
+            grid = radau_grid(
+                np.union1d(grid.breaks, middles), grid.degrees.repeat(1 + is_cut), grid.flipped
+            )
         tau, values = sampled(grid.fractions)
-        values[:, ~phase.constant_states] = np.clip(values, phase.lower, phase.upper)[:, ~phase.constant_states]
+        values[:, ~phase.constant_states] = np.clip(values, phase.lower, phase.upper)[
+            :, ~phase.constant_states
+        ]
         own = phase_trajectory(source, number, grid, span, values, free)
         points = np.column_stack([values, own.point_times(), np.tile(free, (len(tau), 1))])
         rate = phase.function.values(points)[:, j]
         from_nodes = arc.grid.interpolation(tau, nodes_only=True)
         costates = from_nodes @ np.column_stack(list(arc.costate.values()))
-        hamiltonian, costates[:, j] = -costates[:, j], -from_nodes @ found.derived.phases[number].hamiltonian
+        hamiltonian, costates[:, j] = (
+            -costates[:, j],
+            -from_nodes @ found.derived.phases[number].hamiltonian,
+        )
         multiplier = self._end_multipliers(phase, arc, costates[[0, -1], j])
         density = _densities(arc, tau, np.abs(rate))
-        return replace(own, costate=_integrated(phase).split(costates), density=density, multiplier=multiplier), hamiltonian
+        return replace(
+            own, costate=_integrated(phase).split(costates), density=density, multiplier=multiplier
+        ), hamiltonian
 
-    def _end_multipliers(self, phase: PhaseModel, arc: PhaseTrajectory, costates: np.ndarray) -> dict[str, Any]:
+    def _end_multipliers(
+        self, phase: PhaseModel, arc: PhaseTrajectory, costates: np.ndarray
+    ) -> dict[str, Any]:
         """Those of L and of the time change places. Where L is fixed, its costate gives its own."""
         state, component = phase.numeric.components[self._positions[phase.number]]
         found = {name: np.array(value) for name, value in arc.multiplier.items()}
@@ -416,7 +474,9 @@ class AlongAState:
             if self.source.timeline.is_free(phase.number) and (side == END or not phase.number):
                 found[f"{name}_time"] = np.array(values.flat[component])
             if state.ends[side].given.any():
-                values.flat[component] = sign * costates[side] if of_the_state is None else of_the_state
+                values.flat[component] = (
+                    sign * costates[side] if of_the_state is None else of_the_state
+                )
                 found[own] = values
         return found
 

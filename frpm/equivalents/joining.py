@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -30,8 +31,8 @@ def cut_grid(grid: Grid, first: float, last: float) -> Grid:
     return radau_grid((breaks - first) / (last - first), degrees, grid.flipped)
 
 
-def cut(arc: PhaseTrajectory, first: float, last: float) -> PhaseTrajectory:
-    """The grid and the multipliers of the stretch between two fractions; its variables are left."""
+def cut(arc: PhaseTrajectory, first: float, last: float) -> tuple[Grid, dict[str, Any]]:
+    """The grid of the stretch between two fractions, and its multipliers by a trajectory's field."""
     grid = cut_grid(arc.grid, first, last)
     tau, nodes = first + grid.fractions * (last - first), arc.grid.fractions[arc.grid.nodes]
     interpolation = arc.grid.interpolation(tau, nodes_only=True)
@@ -41,13 +42,9 @@ def cut(arc: PhaseTrajectory, first: float, last: float) -> PhaseTrajectory:
         for name, value in arc.multiplier.items()
         if (first == 0 if name.endswith(AT_THE_START) else last == 1)
     }
-    return replace(
-        arc,
-        grid=grid,
-        costate={name: interpolation @ values for name, values in arc.costate.items()},
-        density={name: values[arc.grid.nodes][nearest] for name, values in arc.density.items()},
-        multiplier=multiplier,
-    )
+    costate = {name: interpolation @ values for name, values in arc.costate.items()}
+    density = {name: values[arc.grid.nodes][nearest] for name, values in arc.density.items()}
+    return grid, {"costate": costate, "density": density, "multiplier": multiplier}
 
 
 def lasting(arcs: Sequence[PhaseTrajectory]) -> list[int]:

@@ -1,12 +1,14 @@
 """The solution of an equivalent model, as one of the user's."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from frpm.collocation.constant_pieces import pieces_as_settings
+from frpm.equivalents.joining import end_to_end, lasting
+from frpm.equivalents.smooth import SmoothEquivalent
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
 from frpm.solution.assessment import Finding, assess
@@ -61,21 +63,46 @@ def with_findings(record: Record, findings: Iterable[Finding]) -> Record:
     return replace(record, assessment=assess(old.kind, old.converged, summary, all_found))
 
 
-def in_phases(record: Record, names: Mapping[str, str], known: Collection[str]) -> Record:
-    """The record with the user's name for each phase, and only the limits of `known` quantities."""
-    findings = tuple(
-        replace(found, phase=names.get(found.phase, found.phase))
-        for found in record.assessment.findings
-        if found.kind != "vanished_phase" or names.get(found.phase) == found.phase
-    )
-    damped = {(names[phase], name) for phase, name in record.settings.get("damped", ())}
-    return replace(
+def from_the_smooth_form(smooth: SmoothEquivalent, found: SolutionData) -> SolutionData:
+    """The solution of a smooth equivalent, as one of its source."""
+    model, arcs, record = smooth.source.model, found.trajectory.phases, found.record
+    hamiltonians, names = [], {}
+    for phase, parts in zip(model.phases, smooth.parts):
+        names |= {arcs[k].name: phase.name for k in parts}
+        kept = (parts[k] for k in lasting([arcs[k] for k in parts]))
+        own = [found.derived.phases[k].hamiltonian for k in kept]
+        hamiltonians.append(end_to_end(own, arcs[0].grid.flipped))
+    findings = [
+        replace(finding, phase=names.get(finding.phase, finding.phase))
+        for finding in record.assessment.findings
+        if finding.kind != "vanished_phase" or names[finding.phase] == finding.phase
+    ]
+    excursions = [e for e in record.excursions if e.name.partition("[")[0] in model.units]
+    record = replace(
         record,
-        assessment=replace(record.assessment, findings=findings),
-        excursions=tuple(
-            replace(found, phase=names.get(found.phase, found.phase))
-            for found in record.excursions
-            if found.name.partition("[")[0] in known
-        ),
-        settings={**record.settings, **({"damped": sorted(map(list, damped))} if damped else {})},
+        assessment=replace(record.assessment, findings=(*findings, _remark(smooth))),
+        excursions=tuple(replace(e, phase=names.get(e.phase, e.phase)) for e in excursions),
     )
+    settings: dict[str, Any] = {"smooth_form": "switches" if smooth.form.is_held else "corners"}
+    if "damped" in record.settings:
+        damped = {(names[phase], name) for phase, name in record.settings["damped"]}
+        settings["damped"] = sorted(map(list, damped))
+    trajectory, scaling = smooth.restored(found.trajectory), smooth.source.scaling
+    return as_the_users(model, scaling, trajectory, hamiltonians, record, settings)
+
+
+def _remark(smooth: SmoothEquivalent) -> Finding:
+    form, graphs, done = smooth.form, smooth.source.graphs, []
+    if labels := [graphs[place].label(corner.nodes) for place, corner in form.corners]:
+        names = dict.fromkeys(name for label in labels for name in label.split(", "))
+        done.append(f"the corners in {', '.join(names)} made smooth")
+    if count := sum(len(stretches) - 1 for stretches in form.stretches):
+        done.append(
+            f"a free break at each of {count} switches"
+            if count > 1
+            else "a free break at its switch"
+        )
+    if form.avoided:
+        done.append("a constraint that keeps it clear of a switch")
+    what = " and ".join(done) or "one branch of its switch"
+    return Finding("equivalent", f"The model was solved in an equivalent form, with {what}.")

@@ -1,49 +1,46 @@
-"""Decide which corners to lift and which crossings to hold, as the solve goes on.
+"""Decide which corners to lift and which branches to hold, as the solve goes on.
 
-A model that is smooth where its optimum lies is solved as written, and costs nothing here. The
-*form* of the equivalent starts with what the guess shows, and every run is then reviewed:
+A model that is smooth where its optimum lies is solved as written. The *form* of the equivalent
+starts with what the graph and the guess show, and each run of the solver is then reviewed:
 
-    a run                                          the next form
+    if the run                                     the next form
     crosses a surface on which the model jumps     holds a branch on each stretch
     strays from the branches that are held         has the stretches of that run
-    lets a stretch vanish                          does without it
-    fails, with nodes at a corner                  lifts that corner
+    lets a stretch vanish                          does without it; the second time, avoids it
+    converges with relaxed norms                   has exact ones
     gains by an inexact lifting                    is firmer
+    is stuck, with nodes at a corner               lifts that corner
 
-A new form is solved from the start, warm if the last run converged. If the forms go round in a
-circle, or the last one fails, the model is solved as written.
+A new form is solved from the beginning, and starts from the last solution. If the forms go round in
+a circle, or the last one fails, the model is solved as written.
 """
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from frpm.autodiff.rules import JUMPING
 from frpm.collocation.assessment import NOTABLE_JUMP
-from frpm.equivalents.corners import Corner, Norm, angles_in, bent_results, corners_met, norms_in
-from frpm.equivalents.graphs import ModelGraph
-from frpm.equivalents.joining import end_to_end, lasting
-from frpm.equivalents.results import as_the_users, in_phases, revised, with_findings
-from frpm.equivalents.smooth import Form, SmoothEquivalent
-from frpm.equivalents.switches import BRIEFEST, WHOLE, Along, Stretches, Switches
-from frpm.model.ends_model import END, START, EndsLayout
+from frpm.equivalents.corner_search import corners_expected, corners_met
+from frpm.equivalents.corners import Norm
+from frpm.equivalents.exactness import inexactness
+from frpm.equivalents.form import Form, Source
+from frpm.equivalents.results import from_the_smooth_form, revised
+from frpm.equivalents.smooth import SmoothEquivalent
+from frpm.equivalents.switches import BRIEFEST, WHOLE, Along, Stretches, without_vanished
+from frpm.errors import ProblemError
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
-from frpm.model.restated import declared_results
-from frpm.model.units import counted, instant
+from frpm.model.units import instant
 from frpm.scaling.rules import choose_scaling
 from frpm.scaling.scales import Scaling
 from frpm.solution.assessment import Finding
 from frpm.solution.data import SolutionData
 from frpm.solution.grid import Mesh
-from frpm.solution.phase_sizes import finite, hamiltonian_weights
-from frpm.solution.radau import quadrature
-from frpm.solution.sizes import relative
 from frpm.solution.trajectory import Trajectory
 from frpm.strategy.budget import Budget
 from frpm.strategy.guesses import as_guess
@@ -52,10 +49,12 @@ from frpm.strategy.pipeline import Review
 from frpm.strategy.trial import Attempt
 
 MAX_FORMS = 24
+MAX_VISITS = 2  # to one form. The second may find that the form between was a detour
 MAX_FIRMNESS = 3
 GUESS_EDGES = np.linspace(0, 1, 513)  # between which a guess is searched for crossings
 ROUGH = 1e-3  # relative: how far a guess, or a run that failed, is trusted
-NEARLY_FEASIBLE = 0.1  # relative: a run that fails further off than this shows nothing of corners
+LEAST_ERROR = 10.0  # times its tolerance: how far a run that converged is
+NEARLY_FEASIBLE = 0.1  # relative: a run that fails further off shows nothing of its states
 STUCK = ("stalled", "iteration_limit")
 
 SLIDES = (
@@ -69,16 +68,23 @@ UNSETTLED = (
 )
 INEXACT = "The smooth form of the model's corners is inexact here, by {:.0e}."
 
+AnyAttempt = Attempt[Any, Any]
+
 
 class SolveModel(Protocol):
     def __call__(
-        self, model: Model, scaling: Scaling, start: Guess | Trajectory, mesh: Mesh | None, review: Review | None
+        self,
+        model: Model,
+        scaling: Scaling,
+        start: Guess | Trajectory,
+        mesh: Mesh | None,
+        review: Review | None,
     ) -> SolutionData:
-        """Run the pipeline. `mesh` takes the place of the one that the user gave."""
+        """Run the pipeline on a model. `mesh` takes the place of the one that the user gave."""
 
 
 class _Revised(Exception):
-    """Ends the solve of one form. With no other form, the model is to be solved as written."""
+    """Ends the solve of one form, for another. With none, the model is to be solved as written."""
 
     def __init__(self, form: Form | None, start: Guess | Trajectory) -> None:
         self.form, self.start = form, start
@@ -94,278 +100,167 @@ def solved_smoothly(
     budget: Budget,
 ) -> SolutionData:
     """The optimum of a model, by way of its smooth equivalent if it needs one."""
-    parts = [*model.phases, model.ends]
-    operations = {*JUMPING, "sqrt", "arccos"}
-    if not all(part.traced.is_traced(part.results) for part in parts) or not any(
-        part.traced.may_use(part.results, operations) for part in parts
-    ):
-        return solve(model, scaling, start, mesh, None)
-    return _Revision(model, scaling, options, budget).solved(start, mesh, solve)
+    parts = [(part.traced, part.results) for part in (*model.phases, model.ends)]
+    is_traced = all(traced.is_traced(results) for traced, results in parts)
+    if is_traced and any(t.may_use(results, {*JUMPING, "sqrt", "arccos"}) for t, results in parts):
+        return _Revision(Source(model, scaling), solve, options, budget).solved(start, mesh)
+    return solve(model, scaling, start, mesh, None)
 
 
 class _Revision:
-    def __init__(self, model: Model, scaling: Scaling, options: Options, budget: Budget) -> None:
-        self._model, self._scaling, self._options, self._budget = model, scaling, options, budget
-        self._is_collocation = options.method == "collocation"
-        self._graphs = {k: ModelGraph(model, k) for k in (*range(len(model.phases)), None)}
-        self._switches = [
-            Switches(phase, self._graphs[k], model.timeline.is_free(k))
-            for k, phase in enumerate(model.phases)
-        ]
-        self._notable = min(math.sqrt(options.accuracy or 1.0), NOTABLE_JUMP)
-        self._as_written = self._form = Form((WHOLE,) * len(model.phases))
-        self._equivalent: SmoothEquivalent | None = None
+    """One solve. Shooting integrates across switches by itself, and lifts only the ends' corners."""
+
+    def __init__(self, source: Source, solve: SolveModel, options: Options, budget: Budget) -> None:
+        self._source, self._solve, self._options, self._budget = source, solve, options, budget
+        self._phases = range(len(source.switches) * (options.method == "collocation"))
+        self._switching = [k for k in self._phases if source.switches[k].nodes]
         self._visits: Counter[Form] = Counter()
         self._slide: Finding | None = None  # the last one that was seen
         self._faults: list[Finding] = []  # why the last form's answer is not the model's
 
-    def solved(self, start: Guess | Trajectory, mesh: Mesh | None, solve: SolveModel) -> SolutionData:
-        form, latest, found = self._first_form(start), start, None
-        while found is None:
+    def solved(self, start: Guess | Trajectory, mesh: Mesh | None) -> SolutionData:
+        found, revision = None, _Revised(self._first_form(start), start)
+        while found is None and revision.form is not None:
             try:
-                found = self._solved_in(form, latest, mesh, solve)
-            except _Revised as revision:
-                if revision.form is None:
-                    break
-                form, latest = revision.form, revision.start
-        is_exact = not form.is_held and all(isinstance(c, Norm) for _, c in form.corners)
-        if found and (found.verified or is_exact or self._budget.interrupted):
+                found = self._solved_in(revision.form, revision.start, mesh)
+            except _Revised as raised:
+                revision = raised
+        if found and (found.verified or self._form.is_always_exact or self._budget.interrupted):
             return found
-        plain = solve(self._model, self._scaling, start, mesh, None)
+        plain = self._solve(self._source.model, self._source.scaling, start, mesh, None)
         if plain.verified:
             return plain
         if found and found.converged and not self._faults:
             runs = {name: getattr(plain.record, name) for name in ("history", "iterates")}
             return revised(found, [], solve_seconds=plain.solve_seconds, **runs)
-        return revised(plain, self._faults)
+        return revised(plain, [found for found in self._faults if found.kind != "accuracy"])
 
-    def _solved_in(
-        self, form: Form, start: Guess | Trajectory, mesh: Mesh | None, solve: SolveModel
-    ) -> SolutionData:
-        self._form, self._start, self._faults, model = form, start, [], self._model
+    def _solved_in(self, form: Form, start: Guess | Trajectory, mesh: Mesh | None) -> SolutionData:
+        source, budget = self._source, self._budget
+        self._form, self._start, self._smooth, self._faults = form, start, None, []
         self._visits[form] += 1
         if form.is_as_written:
-            self._equivalent = None
-            return solve(model, self._scaling, start, mesh, self._review)
-        self._equivalent = smooth = SmoothEquivalent(
-            model, self._graphs, self._switches, form, start, self._scaling, self._options.tol
-        )
-        with self._budget.paused():
-            smooth.model.compile()
-        self._budget.note = "in a smooth form"
-        try:
-            scaling = choose_scaling(smooth.model, smooth.start if isinstance(start, Guess) else None)
-            found = solve(smooth.model, scaling, smooth.start, mesh and smooth.mesh(mesh), self._review)
-        finally:
-            self._budget.note = ""
-        return self._restored(smooth, found)
-
-    def _restored(self, smooth: SmoothEquivalent, found: SolutionData) -> SolutionData:
-        arcs, hamiltonians, names = found.trajectory.phases, [], {}
-        for phase, parts in zip(self._model.phases, smooth.parts):
-            names |= {arcs[k].name: phase.name for k in parts}
-            kept = [parts[k] for k in lasting([arcs[k] for k in parts])]
-            own = [found.derived.phases[k].hamiltonian for k in kept]
-            hamiltonians.append(end_to_end(own, arcs[0].grid.flipped))
-        record = with_findings(in_phases(found.record, names, self._model.units), [*self._faults, self._remark()])
-        trajectory = smooth.restored(found.trajectory)
-        settings = {"smooth_form": True}
-        return as_the_users(self._model, self._scaling, trajectory, hamiltonians, record, settings)
-
-    def _remark(self) -> Finding:
-        form, done = self._form, []
-        if form.corners:
-            labels = (self._graphs[place].label(corner.nodes) for place, corner in form.corners)
-            done.append(f"no corner in {', '.join(dict.fromkeys(labels))}")
-        if crossings := sum(len(stretches) - 1 for stretches in form.stretches):
-            done.append(f"a free break at {counted(crossings, 'switch')}".replace("switchs", "switches"))
-        return Finding("equivalent", f"It was solved in an equivalent form, with {' and '.join(done) or 'one branch of a switch'}.")
+            return self._solve(source.model, source.scaling, start, mesh, self._review)
+        # If it is refused, as for a NaN at the guess, the model as written gives the user's error.
+        with suppress(ProblemError), budget.noting("in a smooth form"):
+            self._smooth = smooth = SmoothEquivalent(source, form, start, self._options.tol)
+            with budget.paused():
+                smooth.model.compile()
+            guess = smooth.start if isinstance(smooth.start, Guess) else None
+            scaling, mesh = choose_scaling(smooth.model, guess), mesh and smooth.mesh(mesh)
+            found = self._solve(smooth.model, scaling, smooth.start, mesh, self._review)
+            return revised(from_the_smooth_form(smooth, found), self._faults)
+        raise _Revised(None, start)
 
     def _first_form(self, start: Guess | Trajectory) -> Form:
-        """The corners of controls that are best lifted at once, and what the start shows."""
-        model, form = self._model, self._as_written
-        guess, is_warm = as_guess(model.numeric, start), isinstance(start, Trajectory)
-        corners = [(k, c) for k in range(len(model.phases)) for c in self._expected(k)]
-        form = replace(form, corners=tuple(corners))
-        stretches = (
-            self._stretches(k, _along(model, guess, k), GUESS_EDGES, WHOLE, ROUGH, False)
-            for k in range(len(model.phases))
-        )
-        return replace(form, stretches=tuple(stretches))
+        source, guess = self._source, as_guess(self._source.model.numeric, start)
+        stretches = [WHOLE] * len(source.switches)
+        for k in self._switching:
+            stretches[k] = self._stretches(k, self._along(guess, k), GUESS_EDGES, WHOLE, ROUGH)
+        corners = [(k, corner) for k in self._phases for corner in corners_expected(source, k)]
+        return _with_corners(Form(tuple(stretches)), corners, start)
 
-    def _expected(self, number: int) -> Iterator[Corner]:
-        """The angles that controls enter, and each norm of controls that may go to zero."""
-        phase, graph = self._model.phases[number], self._graphs[number]
-        if not self._is_collocation:
-            return
-        yield from (a for a in angles_in(graph) if graph.reach[a.node] & graph.choices)
-        for norm in norms_in(graph):
-            controls = self._plain_controls(number, norm)
-            if not controls or any(phase.lower[j] > 0 or phase.upper[j] < 0 for j in controls):
-                continue
-            square = graph.steps[norm.node].operands[0]
-            limits = [q.limits.numbers(self._model.parameters.guess)[0] for q in phase.constraints.values() if q.limits]
-            floors = zip(graph.results[graph.first_limit :], np.concatenate([[], *limits]))
-            if any(node in (norm.node, square) and floor > 0 for node, floor in floors):
-                continue
-            size = float(self._scaling.variables[number][list(controls)].max())
-            if (bent_results(graph, norm, graph.samples, size) < graph.first_limit).any():
-                yield replace(norm, controls=controls)
-
-    def _plain_controls(self, number: int, norm: Norm) -> tuple[int, ...]:
-        """The controls that are a norm's terms, if nothing but numeric bounds limits them."""
-        phase, graph = self._model.phases[number], self._graphs[number]
-        facts, steps = self._model.end_facts[number], [graph.steps[k] for k, _ in norm.terms]
-        controls = tuple(step.data for step in steps if step.name == "variable")
-        taken = {j for c in self._form.corners_in(number) if isinstance(c, Norm) for j in c.controls}
-        is_plain = (
-            len(set(controls) - taken) == len(steps)
-            and np.isin(controls, phase.algebraic).all()
-            and not any(
-                facts.read[START][j] or facts.read[END][j] or phase.lower[j] == phase.upper[j]
-                or phase.numeric.components[j][0].limits.tied()
-                for j in controls
-            )
-        )  # fmt: skip
-        return controls if is_plain else ()
-
-    def _review(self, attempt: Attempt[Any, Any], is_last: bool) -> None:
+    def _review(self, attempt: AnyAttempt, is_last: bool) -> None:
         """Raise `_Revised` if the attempt calls for another form."""
-        form, smooth, trial = self._form, self._equivalent, attempt.trial
-        is_stuck = attempt.status in STUCK or bool(trial.model.smoothing_width)
-        may_switch = self._is_collocation and any(switches.nodes for switches in self._switches)
-        if not (is_stuck or may_switch or form.corners):
+        form, smooth = self._form, self._smooth
+        is_stuck = attempt.status in STUCK or bool(attempt.trial.model.smoothing_width)
+        if not (is_stuck or self._switching or form.corners):
             return
         trajectory = smooth.restored(attempt.trajectory) if smooth else attempt.trajectory
         if not all(np.isfinite(arc.values).all() for arc in trajectory.phases):
             return
-        error = max(attempt.errors.motion, trial.tol) if attempt.has_solution else ROUGH
-        start = trajectory if attempt.converged else trial.start_in_user_units
-        if smooth and start is not trajectory:
-            start = self._start if start is trial.guess or isinstance(start, Guess) else smooth.restored(start)
-        revised, faults = form, []
-        if may_switch and (attempt.has_solution or is_last or not form.is_held or attempt.status not in STUCK):
-            revised, strays = self._with_its_crossings(attempt, trajectory, error)
-            if not attempt.converged and revised != form:
-                start = as_guess(self._model.numeric, trajectory)
-            if strays and attempt.has_solution:
-                faults.append(self._slide or Finding("jump", UNSETTLED))
-            elif self._visits[revised]:
-                revised = form
-        if revised == form and smooth and attempt.has_solution:
-            allowed = max(error, self._options.accuracy or 0.0) if is_last else max(error, math.sqrt(trial.tol))
-            if (inexactness := _inexactness(smooth, self._graphs, attempt)) > allowed:
-                faults.append(Finding("accuracy", INEXACT.format(inexactness)))
-                revised = replace(form, firmness=form.firmness + 1)
-        if revised == form and is_stuck and attempt.solved.violation < NEARLY_FEASIBLE:
-            revised = replace(form, corners=(*form.corners, *self._met(trajectory)))
-        self._faults = faults if is_last else self._faults
-        if self._budget.interrupted or (revised == form and not (faults and is_last)):
+        start = trajectory if attempt.converged else self._start_of(attempt)
+        new, fault = form, None
+        if self._switching and (is_last or not (form.is_held and attempt.status in STUCK)):
+            new, fault = self._with_its_crossings(attempt, trajectory)
+            if new != form and not attempt.converged:
+                start = as_guess(self._source.model.numeric, trajectory)
+        if form.is_relaxed and (attempt.converged or is_last):
+            new = replace(new, is_relaxed=False)
+        if new == form and not fault and smooth and attempt.has_solution:
+            allowed = self._options.accuracy if is_last else math.sqrt(attempt.trial.tol)
+            found = inexactness(smooth, attempt.trajectory, attempt.solved.sizes)
+            if found > max(_error_of(attempt), allowed or 0.0):
+                new = replace(form, firmness=form.firmness + 1)
+                fault = Finding("accuracy", INEXACT.format(found))
+        if new == form and not fault and is_stuck:
+            is_feasible = attempt.solved.violation < NEARLY_FEASIBLE
+            met = corners_met(self._source, form, trajectory, [*self._phases, None], is_feasible)
+            new = _with_corners(form, met, start)
+
+        if fault and is_last:
+            self._faults = [fault]
+        if self._budget.interrupted or (new == form and not fault):
             return
-        is_spent = self._visits.total() >= MAX_FORMS or revised.firmness > MAX_FIRMNESS
-        if is_spent or self._visits[revised] > 1:
-            if not faults:
-                return
-            self._faults = [found for found in faults if found.kind != "accuracy"]
+        may_go_on = self._visits.total() < MAX_FORMS and self._visits[new] < MAX_VISITS
+        if may_go_on and new.firmness <= MAX_FIRMNESS:
+            raise _Revised(new, start)
+        if fault and (is_last or fault.kind != "accuracy"):
+            self._faults = [fault]
             raise _Revised(None, start)
-        raise _Revised(revised, start)
+
+    def _start_of(self, failed: AnyAttempt) -> Guess | Trajectory:
+        """The last solution before a failed run, or else the start of this form."""
+        start, smooth = failed.trial.start_in_user_units, self._smooth
+        if isinstance(start, Guess) or start is failed.trial.guess:
+            return self._start
+        return smooth.restored(start) if smooth else start
 
     def _with_its_crossings(
-        self, attempt: Attempt[Any, Any], trajectory: Trajectory, error: float
-    ) -> tuple[Form, bool]:
-        """The form with the stretches of this trajectory, and whether it strays from those held."""
-        model, smooth, found, any_strays = self._model, self._equivalent, [], False
-        guess = as_guess(model.numeric, trajectory)
-        for k, (arc, switches) in enumerate(zip(trajectory.phases, self._switches)):
+        self, attempt: AnyAttempt, trajectory: Trajectory
+    ) -> tuple[Form, Finding | None]:
+        """The form with the stretches of this trajectory, and the fault if it left those held."""
+        form, smooth, error = self._form, self._smooth, _error_of(attempt)
+        guess, stretches = as_guess(self._source.model.numeric, trajectory), list(form.stretches)
+        kept, avoided, strays = list(stretches), list(form.avoided), False
+        for k in self._switching:
+            switches, edges = self._source.switches[k], trajectory.phases[k].grid.fractions
             held = smooth.stretches_of(attempt.trajectory, k) if smooth else WHOLE
-            along, edges = _along(model, guess, k), arc.grid.fractions
-            strays = held != WHOLE and switches.strays(along, edges, held, error)
-            has_vanished = np.diff([0.0, *(stretch.end for stretch in held)]).min() <= BRIEFEST
-            if held == WHOLE or strays or has_vanished:
-                held = self._stretches(k, along, edges, held, error, True)
-            found.append(held)
-            any_strays |= strays
-        return replace(self._form, stretches=tuple(found)), any_strays
+            along, shortest = self._along(guess, k), np.diff([0.0, *(s.end for s in held)]).min()
+            is_astray = held != WHOLE and switches.strays(along, edges, held, error)
+            stretches[k], strays = held, strays or is_astray
+            if held == WHOLE or is_astray or shortest <= BRIEFEST:
+                stretches[k] = self._stretches(k, along, edges, held, error)
+                self._look_for_a_slide(k, along, stretches[k])
+            kept[k], vanished = without_vanished(held)
+            avoided += [(k, visit) for visit in vanished]
+        new = replace(form, stretches=tuple(stretches))
+        if self._visits[new] and attempt.converged and len(avoided) > len(form.avoided):
+            return replace(form, stretches=tuple(kept), avoided=tuple(avoided)), None
+        if strays and attempt.has_solution:
+            return new, self._slide or Finding("jump", UNSETTLED)
+        return form if self._visits[new] else new, None
+
+    def _along(self, guess: Guess, number: int) -> Along:
+        return lambda tau: self._source.model.points(number, guess.curves[number](tau), tau, guess)
 
     def _stretches(
-        self, number: int, along: Along, edges: np.ndarray, held: Stretches, error: float, is_solved: bool
+        self, number: int, along: Along, edges: np.ndarray, held: Stretches, error: float
     ) -> Stretches:
         """Those of a trajectory in one phase; `held`, if it has no notable jump or too many."""
-        switches, phase = self._switches[number], self._model.phases[number]
-        if not (switches.nodes and self._is_collocation):
-            return held
-        if held == WHOLE and switches.largest_jump(along, edges) <= self._notable:
-            return held
-        found = switches.stretches(along, edges, held, error) or held
-        if is_solved and (slide := switches.sliding(along, found)):
-            time, name = slide
+        switches = self._source.switches[number]
+        if held == WHOLE and not switches.implied_bounds:
+            notable = min(math.sqrt(self._options.accuracy or 1.0), NOTABLE_JUMP)
+            if switches.largest_jump(along, edges) <= notable:
+                return held
+        return switches.stretches(along, edges, held, error) or held
+
+    def _look_for_a_slide(self, number: int, along: Along, stretches: Stretches) -> None:
+        if slide := self._source.switches[number].sliding(along, stretches):
+            (time, name), phase = slide, self._source.model.phases[number]
             message = SLIDES.format(repr(name), instant(time), phase.numeric.place)
             self._slide = Finding("sliding", message, name, phase.name, time)
-        return found
-
-    def _met(self, trajectory: Trajectory) -> Iterator[tuple[int | None, Corner]]:
-        """The corners that are not yet lifted, and on which this trajectory may be stuck."""
-        model, form, scaling = self._model, self._form, self._scaling
-        for k, arc in enumerate(trajectory.phases if self._is_collocation else ()):
-            nodes = arc.grid.nodes
-            points = trajectory.points(model, k, arc.values[nodes], arc.grid.fractions[nodes])
-            for corner in corners_met(self._graphs[k], points, scaling.of_point(model, k), form.corners_in(k)):
-                yield k, corner
-        values = [arc.values for arc in trajectory.phases]
-        point = EndsLayout.pack(values, trajectory.instants, trajectory.free_parameters(model))
-        for corner in corners_met(self._graphs[None], point[None], scaling.of_ends(), form.corners_in(None)):
-            yield None, corner
 
 
-def _along(model: Model, guess: Guess, number: int) -> Along:
-    phase = model.phases[number]
-
-    def points(tau: np.ndarray) -> np.ndarray:
-        return model.points(number, guess.curves[number](tau), tau, guess)
-
-    return points
+def _with_corners(form: Form, corners: list[Any], start: Guess | Trajectory) -> Form:
+    """The form with these corners too. The norms of a phase start relaxed, from a mere guess."""
+    has_norm = any(place is not None and isinstance(corner, Norm) for place, corner in corners)
+    is_relaxed = form.is_relaxed or (has_norm and isinstance(start, Guess))
+    return replace(form, corners=(*form.corners, *corners), is_relaxed=is_relaxed)
 
 
-@np.errstate(all="ignore")
-def _inexactness(smooth: SmoothEquivalent, graphs: Any, attempt: Attempt[Any, Any]) -> float:
-    """How far the equivalent's functions are from the model's at the nodes, in relative terms.
-
-    It is the largest of what that adds to a state, what it adds to the objective, and the
-    violation of a constraint of the model's.
-    """
-    model, trajectory, sizes, source = smooth.model, attempt.trajectory, attempt.solved.sizes, smooth.source
-    free, worst, in_objective = trajectory.free_parameters(source), 0.0, 0.0
-    for number, parts in enumerate(smooth.parts):
-        graph = graphs[number]
-        for k, stretch in zip(parts, smooth.form.stretches[number]) if smooth.form.corners_in(number) else ():
-            phase, arc = model.phases[k], trajectory.phases[k]
-            values, tau = arc.values[arc.grid.nodes], arc.grid.fractions[arc.grid.nodes]
-            own = np.column_stack([smooth.own_values(number, values), arc.times(tau), np.tile(free, (len(tau), 1))])
-            exact = graph.values(own, stretch.held)[graph.results].T
-            lifted = phase.traced.evaluator(declared_results(phase)[: len(graph.results)])(trajectory.points(model, k, values, tau))
-            gaps, count, first = finite(np.abs(exact - lifted)), len(phase.rates), graph.first_limit
-            shares = abs(arc.duration) * quadrature(arc.grid)
-            size, rounding = (s.variables[k][phase.integrated] for s in (sizes.size, sizes.rounding))
-            worst = max(worst, relative(shares @ gaps[:, :count], size, rounding).max())
-            weights = np.abs(hamiltonian_weights(model, trajectory, k)[arc.grid.nodes, :first])
-            in_objective += shares @ (weights * gaps[:, :first]).sum(axis=1)
-            for name, quantity in source.phases[number].constraints.items():
-                part = slice(first, first := first + len(quantity.expressions))
-                in_objective += shares @ (np.abs(arc.density[name][arc.grid.nodes]).reshape(len(tau), -1) * gaps[:, part]).sum(axis=1)
-                lower, upper = arc.limits[name]
-                excess = np.minimum(gaps[:, part], np.fmax(np.fmax(lower - exact[:, part], exact[:, part] - upper), 0.0))
-                worst = max(worst, float(finite(excess / np.abs(exact[:, part]).max(axis=0)).max()))
-    if smooth.form.corners_in(None):
-        point = EndsLayout.pack([arc.values for arc in trajectory.phases], trajectory.instants, trajectory.free_parameters(model))
-        graph, ends = graphs[None], model.ends
-        slots = list(range(ends.traced.width, ends.traced.width + len(graph.results)))
-        exact = graph.values(smooth.own_ends(point)[None])[graph.results, 0]
-        gaps = dict(zip(slots, exact - ends.traced.evaluator([((s, 1.0),) for s in slots])(point[None])[0]))
-        lifted = ends.traced.evaluator(ends.results)(point[None])[0]
-        cost, *changes = (sum(gaps.get(slot, 0.0) * c for slot, c in e) for e in ends.results)
-        in_objective += abs(cost)
-        for c, value, change, size in zip(ends.scalar_constraints, lifted[1:], changes, sizes.size.end_constraints):
-            slack = min(value - c.lower, c.upper - value)
-            if slack <= abs(change) + size * math.sqrt(attempt.trial.tol):
-                worst = max(worst, abs(change) / size)
-    return max(worst, sizes.of_objective(float(in_objective)))
+def _error_of(attempt: AnyAttempt) -> float:
+    """How far its states are trusted, relative to their sizes."""
+    if not attempt.has_solution:
+        return ROUGH
+    return max(attempt.errors.motion, LEAST_ERROR * attempt.trial.tol)

@@ -8,7 +8,8 @@ the optimality conditions ask:
     λ⁻ = λ⁺ + ν·∂g/∂x,        H⁻ = H⁺ − ν·∂g/∂t.
 
 Nothing keeps a stretch on its own side of the surface. If its solution strays, the crossings of
-that solution give the next sequence of stretches (`revision.py`).
+that solution give the next sequence of stretches (`revision.py`). Only a visit that the optimum
+shrinks to nothing becomes a path constraint, as when it skirts a shadow.
 
 The motion *slides* where the branches on both sides lead back to the surface, as dry friction does
 when it sticks. No sequence of crossings describes that.
@@ -24,7 +25,8 @@ import numpy as np
 
 from frpm.autodiff.graph import Program
 from frpm.autodiff.kernels import interpreted
-from frpm.autodiff.tracing.tracer import Tape
+from frpm.autodiff.rules import Scalar
+from frpm.autodiff.tracing.tracer import Tape, Tracer
 from frpm.equivalents.graphs import ORDERINGS, GraphCopy, ModelGraph
 from frpm.forks import cached_property
 from frpm.model.phase_model import PhaseModel
@@ -46,12 +48,13 @@ Along = Callable[[np.ndarray], np.ndarray]  # from fractions of a phase to the m
 
 @dataclass(frozen=True)
 class Crossing:
-    """The condition that changes, with its values before and after, and the size of its g."""
+    """The condition that changes, with its value after and all the conditions' values before."""
 
     node: int
     before: Held = field(compare=False)
     after: float
-    size: float = field(compare=False)
+    sizes: np.ndarray = field(compare=False)  # of each condition's g
+    size: float = field(compare=False)  # of its own
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,28 @@ class Stretch:
 
 Stretches = tuple[Stretch, ...]
 WHOLE: Stretches = (Stretch(-1, {}, None, 1.0),)  # a phase as it was written
+
+
+@dataclass(frozen=True)
+class Avoided:
+    """A visit from one branch to another, which the optimum does better to leave out."""
+
+    branch: int  # that of the stretch which stays clear
+    crossing: Crossing  # by which the visit would begin
+    place: float  # as a fraction of the phase
+
+
+def without_vanished(stretches: Stretches) -> tuple[Stretches, list[Avoided]]:
+    """The stretches without each visit that has shrunk to nothing, and those visits."""
+    kept, vanished = list(stretches[:2]), []
+    for after in stretches[2:]:
+        before, visit = kept[-2:] if len(kept) > 1 else (after, None)
+        is_brief = visit is not None and visit.end - before.end <= BRIEFEST
+        if is_brief and before.branch == after.branch and before.crossing:
+            vanished.append(Avoided(before.branch, before.crossing, before.end))
+            del kept[-2:]
+        kept.append(after)
+    return tuple(kept), vanished
 
 
 class _Samples(NamedTuple):
@@ -104,6 +129,42 @@ class Switches:
             low, high = tape.literal((before + after + (name == "floor")) / 2), nodes[operands[0]]
         return tape.apply("subtract", *((high, low) if after > before else (low, high)))
 
+    def depth(self, tape: Tape, inputs: list[int], avoided: Avoided) -> Scalar:
+        """How far a point is inside the branch that is avoided, in shares of g; negative outside.
+
+        That branch may need other conditions too, as a shadow lies only behind its planet.
+        """
+        crossing = avoided.crossing
+        depth = Tracer(tape, self.g(tape, inputs, crossing)) / crossing.size
+        inside = {**crossing.before, crossing.node: crossing.after}
+        for node, size in zip(self.nodes, crossing.sizes):
+            undone = {**inside, node: 1 - inside[node]}
+            is_gate = node != crossing.node and self._graph.steps[node].name in ORDERINGS
+            if is_gate and self._numbered(np.array([[*undone.values()]]))[0] == avoided.branch:
+                gate = Crossing(node, undone, inside[node], crossing.sizes, size)
+                depth = np.minimum(depth, Tracer(tape, self.g(tape, inputs, gate)) / size)
+        return depth
+
+    @cached_property
+    def implied_bounds(self) -> list[tuple[int, int]]:
+        """The bounds at which a switch stops its state, as a tank's does when it runs dry.
+
+        Each is a side, 0 for lower and 1 for upper, and a variable. With such a bound, no stretch
+        could reach the branch beyond it.
+        """
+        graph, phase, found = self._graph, self._phase, []
+        for node in self.nodes:
+            argument, threshold = graph.argument_and_threshold(node)
+            name, _, j = graph.steps[argument]
+            if name != "variable" or j >= phase.states.size or threshold is None:
+                continue
+            level = graph.values(graph.samples)[threshold]
+            for side, (bound, toward) in enumerate(((phase.lower, -np.inf), (phase.upper, np.inf))):
+                beyond = graph.values(graph.samples, {argument: np.nextafter(level, toward)})
+                if (level == bound[j]).all() and not beyond[graph.results[j]].any():
+                    found.append((side, j))
+        return found
+
     def branches(self, points: np.ndarray) -> np.ndarray:
         """The number of the branch at each point."""
         return self._numbered(self._evaluated(points)[0])
@@ -115,7 +176,8 @@ class Switches:
             return 0.0
         with np.errstate(all="ignore"):
             before, after, usual = (
-                self._phase.function.values(along(places)) for places in (*brackets.T, samples.places)
+                self._phase.function.values(along(places))
+                for places in (*brackets.T, samples.places)
             )
             sizes = np.fmax.reduce(np.abs(np.vstack([before, after, usual])), axis=0)
             return float(np.nan_to_num(np.abs(after - before) / sizes).max())
@@ -158,7 +220,13 @@ class Switches:
             crossing = None
             if k < len(brackets):
                 j = changed[k]
-                crossing = Crossing(self.nodes[j], self._held(before[k]), after[k, j], samples.sizes[j])
+                crossing = Crossing(
+                    self.nodes[j],
+                    self._held(before[k]),
+                    after[k, j],
+                    samples.sizes,
+                    samples.sizes[j],
+                )
             if found and found[-1].branch == branch:
                 found.pop()
             found.append(Stretch(int(branch), self._held(values[k]), crossing, float(ends[k + 1])))
@@ -212,7 +280,9 @@ class Switches:
                 tape = Tape()
                 copy = GraphCopy(self._graph, tape, _inputs(tape, self._graph), self._held(row))
                 program = tape.program(copy.completed().results)
-                self._branches[row.tobytes()] = self._numbers.setdefault(program, len(self._numbers))
+                self._branches[row.tobytes()] = self._numbers.setdefault(
+                    program, len(self._numbers)
+                )
         numbers = [self._branches.get(row.tobytes(), -2 - k) for k, row in enumerate(rows)]
         return np.array(numbers)[inverse.ravel()]
 

@@ -16,8 +16,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from frpm.autodiff.functions import PointFunction
+from frpm.autodiff.functions import DualFunction, JoinedFunction, PointFunction
+from frpm.autodiff.graph import Program
 from frpm.autodiff.kernels import compiled_for_a_point
+from frpm.autodiff.repeated import RepeatedFunction, renumbered
 from frpm.errors import ProblemError
 from frpm.forks import cached_property
 from frpm.model import returns
@@ -35,6 +37,8 @@ from frpm.model.user_function import Callables, UserFunction
 START, END = 0, 1
 PhaseEnd: TypeAlias = tuple[int, int]  # a phase's number, and START or END
 CONTINUITY = "the continuity of"  # the kind of a quantity that joins a state across two phases
+MANY_ALIKE = 3  # so many conditions that differ only in their variables share a kernel ...
+LONG = 20  # ... if they have more steps than this
 
 
 class EndsLayout:
@@ -135,7 +139,22 @@ class EndsModel:
 
     @cached_property
     def function(self) -> PointFunction:
-        return self.traced.function(self.results, self._scheme, compiled_for_a_point)
+        """`results` with derivatives. A long condition that many ends share is compiled once."""
+        alike: dict[Program, dict[int, list[int]]] = {}  # the variables of each, by its position
+        is_worthwhile = len(self.phases) >= MANY_ALIKE and self._scheme == "dual"
+        for k, expression in enumerate(self.results if is_worthwhile else ()):
+            if (program := self.traced.program([expression])) and len(program.steps) > LONG:
+                program, read = renumbered(program)
+                alike.setdefault(program, {})[k] = read
+        parts: list[tuple[PointFunction, list[int]]] = []
+        for program, own in alike.items():
+            if len(own) >= MANY_ALIKE and "variable" in program.names:
+                one = DualFunction(program, self.numeric.parameters.constant_values)
+                parts.append((RepeatedFunction(one, list(own.values())), list(own)))
+        rest = sorted(set(range(len(self.results))).difference(*(own for _, own in parts)))
+        others = [self.results[k] for k in rest]
+        function = self.traced.function(others, self._scheme, compiled_for_a_point)
+        return JoinedFunction([(function, rest), *parts]) if parts else function
 
     def sides_of(self, row: int) -> tuple[int, int]:
         """The entries of the point that a continuity constraint joins: the earlier, the later."""

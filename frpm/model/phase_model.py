@@ -44,6 +44,8 @@ class PhaseModel:
             cannot be bounds, and then the declared ones.
         declared_constraints: The problem's and the phase's, of every kind, as they were given.
         sources: The user's function behind each path or integral constraint.
+        between_nodes: Completes points that were interpolated. In a restated model, it gives the
+            added variables the values that the user's own imply.
         kinds: What each name stands for, for messages.
     """
 
@@ -56,6 +58,7 @@ class PhaseModel:
         self.states, self.controls = numeric.layout_of("state"), numeric.layout_of("control")
         is_integrated = numeric.joined(lambda v: v.integrated)
         self.integrated, self.algebraic = map(np.flatnonzero, (is_integrated, ~is_integrated))
+        self.between_nodes: Callable[[np.ndarray], np.ndarray] = lambda points: points
         self.traced = TracedFunctions(numeric_problem.parameters, samples)
         problem, phase = numeric_problem.problem, numeric.declared
 

@@ -246,7 +246,9 @@ class _Ends(EndsModel):
             return functions[0](point, p)
 
         inputs = range(self.traced.width)
-        function = UserFunction("the ends", "point, p", (of_the_ends,), call, returns.flatten, inputs)
+        function = UserFunction(
+            "the ends", "point, p", (of_the_ends,), call, returns.flatten, inputs
+        )
         new = list(self.traced.add(function).indices)
         self._slots = dict(enumerate(restated.entries.tolist())) | dict(zip(old, new))
         penalty, *added = new[len(old) :]
@@ -261,7 +263,10 @@ class _Ends(EndsModel):
                 self._take_over(row, constraint)
         for constraint, phase in restated.added:
             slots, added = added[: len(constraint.lower)], added[len(constraint.lower) :]
-            expressions, limits = slot_expressions(slots), Limits(constraint.lower, constraint.upper)
+            expressions, limits = (
+                slot_expressions(slots),
+                Limits(constraint.lower, constraint.upper),
+            )
             shape = (len(slots),) if len(slots) > 1 else ()
             quantity = Quantity(constraint.name, "constraint", shape, "", expressions, phase=phase)
             self._impose(quantity, limits.conditions())
@@ -285,7 +290,9 @@ class _Ends(EndsModel):
             expressions=tuple(map(self._moved, quantity.expressions)),
             phase=parts[-1] if parts else None,
         )
-        moved = replace(constraint, quantity=quantity, expression=self._moved(constraint.expression))
+        moved = replace(
+            constraint, quantity=quantity, expression=self._moved(constraint.expression)
+        )
         self.scalar_constraints.append(moved)
         for terms, source in zip(self.integral_terms, self._sources):
             terms += [(part, here) for part, to in self._source.integral_terms[source] if to == row]

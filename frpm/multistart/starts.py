@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from frpm.model.angles import FULL_TURNS, response
-from frpm.model.ends_model import END, EndsModel
+from frpm.model.ends_model import END
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel

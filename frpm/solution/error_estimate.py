@@ -168,7 +168,7 @@ def _points(
     """The model need not be defined beyond the bounds, so the variables are held within them."""
     phase = model.phases[number]
     inside = np.minimum(np.maximum(values, phase.lower), phase.upper)
-    return trajectory.points(model, number, inside, places)
+    return phase.between_nodes(trajectory.points(model, number, inside, places))
 
 
 @np.errstate(all="ignore")

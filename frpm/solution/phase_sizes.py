@@ -261,6 +261,9 @@ class PhaseSizes:
         scaled_form[moving] = np.spacing(np.abs(self._offset[moving]))
         rounding += scaled_form
         rounding[states] += reach @ rounding + duration * noise
+        for _ in range(MAX_CHAIN_LENGTH):  # a control's rounding reaches a position by its speed
+            passed_on = np.minimum((reach * rounding).max(axis=1), np.spacing(self._scale[states]))
+            rounding[states] = np.maximum(rounding[states], passed_on)
         return rounding
 
     def _cancellation(self) -> np.ndarray:

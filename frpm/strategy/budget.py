@@ -31,7 +31,7 @@ class Budget:
         self.history: list[Step] = []
         self.iterates: list[Iterate] = []
         self.retries: dict[int, str] = {}  # how each run that was a retry differed, by its number
-        self.note = ""  # for the history, of each run that has none of its own
+        self._note = ""
         self.interrupted: Status | None = None  # why no further run may start
 
     @property
@@ -44,6 +44,15 @@ class Budget:
         paused = time.perf_counter()
         yield
         self._started += time.perf_counter() - paused
+
+    @contextmanager
+    def noting(self, note: str) -> Iterator[None]:
+        """Give this note in the history to each run that has none of its own."""
+        self._note = note
+        try:
+            yield
+        finally:
+            self._note = ""
 
     def call_solver(
         self,
@@ -92,7 +101,7 @@ class Budget:
         trial, result = attempt.trial, attempt.solved.result
         figures = result.iterations, attempt.objective, error
         self.history.append(
-            Step(nodes, segments, trial.solver, result.status, *figures, trial.note or self.note)
+            Step(nodes, segments, trial.solver, result.status, *figures, trial.note or self._note)
         )
         if trial.recovery:
             self.mark_as_retry(len(self.history) - 1, trial.recovery)

@@ -75,7 +75,9 @@ def without_absurd_phases(model: Model, guess: Guess) -> Guess:
         rates = phase.function.values(model.points(number, values, SAMPLES, guess))
         duration = np.ptp(model.timeline.span(number, guess.instants))
         travel = duration * np.abs(rates[:, : len(states)]).mean(axis=0)
-        is_absurd = ~(travel <= ABSURD * np.nan_to_num(model.sizes.variables[number][states], nan=np.inf))
+        is_absurd = ~(
+            travel <= ABSURD * np.nan_to_num(model.sizes.variables[number][states], nan=np.inf)
+        )
         continues = phase.numeric.joined(lambda v: v.continued)[states]
         if (is_absurd & continues).any() or phase.numeric.previous in absurd:
             absurd.add(number)

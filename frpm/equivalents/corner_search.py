@@ -1,0 +1,265 @@
+"""Find the corners in a model's graph that a solve needs lifted (`corners.py`).
+
+A norm of controls and an angle that a control enters are lifted from the start, since the default
+guess lies right on them. Any other corner is lifted once a run has got stuck near it. The graph
+only shows where the model branches: whether the results bend there is found by moving the
+argument across it.
+"""
+
+import math
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from frpm.equivalents.corners import SMALL_ANGLE, Angle, Corner, Fold, Norm, factors_of
+from frpm.equivalents.form import Form, Place, Source
+from frpm.equivalents.graphs import ORDERINGS, ModelGraph
+from frpm.model.ends_model import EndsLayout
+from frpm.solution.trajectory import Trajectory
+
+# Distances from a corner, as shares of how far its argument may move.
+NEAR = 1e-2  # a control this near may be held there. So may states ...
+FARTHER = 5e-2  # ... if half of the nodes that are this near are that near ...
+ON = 1e-3  # ... or if a single node is this near, though the states only pass
+PROBE = 1e-5  # the step that tells a jump or a corner from a curve
+NOISE = 1e-12  # of a value: a smaller difference may be rounding
+PROBED_POINTS = 3
+MAX_FOLDS = 12  # that one search of a phase, or of the ends, may add: those with the most nodes
+
+
+def corners_expected(source: Source, number: int) -> list[Corner]:
+    """A phase's angles that controls enter, and its norms of controls that may go to zero."""
+    phase, graph = source.model.phases[number], source.graphs[number]
+    found: list[Corner] = [a for a in _angles(graph) if graph.reach[a.node] & graph.choices]
+    norms = [n for n in _norms(graph) if all(graph.reach[k] & graph.choices for k, _ in n.terms)]
+    if not norms:
+        return found
+    points = graph.samples.copy()
+    points[:, phase.algebraic] = np.clip(0.0, phase.lower, phase.upper)[phase.algebraic]
+    search, at_rest = _Search(source, number, graph.samples), graph.values(points)
+    for norm in norms:
+        square = graph.steps[norm.node].operands[0]
+        floors = (
+            low for k, (low, _) in graph.limits.items() if graph.results[k] in (norm.node, square)
+        )
+        if not at_rest[norm.node].any() and max(floors, default=0.0) <= 0:
+            if (search.bent_by(norm := search.completed(norm, found)) < graph.first_limit).any():
+                found.append(norm)
+    return found
+
+
+def corners_met(
+    source: Source, form: Form, trajectory: Trajectory, places: Iterable[Place], is_feasible: bool
+) -> list[tuple[Place, Corner]]:
+    """The corners that `form` has not lifted, and that may hold a solver on this trajectory.
+
+    Those of controls count wherever they are reached. Those of states count if nodes rest there,
+    on a trajectory that `is_feasible`, or nearly.
+    """
+    model, found = source.model, []
+    for place in places:
+        if place is None:
+            values, free = (
+                [arc.values for arc in trajectory.phases],
+                trajectory.free_parameters(model),
+            )
+            points = EndsLayout.pack(values, trajectory.instants, free)[None]
+        else:
+            arc, nodes = trajectory.phases[place], trajectory.phases[place].grid.nodes
+            points = trajectory.points(model, place, arc.values[nodes], arc.grid.fractions[nodes])
+        search = _Search(source, place, points, is_feasible)
+        found += [(place, corner) for corner in search.met(form.corners_in(place))]
+    return found
+
+
+class _Irregular(NamedTuple):
+    """By node, whether it jumps, and whether it only changes its slope, as an argument passes."""
+
+    jumps: np.ndarray
+    bends: np.ndarray
+
+
+class _Search:
+    """At some points of one place: a phase's nodes, or the ends' one."""
+
+    @np.errstate(all="ignore")
+    def __init__(
+        self, source: Source, place: Place, points: np.ndarray, is_feasible: bool = False
+    ) -> None:
+        self._source, self._place, self._points, self._is_feasible = (
+            source,
+            place,
+            points,
+            is_feasible,
+        )
+        self._graph = graph = source.graphs[place]
+        self._values, scaling, random = (
+            graph.values(points),
+            source.scaling,
+            np.random.default_rng(0),
+        )
+        scale = scaling.of_ends() if place is None else scaling.of_point(source.model, place)
+        probed = points[np.linspace(0, len(points) - 1, 2 * PROBED_POINTS + 1).astype(int)]
+        moves = random.choice([-1, 1], probed.shape) * random.uniform(0.5, 1, probed.shape)
+        changes = graph.values(probed + NEAR * scale * moves) - graph.values(probed)
+        self._moves = (
+            np.nan_to_num(changes) / NEAR
+        )  # of each node, as the variables move by their scales
+
+    def met(self, known: Collection[Corner]) -> list[Corner]:
+        graph, values, found = self._graph, self._values, list[Corner]()
+        for angle in _angles(graph):
+            if angle not in known and not (values[angle.node] > 5 * SMALL_ANGLE).all():
+                found.append(angle)
+        for norm in (n for n in _norms(graph) if n not in known):
+            norm = self.completed(norm, [*known, *found])
+            is_held = self._nodes_held(values[norm.node], norm.size, graph.reach[norm.node])
+            if is_held and len(self.bent_by(norm)):
+                found.append(norm)
+        held = sorted(self._folds_held(known), key=lambda pair: -pair[0])
+        folds = (replace(fold, nodes=self._first_continuous(fold)) for _, fold in held)
+        return found + [fold for fold, _ in zip((f for f in folds if f.nodes), range(MAX_FOLDS))]
+
+    def completed(self, norm: Norm, others: Collection[Corner]) -> Norm:
+        """The norm with its size, and with its terms' controls if nothing but bounds limits them."""
+        terms = np.array([factor * self._moves[node] for node, factor in norm.terms])
+        norm = replace(norm, size=float(np.median(np.abs(terms).max(axis=0))))
+        steps = [self._graph.steps[node] for node, _ in norm.terms]
+        if self._place is None or any(step.name != "variable" for step in steps):
+            return norm
+        model, controls = self._source.model, tuple(step.data for step in steps)
+        phase, read = model.phases[self._place], np.any(model.end_facts[self._place].read, axis=0)
+        plain = {
+            j
+            for j in phase.algebraic
+            if phase.lower[j] < phase.upper[j]
+            and not (read[j] or phase.numeric.components[j][0].limits.tied())
+        }.difference(*(other.controls for other in others if isinstance(other, Norm)))
+        is_plain = plain.issuperset(controls) and len(set(controls)) == len(controls)
+        return replace(norm, controls=controls) if is_plain else norm
+
+    def bent_by(self, norm: Norm) -> np.ndarray:
+        """The numbers of the results that have a corner where this norm is zero. v·|v| has none."""
+        nearest = self._nearest(self._values[norm.node])
+        centres = {node: np.zeros(len(nearest)) for node, _ in norm.terms}
+        steps = {node: PROBE * norm.size / factor for node, factor in norm.terms}
+        return np.flatnonzero(self._irregular(nearest, centres, steps).bends[self._graph.results])
+
+    def _nearest(self, distance: np.ndarray) -> np.ndarray:
+        return np.argsort(np.abs(distance))[:PROBED_POINTS]
+
+    def _nodes_held(self, distance: np.ndarray, size: float, reads: int) -> int:
+        """How many nodes a corner may hold. `reads` has the bits of its argument's variables."""
+        near, farther = ((np.abs(distance) <= share * size).sum() for share in (NEAR, FARTHER))
+        if reads & self._graph.choices:
+            return int(near + (distance.min() < 0 < distance.max()))
+        rests = np.abs(distance).min() <= ON * size or (near > 1 and 2 * near >= farther)
+        return int(near) if rests and self._is_feasible else 0
+
+    def _folds_held(self, known: Collection[Corner]) -> Iterator[tuple[int, Fold]]:
+        """Each branch of the graph that may hold nodes, with their number."""
+        graph = self._graph
+        for fold in (fold for fold in _folds(graph) if fold not in known):
+            distance, reads = fold.distance(self._values), graph.reach[fold.argument]
+            if isinstance(fold.knot, int):
+                reads |= graph.reach[fold.knot]
+                size = np.median(np.abs(fold.distance(self._moves)))
+            else:  # a scale may be that of all the phases, and far above this one's range
+                size = np.median(np.abs(self._moves[fold.argument]))
+                size = min(size, max(np.ptp(distance), abs(fold.knot) or NEAR * size))
+            if (
+                size > 0
+                and reads & ~graph.time
+                and (count := self._nodes_held(distance, size, reads))
+            ):
+                yield count, replace(fold, size=float(size))
+
+    def _first_continuous(self, fold: Fold) -> tuple[int, ...]:
+        """The nodes in which a fold first shows. It has none if the results jump, or are smooth."""
+        graph, distance = self._graph, fold.distance(self._values)
+        nearest = self._nearest(distance)
+        knots = (self._values[fold.argument] - distance)[nearest]
+        centres = dict.fromkeys(
+            [k for k in (fold.argument, fold.knot) if isinstance(k, int)], knots
+        )
+        jumps, bends = self._irregular(nearest, centres, {fold.argument: PROBE * fold.size})
+        if jumps[graph.results].any() or not bends[graph.results].any():
+            return ()
+        bent = np.flatnonzero(bends).tolist()
+        return tuple(k for k in bent if jumps[list(graph.steps[k].operands)].any())
+
+    @np.errstate(all="ignore")
+    def _irregular(
+        self, chosen: np.ndarray, centres: dict[int, np.ndarray], steps: dict[int, float]
+    ) -> _Irregular:
+        """At the chosen points, set some nodes to `centres`, and move them by `steps` to each side.
+
+        A jump, or a change of slope, is as large over a tenth of the step as over all of it.
+        """
+        offsets = np.outer([1.0, 0.1], [-2, -1, 1, 2])
+        overrides = {
+            node: (centre[:, None] + offsets.ravel() * steps.get(node, 0.0)).ravel()
+            for node, centre in centres.items()
+        }
+        values = self._graph.values(self._points[chosen].repeat(offsets.size, axis=0), overrides)
+        values = values.reshape(len(values), len(chosen), *offsets.shape)
+        noise = NOISE * np.abs(values).max(axis=(2, 3))
+        wide, narrow = np.abs(values @ [0, -1, 1, 0]).transpose(2, 0, 1)
+        jumps = ((narrow > wide / 2) & (narrow > noise)).any(axis=1)
+        wide, narrow = np.abs(values @ [1, -1, -1, 1]).transpose(2, 0, 1)
+        return _Irregular(jumps, ((narrow > wide / 20) & (narrow > noise)).any(axis=1) & ~jumps)
+
+
+def _folds(graph: ModelGraph) -> Collection[Fold]:
+    """One for each argument and knot at which the graph branches, as yet with no nodes."""
+    found: list[Fold] = []
+    for node in graph.named(*ORDERINGS):
+        argument, knot = graph.argument_and_threshold(node)
+        assert knot is not None
+        if graph.steps[knot].name == "pick":  # a table's search for its piece
+            found += [Fold(argument, k) for k in np.asarray(graph.steps[knot].data, float).tolist()]
+        elif knot in graph.literals:
+            found.append(Fold(argument, graph.literals[knot]))
+        elif graph.steps[knot].name != "select" or knot not in graph.downstream(argument):
+            found.append(Fold(argument, knot))
+    return dict.fromkeys(found)
+
+
+def _norms(graph: ModelGraph) -> Iterator[Norm]:
+    for node in graph.named("sqrt"):
+        if len(terms := _terms(graph, graph.steps[node].operands[0]) or ()) > 1:
+            yield Norm(node, tuple(terms))
+
+
+def _terms(graph: ModelGraph, node: int) -> list[tuple[int, float]] | None:
+    """If the node is a weighted sum of squares: each one's root, as a node and a factor."""
+    name, operands, _ = graph.steps[node]
+    if name == "add":
+        first, second = (_terms(graph, k) for k in operands)
+        return first + second if first and second else None
+    for depth in (1, 2, 3) if name == "multiply" else ():
+        factors = factors_of(graph, node, depth)
+        weight = math.prod(graph.literals.get(k, 1.0) for k in factors)
+        rest = [k for k in factors if k not in graph.literals]
+        if weight > 0 and len(rest) == 2 and rest[0] == rest[1] and graph.reach[rest[0]]:
+            return [_unscaled(graph, rest[0], math.sqrt(weight))]
+    return None
+
+
+def _unscaled(graph: ModelGraph, node: int, factor: float) -> tuple[int, float]:
+    """A node times a factor, with any number that multiplies or divides it moved to the factor."""
+    name, operands, _ = graph.steps[node]
+    if name == "divide" and graph.literals.get(operands[1]):
+        return _unscaled(graph, operands[0], factor / graph.literals[operands[1]])
+    for number, other in (operands, operands[::-1]) if name == "multiply" else ():
+        if graph.literals.get(number):
+            return _unscaled(graph, other, factor * graph.literals[number])
+    return node, factor
+
+
+def _angles(graph: ModelGraph) -> Iterator[Angle]:
+    for node in graph.named("arccos"):
+        products = [k for k in graph.downstream(node) if factors_of(graph, k).count(node) == 2]
+        yield Angle(node, (node, *sorted(products)))
