@@ -33,7 +33,10 @@ from .model.declarations import PathConstraint as PathConstraint
 from .model.declarations import State as State
 from .model.fields import Fields as Fields
 from .model.orbits import Elements as Elements
+from .model.orbits import Equinoctial as Equinoctial
 from .model.orbits import elements_from_state as elements_from_state
+from .model.orbits import equinoctial_from_state as equinoctial_from_state
+from .model.orbits import equinoctial_rates as equinoctial_rates
 from .model.orbits import orbit_mismatch as orbit_mismatch
 from .model.orbits import state_from_elements as state_from_elements
 from .model.phase import Phase as Phase
