@@ -2,4 +2,5 @@
 
 A table is a formula that reads fixed arrays (lookup.py), so a model traces it like any other code.
 `Table` checks its data (checks.py, csv_layouts.py) and fits a spline (splines.py, monotone.py).
+seams.py tells the joins of a smooth curve's pieces from the corners of a model.
 """

@@ -8,6 +8,10 @@ import numpy as np
 from frpm.errors import ProblemError
 
 MAX_AXES = 4  # a cubic read sums 4ⁿ coefficients on n axes
+# The two ends of a periodic axis may differ by this fraction of a component's largest value,
+PERIODIC_ROUNDING = 1e-10
+# and by this fraction of the whole table's, for a component that is itself only rounding.
+NOISE = 1e-15
 
 
 def split_axes(axes: Any, table: str) -> list[object]:
@@ -88,14 +92,35 @@ def _axis(data: object, label: str) -> np.ndarray:
     return points
 
 
+def _close_the_period(values: np.ndarray, axis: int, axis_count: int, label: str) -> None:
+    """Make the last values along an axis equal to the first. They may differ only by rounding."""
+    first, last = values.take([0], axis), values.take([-1], axis)
+    sizes = np.abs(values).max(axis=tuple(range(axis_count)))
+    is_apart = np.abs(last - first) > PERIODIC_ROUNDING * sizes + NOISE * sizes.max()
+    for index in np.argwhere(is_apart)[:1]:
+        opposite = [*index[:axis], values.shape[axis] - 1, *index[axis + 1 :]]
+        raise ProblemError(
+            f"{label} is periodic, so its first and last values must agree, but entry "
+            f"{_subscripts(index)} is {first[tuple(index)]:.12g} and entry {_subscripts(opposite)} "
+            f"is {last[tuple(index)]:.12g}. End the axis one whole period after its start, and "
+            "repeat the first values there"
+        )
+    np.moveaxis(values, axis, 0)[-1:] = np.moveaxis(first, axis, 0)
+
+
 def checked_grid(
-    axes: Sequence[object], data: object, table: str, names: Sequence[str]
+    axes: Sequence[object], data: object, table: str, names: Sequence[str], outside: Sequence[str]
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """Read-only copies of the axes and the values, flipped so that every axis ascends."""
+    """Read-only copies of the axes and the values, flipped so that every axis ascends.
+
+    The values may have one more axis, the last, for the components of a vector.
+    """
     points = [_axis(axis, f"{name} of {table}") for axis, name in zip(axes, names)]
     values, shape = _numbers(data, f"the values of {table}"), tuple(map(len, points))
-    if values.shape != shape:
+    if shape not in (values.shape, values.shape[:-1]) or not values.size:
         hint = "; they look transposed" if values.shape == shape[::-1] else ""
+        if values.shape[1:] == shape:
+            hint = "; the components of a vector go along the last axis"
         raise ProblemError(
             f"the values of {table} have the shape {values.shape}, "
             f"but its axes ({', '.join(names)}) call for {shape}{hint}"
@@ -107,6 +132,8 @@ def checked_grid(
             f"but entry {_subscripts(index)} ({at}) is {values[tuple(index)]}"
         )
     for k, axis in enumerate(points):
+        if outside[k] == "periodic":
+            _close_the_period(values, k, len(shape), f"{names[k]} of {table}")
         if axis[0] > axis[-1]:
             points[k], values = axis[::-1], np.flip(values, k)
     for array in (*points, values):

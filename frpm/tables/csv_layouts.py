@@ -7,7 +7,7 @@ for each axis, and a row for each point of the grid.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 
@@ -30,14 +30,22 @@ class TableGrid:
     axis_names: list[str]
 
 
-def read_grid(file: Source, column: str | None, axes: list[str], decimal: str | None) -> TableGrid:
+def read_grid(
+    file: Source, column: str | Sequence[str] | None, axes: list[str], decimal: str | None
+) -> TableGrid:
     """Read a file, with the options of `Table.from_csv`."""
     with reading(file, decimal) as source:
-        if not isinstance(column, str | None):
-            raise ProblemError(f"column must be a column's name, not {column!r}")
+        is_vector = isinstance(column, list | tuple) and {*map(type, column)} == {str}
+        if not (is_vector or isinstance(column, str | None)):
+            raise ProblemError(f"column must be a column's name or a list of them, not {column!r}")
         if len(axes) > MAX_AXES:
             raise ProblemError(f"a table has {MAX_AXES} axes at most, not {len(axes)}")
-        return _GridReader(read_sheet(file), Path(source).stem, decimal).grid(column, axes)
+        reader = _GridReader(read_sheet(file), Path(source).stem, decimal)
+        if isinstance(column, str | None):
+            return reader.grid(column, axes)
+        grids = [reader.grid(name, axes) for name in column]
+        values = np.stack([grid.values for grid in grids], axis=-1)
+        return replace(grids[0], values=values, name=reader.stem)
 
 
 def _column_named(name: str, names: Sequence[str]) -> int:

@@ -52,7 +52,7 @@ class TableEntries:
         return hash(self._bytes)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, TableEntries) and self._bytes == other._bytes
+        return type(other) is type(self) and self._bytes == other._bytes
 
     def __len__(self) -> int:
         return len(self.floats)
@@ -61,12 +61,16 @@ class TableEntries:
         return np.array(self.array, dtype=dtype, copy=copy)
 
     def __reduce__(self) -> tuple[type["TableEntries"], tuple[np.ndarray]]:
-        return TableEntries, (self.array,)
+        return type(self), (self.array,)
 
     def __getitem__(self, index: ModelValue) -> ModelValue:
         if isinstance(index, ADNumber):
             return pick(self, index)  # type: ignore[arg-type]
         return self.array[index] if isinstance(index, np.ndarray) else self.floats[index]
+
+    def beside(self, x: ModelValue, index: ModelValue) -> ModelValue:
+        """The entry at `index`, as a threshold for x. `Seams` mark it in x's graph."""
+        return self[index]
 
     def run(self, start: ModelValue, count: int) -> Sequence[ModelValue]:
         """The `count` entries from index `start` on."""
@@ -87,9 +91,9 @@ class TableEntries:
         remaining = len(self)
         while remaining > 1:
             half = remaining // 2
-            count = select(self[count + (half - 1)] <= x, count + half, count)
+            count = select(self.beside(x, count + (half - 1)) <= x, count + half, count)
             remaining -= half
-        return select(self[count] <= x, count + 1, count)
+        return select(self.beside(x, count) <= x, count + 1, count)
 
 
 def choose(condition: ModelValue, if_true: ModelValue, if_false: ModelValue) -> ModelValue:
@@ -99,6 +103,11 @@ def choose(condition: ModelValue, if_true: ModelValue, if_false: ModelValue) -> 
     return select(condition, if_true, if_false)
 
 
+def stacked(components: Sequence[ModelValue]) -> np.ndarray:
+    """Numbers, or arrays of one shape, as one array with the components along its last axis."""
+    return wrap(np.stack([np.asarray(component) for component in components], axis=-1))
+
+
 class Extent(NamedTuple):
     """The range of one axis, with the names that messages give it and its table."""
 
@@ -106,6 +115,7 @@ class Extent(NamedTuple):
     axis: str
     lower: float
     upper: float
+    is_watched: bool = True  # False if it is meant to be read outside its range
 
     def excess(self, x: float) -> float:
         """How far x lies outside the range. It is negative inside."""
@@ -143,7 +153,8 @@ class Watch:
         """Record one read, and return the value that its caller should get."""
         self.reads += 1
         for extent, x in zip(table.extents, point):
-            if extent.excess(x) > RANGE_TOLERANCE * (extent.upper - extent.lower):
+            allowed = RANGE_TOLERANCE * (extent.upper - extent.lower)
+            if extent.is_watched and extent.excess(x) > allowed:
                 self.overruns.append(Overrun(table, extent, x, self.reads))
         if self.reads == self.perturbed:
             return result + self.direction * PERTURBATION * (1 + abs(result))
@@ -156,10 +167,10 @@ TAPES_WITH_TABLES: WeakSet[Tape] = WeakSet()
 
 
 @contextmanager
-def watching(watch: Watch) -> Iterator[Watch]:
+def watching(watch: Watch | None) -> Iterator[None]:
     token = ACTIVE_WATCH.set(watch)
     try:
-        yield watch
+        yield
     finally:
         ACTIVE_WATCH.reset(token)
 
@@ -176,7 +187,14 @@ class Lookup:
     name: str
     extents: tuple[Extent, ...]
     results: int = 1
-    is_watched: bool = True  # False if it is meant to be read outside its range
+
+    @property
+    def is_watched(self) -> bool:
+        return any(extent.is_watched for extent in self.extents)
+
+    def vector(self, point: Sequence[ModelValue]) -> np.ndarray:
+        """The results as one array, along its last axis."""
+        return stacked(self(point) if self.results > 1 else [self(point)])
 
     def __call__(self, point: Sequence[ModelValue]) -> ModelValue:
         for x in point:  # plain numbers are the usual case, and a loop is quicker than all()

@@ -17,7 +17,7 @@ from frpm.tables.splines import METHODS, OUTSIDE_RULES, Spline
 from frpm.textio.sheets import Source
 
 Interpolation: TypeAlias = Literal["linear", "cubic", "monotone"]
-OutsideRule: TypeAlias = Literal["extend", "linear", "hold"]
+OutsideRule: TypeAlias = Literal["extend", "linear", "hold", "periodic"]
 
 
 class Table:
@@ -30,11 +30,14 @@ class Table:
         axes: The points of one axis, or a tuple with the points of each. They must ascend or
             descend strictly, at any spacing.
         values: `values[i][j]` belongs to point i of the first axis and point j of the second.
+            With one more axis, the last, for its components, the table returns a vector.
         method: "cubic" for a not-a-knot spline, "monotone" for PCHIP, which does not overshoot,
             or "linear".
         outside: Beyond an axis, "extend" continues the last polynomial, "linear" follows the
-            tangent at the end, and "hold" keeps the end value. With "extend", a solution that
-            leaves the range says so and warns. The other two declare that it may.
+            tangent at the end, "hold" keeps the end value, and "periodic" wraps round smoothly,
+            for which the first and last values must agree. Give one rule, or one for each axis.
+            With "extend", a solution that leaves the range says so and warns. The others declare
+            that it may.
         name, axis_names: What messages call the table and its axes.
 
     Example:
@@ -42,6 +45,10 @@ class Table:
         >>> thrust = frpm.Table(([0, 1], [0, 10000]), [[100, 40], [140, 60]], method="linear")
         >>> print(thrust(0.5, 5000), thrust([0, 1], 0))
         85.0 [100. 140.]
+        >>> corners = [[1, 0], [0, 1], [-1, 0], [0, -1], [1, 0]]
+        >>> loop = frpm.Table([0, 90, 180, 270, 360], corners, outside="periodic")
+        >>> print(loop(405))
+        [0.6875 0.6875]
     """
 
     def __init__(
@@ -50,40 +57,41 @@ class Table:
         values: Numbers | Sequence[Numbers | Sequence[Numbers]],
         *,
         method: Interpolation = "cubic",
-        outside: OutsideRule = "extend",
+        outside: OutsideRule | Sequence[OutsideRule] = "extend",
         name: str | None = None,
         axis_names: str | Sequence[str] | None = None,
     ) -> None:
         label = f"table {name!r}" if name else "the table"
         if method not in METHODS:
             raise ProblemError(f"{label}: {unknown_name(method, 'method', METHODS)}")
-        if outside not in OUTSIDE_RULES:
-            raise ProblemError(f"{label}: {unknown_name(outside, 'outside rule', OUTSIDE_RULES)}")
         given = split_axes(axes, label)
         names = _names(axis_names, "axis_names") or [f"axis {k + 1}" for k in range(len(given))]
         if len(names) != len(given):
             raise ProblemError(f"{label} has {len(given)} axes, but {len(names)} axis names")
-        self._axes, self._values = checked_grid(given, values, label, names)
+        rules = _outside_rules(outside, len(given), label)
+        self._axes, self._values = checked_grid(given, values, label, names, rules)
         if not name:
             name = f"unnamed table of {' x '.join(map(str, self._values.shape))} values"
             label = f"the {name}"
         extents = tuple(
-            Extent(label, axis, float(points[0]), float(points[-1]))
-            for axis, points in zip(names, self._axes)
+            Extent(label, axis, float(points[0]), float(points[-1]), is_watched=rule == "extend")
+            for axis, points, rule in zip(names, self._axes, rules)
         )
-        spline = Spline(self._axes, self._values, method, outside)
-        self._lookup = Lookup(spline, str(name), extents, is_watched=outside == "extend")
-        self._rules = f"{method}, outside={outside}"
+        self._is_vector = self._values.ndim > len(self._axes)
+        by_component = self._values if self._is_vector else self._values[..., None]
+        spline = Spline(self._axes, by_component, method, rules)
+        self._lookup = Lookup(spline, str(name), extents, by_component.shape[-1])
+        self._rules = f"{method}, outside={'/'.join(rules) if len(set(rules)) > 1 else rules[0]}"
 
     @classmethod
     def from_csv(
         cls,
         file: Source,
-        column: str | None = None,
+        column: str | Sequence[str] | None = None,
         *,
         axes: str | Sequence[str] | None = None,
         method: Interpolation = "cubic",
-        outside: OutsideRule = "extend",
+        outside: OutsideRule | Sequence[OutsideRule] = "extend",
         name: str | None = None,
         decimal: Literal[".", ","] | None = None,
     ) -> Self:
@@ -94,7 +102,8 @@ class Table:
 
         Args:
             file: A path, or an open text or binary file.
-            column: The name of the column of values, if there is a choice.
+            column: The name of the column of values, if there is a choice. A list of names makes
+                a table of vectors.
             axes: The name of the column of each axis. By default the first column is the only
                 axis. For a matrix, the names to give its two axes.
             method, outside: As for `Table`.
@@ -132,19 +141,33 @@ class Table:
         return self._values.view()
 
     def __call__(self, *point: Scalar | Numbers) -> ModelValue:
-        """The value at a point, given a number or an array for each axis. Arrays broadcast."""
+        """The value at a point, given a number or an array for each axis. Arrays broadcast.
+
+        The components of a vector lie along one more axis, the last.
+        """
         if len(point) != len(self._axes):
             extents = self._lookup.extents
             raise ProblemError(
                 f"{extents[0].table} takes one argument for each axis "
                 f"({', '.join(extent.axis for extent in extents)}), and was given {len(point)}"
             )
-        return self._lookup(point)
+        return self._lookup.vector(point) if self._is_vector else self._lookup(point)
 
     def __repr__(self) -> str:
         extents = self._lookup.extents
         ranges = ", ".join(f"{e.axis} from {e.lower:g} to {e.upper:g}" for e in extents)
         return f"<{extents[0].table}: {ranges}; {self._rules}>"
+
+
+def _outside_rules(outside: object, count: int, table: str) -> list[str]:
+    """A rule for each of `count` axes, from one for all or one for each."""
+    rules = list(outside) if isinstance(outside, list | tuple) else [outside] * count
+    if len(rules) != count:
+        raise ProblemError(f"{table} has {count} axes, but outside= has {len(rules)} rules")
+    for rule in rules:
+        if not isinstance(rule, str) or rule not in OUTSIDE_RULES:
+            raise ProblemError(f"{table}: {unknown_name(rule, 'outside rule', OUTSIDE_RULES)}")
+    return list(map(str, rules))
 
 
 def _names(names: str | Sequence[str] | None, option: str) -> list[str]:
