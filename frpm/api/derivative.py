@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from frpm.autodiff.at_point import differenced_derivative, program_at, traced_derivative
 from frpm.autodiff.graph import Program
 from frpm.autodiff.monomials import size_fault
+from frpm.autodiff.plain_calls import PlainCall
 from frpm.autodiff.schemes import FALLBACK_SCHEME, STENCILS, scheme_named
 from frpm.autodiff.taylor import at_an_edge
 from frpm.autodiff.tracing.branches import TracingWarning, Untraceable
@@ -71,7 +72,8 @@ def derivative(
     if not point.size or not np.isfinite(point).all():
         raise ValueError(f"x must be one or more finite numbers, and is {x!r}")
     steps = None if step is None else _read_step(step, point, scheme)
-    value = _real_array(f(point.copy()[()]), "f must return")
+    with PlainCall(is_model=False):
+        value = _real_array(f(point.copy()[()]), "f must return")
     if order > 2 and (fault := size_fault(point.size, order)):
         raise ValueError(fault)
 

@@ -2,23 +2,30 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frpm.arguments import as_floats, check_function
+from frpm.arguments import ModelValue, as_floats, check_function
+from frpm.autodiff.arrays import has_ad_number, wrap
 from frpm.autodiff.at_point import PlainFunction
-from frpm.autodiff.tracing.branches import TracingWarning
+from frpm.autodiff.overrides import objects
+from frpm.autodiff.plain_calls import PlainCall, is_differentiated, note_failure
+from frpm.autodiff.rules import ADNumber, ScalarArray, TracingError
+from frpm.autodiff.tracing.branches import TracingWarning, Untraceable, at_definition
 from frpm.correction.correctors import corrector_named
-from frpm.correction.iteration import iterate, read_settings
+from frpm.correction.iteration import CorrectorSettings, iterate, read_settings
 from frpm.correction.residual import FunctionResidual, Residual
 from frpm.correction.surrogate import Box, surrogate_residual
 from frpm.errors import ProblemError
+from frpm.model.roots import ImplicitRoot, implicit_root
 from frpm.model.units import counted
 from frpm.solution.trajectory import FloatOrArray
 
-RootBound = ArrayLike | Sequence[float | None] | None  # None leaves that entry unbounded
+RootBound = (
+    ArrayLike | ADNumber | Sequence[float | ADNumber | None] | None
+)  # None leaves that entry unbounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +33,8 @@ class Root:
     """What `frpm.find_root` returns: the last iterate, and how the iteration ended.
 
     Attributes:
-        x: The last iterate, in the shape of the guess. It is the root if `converged`.
+        x: The last iterate, in the shape of the guess. It is the root if `converged`. Inside a
+            model, it is NaN otherwise.
         converged: Whether the norm of `residual` is within `tol`, and `x` within its bounds.
         iterations: The number of steps taken.
         message: The outcome in words, with the reason for a failure.
@@ -54,7 +62,7 @@ class Root:
 
 def find_root(
     function: PlainFunction,
-    guess: ArrayLike,
+    guess: ArrayLike | ADNumber | Sequence[float | ADNumber],
     *,
     method: str | None = None,
     tol: float | None = None,
@@ -68,6 +76,12 @@ def find_root(
 
     Halley's method, TORS and FORS follow Sharan, Eapen, Singla and Melton, "A Higher-Order
     Differential Correction Scheme for the Two-Point Boundary Value Problem".
+
+    It also works inside a model's functions, under `frpm.derivative` and on dual numbers. There
+    `function`, the guess and the bounds may use the model's variables, and `x` has derivatives of
+    every order by the implicit function theorem. A compiled, safeguarded Newton iteration then
+    takes the place of `method`, and goes on to rounding, for up to 100 steps. If it finds no root,
+    `x` is NaN. Of the result, only `x`, `converged` and `residual` are traced.
 
     Args:
         function: Takes `x`, and returns at least as many values as `x` has entries, in any shape.
@@ -95,36 +109,74 @@ def find_root(
         >>> root = frpm.find_root(lambda anomaly: anomaly - 0.9 * np.sin(anomaly) - 0.3, 0.3)
         >>> root.converged, round(float(root.x), 6)
         (True, 1.103518)
+
+        The derivative of that root by the mean anomaly, which is 1 / (1 - e cos E):
+
+        >>> def eccentric(mean):
+        ...     return frpm.find_root(lambda E: E - 0.9 * np.sin(E) - mean, mean).x
+        >>> round(frpm.derivative(eccentric, 0.3), 4)
+        1.6818
     """
     check_function(function, "find_root")
-    start = as_floats(guess, "guess")
-    if not start.size or not np.isfinite(start).all():
-        raise ProblemError(f"guess is {guess!r}; it must be one or more finite numbers")
+    start = _read_numbers(guess, "guess")
     low = _read_bound(lower, "lower", start.shape, -np.inf)
     high = _read_bound(upper, "upper", start.shape, np.inf)
-    corrector = corrector_named(method, start.size)
+    corrector = corrector_named(method, start.size or 1)
     settings = read_settings(corrector, tol, max_iterations, safeguards, (low, high))
-    if not (low < high).all():
+    has_variables = has_ad_number((start, low, high))
+    is_inside = has_variables or is_differentiated()
+    # Inside a model a guess may be NaN at some points, as any of its other numbers may.
+    if not start.size or not (is_inside or np.isfinite(start).all()):
+        raise ProblemError(f"guess is {guess!r}; it must be one or more finite numbers")
+    if not has_ad_number((low, high)) and (low > high if is_inside else ~(low < high)).any():
         raise ProblemError(f"lower={lower!r} must be below upper={upper!r} in every entry")
-    if not settings.within_bounds(start.ravel()):
+    if not (is_inside or settings.within_bounds(start.ravel())):
         raise ProblemError(f"the guess {guess!r} is outside lower={lower!r}, upper={upper!r}")
-    equations = FunctionResidual(function, start)
-    if equations.equation_count < start.size:
-        raise ProblemError(
-            f"the function returns {counted(equations.equation_count, 'value')} for {start.size} "
-            "unknowns; it must return at least one for each"
-        )
+    if not is_inside and (box is not None or not has_ad_number(_value_at(function, start))):
+        return _by_corrector(function, start, settings, box)
 
-    residual: Residual = equations
-    if box is not None:
-        residual = surrogate_residual(equations.values, box, start.shape, settings)
-    run = iterate(residual, start.ravel(), settings)
-    if equations.untraced:
+    reason = "find_root is given box=, and so takes only plain numbers"
+    if box is None:
+        try:
+            found = implicit_root(function, start, (low, high), tol, max_iterations)
+        except Untraceable as error:
+            reason = f"the function of find_root cannot be traced ({error})"
+        else:
+            return _reported(function, _as_root(found, start))
+    # The function's own exception, if it raises one, says the most.
+    if has_ad_number(_value_at(function, start)) or has_variables:
+        raise TracingError(reason)
+    within = np.clip(start.ravel(), low, high).reshape(start.shape)
+    return _reported(function, _by_corrector(function, within, settings, box))
+
+
+@np.errstate(all="ignore")
+def _value_at(function: PlainFunction, x: ScalarArray) -> object:
+    with PlainCall(is_model=False):
+        return function(wrap(x.copy()) if x.ndim else x[()])
+
+
+def _by_corrector(
+    function: PlainFunction, start: np.ndarray, settings: CorrectorSettings, box: Box | None
+) -> Root:
+    """The root of a function of plain numbers."""
+    with PlainCall(is_model=False):
+        equations = FunctionResidual(function, start)
+        if equations.equation_count < start.size:
+            raise ProblemError(
+                f"the function returns {counted(equations.equation_count, 'value')} for "
+                f"{start.size} unknowns; it must return at least one for each"
+            )
+        residual: Residual = equations
+        if box is not None:
+            residual = surrogate_residual(equations.values, box, start.shape, settings)
+        run = iterate(residual, start.ravel(), settings)
+    if equations.untraced and not is_differentiated():  # else the caller warns, if it matters
         warnings.warn(
             f"the function cannot be traced ({equations.untraced}), so it was differenced, to "
             "order 2 at most. With box=, a surrogate gives every order",
             TracingWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     iterates = np.reshape(run.iterates, (-1, *start.shape))
     return Root(
@@ -133,17 +185,49 @@ def find_root(
         iterations=run.iterations,
         message=run.message,
         residual=run.value.reshape(equations.value_shape)[()],
-        method=corrector.name,
+        method=settings.corrector.name,
         iterates=iterates,
         status=run.status,
     )
 
 
-def _read_bound(given: object, name: str, shape: tuple[int, ...], default: float) -> np.ndarray:
+def _as_root(found: ImplicitRoot, start: ScalarArray) -> Root:
+    """The result inside a model. Its iterates are only the first and the last."""
+    x, first = found.x.reshape(start.shape), found.x[0]
+    converged: ModelValue = first == first  # only NaN differs from itself
+    if isinstance(converged, np.bool_):
+        converged = bool(converged)
+    return Root(
+        x=x[()] if start.ndim else first,
+        converged=converged,
+        iterations=found.iterations,
+        message=f"Not converged: {found.failure}." if found.failure else "Converged.",
+        residual=found.residual.reshape(start.shape) if start.ndim else found.residual[0],
+        method="newton",
+        iterates=wrap(np.array([np.asarray(start), np.asarray(x)])),
+        status=found.status,
+    )
+
+
+def _reported(function: PlainFunction, root: Root) -> Root:
+    """The result as a model gets it: NaN if it failed, with the reason left for the messages."""
+    if root.status == "optimal":
+        return root
+    reason = root.message.removeprefix("Not converged: ").rstrip(".")
+    note_failure(f"find_root finds no root ({at_definition(function, reason)})")
+    return replace(root, x=root.x * np.nan)
+
+
+def _read_numbers(given: object, name: str) -> ScalarArray:
+    """An array of floats, or of objects if it holds a traced or dual number."""
+    return objects(given).copy() if has_ad_number(given) else as_floats(given, name)
+
+
+def _read_bound(given: object, name: str, shape: tuple[int, ...], default: float) -> ScalarArray:
     """A flat array with a bound for each unknown. `default` stands in for None."""
     if isinstance(given, list | tuple):
         given = [default if item is None else item for item in given]
-    bound = as_floats(default if given is None else given, name)
+    bound = _read_numbers(default if given is None else given, name)
     if bound.shape not in ((), shape):
         raise ProblemError(f"{name} has shape {bound.shape}, and the guess has {shape}")
     return np.broadcast_to(bound, shape).ravel()

@@ -25,6 +25,13 @@ The arithmetic, which traced and dual numbers share:
     arrays.py        Arrays of traced or dual numbers, and NumPy's dispatch on them
     operators.py     Python's operators
 
+Functions within functions, such as the equations of `frpm.find_root` in a model:
+
+    implicit.py      The `root` step, and its derivatives by the implicit function theorem
+    newton.py        The compiled iteration that gives its value
+    calls.py         A program or a root, on plain, traced or dual numbers
+    plain_calls.py   Marks the calls on floats that must match a graph
+
 The other ways to a derivative:
 
     dual.py          `frpm.Dual` and `frpm.HyperDual`, which need no graph

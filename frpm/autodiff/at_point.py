@@ -19,6 +19,7 @@ from frpm.autodiff.graph import Program
 from frpm.autodiff.kernels import interpreted
 from frpm.autodiff.monomials import monomials
 from frpm.autodiff.overrides import objects
+from frpm.autodiff.plain_calls import PlainCall
 from frpm.autodiff.schemes import FALLBACK_SCHEME, STENCILS
 from frpm.autodiff.taylor import schedule
 from frpm.autodiff.tracing.branches import Untraceable, at_definition, trace
@@ -95,7 +96,8 @@ def differenced_derivative(
     """
 
     def values(points: np.ndarray) -> np.ndarray:
-        results = [np.asarray(f(row.reshape(point.shape).copy()[()])) for row in points]
+        with PlainCall(is_model=False):
+            results = [np.asarray(f(row.reshape(point.shape).copy()[()])) for row in points]
         return np.array([result.ravel() for result in results], float)
 
     patterns = dense_patterns([list(range(point.size))] * value.size)

@@ -166,6 +166,13 @@ def complexify(values: Program, width: int, with_real: bool = False) -> Program:
         elif name == "select":
             sides = zip(*arguments[1:])
             numbers.append(_Complex(*(select(unperturbed[operands[0]], a, b) for a, b in sides)))
+        elif name == "root":  # to first order, as in `_first_order`
+            terms = (
+                select(z.imag == 0, 0.0, Tracer(tape, tape.partial(value.node, k)) * z.imag)
+                for k, z in enumerate(arguments)
+                if tape.node_of(z.imag) != tape.zero
+            )
+            numbers.append(_Complex(value, sum(terms, zero)))
         elif name not in RULES or not RULES[name].partials:  # fixed or piecewise constant
             numbers.append(_Complex(value, zero))
         elif all(tape.node_of(z.imag) == tape.zero for z in arguments):  # real operands

@@ -26,7 +26,7 @@ from functools import lru_cache
 import numpy as np
 
 from frpm.autodiff.graph import Program
-from frpm.autodiff.rules import RULES, STEEP_AT_EDGE
+from frpm.autodiff.rules import STEEP_AT_EDGE, has_partials
 from frpm.autodiff.tracing.tracer import Tape
 
 # How many programs each cache of derivatives or of kernels keeps: those used most recently.
@@ -84,7 +84,7 @@ class _Tangents:
         if (square := tape.under_squared_root(node)) is not None:
             return self.tangents.get(square, tape.zero)
         total = tape.zero
-        if name != "pick" and RULES[name].partials:
+        if has_partials(name):
             for position, tangent in enumerate(tangents):
                 if tangent != tape.zero:
                     partial = self._partial(node, position)

@@ -34,6 +34,9 @@ class _DualBase(OverloadedNumber):
         if name == "select":
             return operands[1] if operands[0] else operands[2]
         if any(isinstance(x, ADNumber) and type(x) is not type(self) for x in operands):
+            for x in operands:
+                if isinstance(x, ADNumber) and x.depth:  # an unknown of `find_root`
+                    return x._apply(name, operands)
             raise TypeError(f"a {type(self).__name__} combines only with its own kind or a float")
         reals = [np.float64(x.real if isinstance(x, _DualBase) else x) for x in operands]
         value = apply(name, *reals)

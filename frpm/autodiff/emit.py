@@ -49,9 +49,9 @@ _LLVM_INTRINSICS = {"floor": "llvm.floor", "rint": "llvm.rint", "power": "llvm.p
 class CompiledLoop:
     """A program's machine code, which is freed with this object."""
 
-    def __init__(self, code: "_MachineCode", tables: list[np.ndarray]) -> None:
+    def __init__(self, code: "_MachineCode", used: list[object]) -> None:
         self.address = code.address
-        self._code, self._tables = code, tables  # the code holds the tables' addresses
+        self._code, self._used = code, used  # the code holds the addresses of tables and solvers
 
     def __call__(
         self,
@@ -71,6 +71,8 @@ def compile_loop(program: Program) -> CompiledLoop:
     picked = {step.data for step in program.steps if step.name == "pick"}
     tables = {table: np.ascontiguousarray(table, dtype=float) for table in picked}
 
+    solvers = [step.data.equations.compiled for step in program.steps if step.name == "root"]
+
     context = cpu_target.target_context
     context.refresh()  # loads Numba's versions of the functions in `math`
     module, convention = context.create_module(_NAME), context.call_conv
@@ -81,11 +83,11 @@ def compile_loop(program: Program) -> CompiledLoop:
     with context.push_code_library(context.codegen().create_library(_NAME)):
         _Emitter(context, builder, program, tables).emit(arguments)
     convention.return_native_none(builder)
-    return CompiledLoop(_MachineCode(module, _NAME), list(tables.values()))
+    return CompiledLoop(_MachineCode(module, _NAME), [*tables.values(), *solvers])
 
 
 @intrinsic
-def _call(
+def call_kernel(
     typing: object, address: types.Type, arguments: types.Type
 ) -> tuple[Signature, Callable[..., ir.Value]]:
     """Call the function at an address with a tuple of arguments."""
@@ -115,7 +117,7 @@ def _run(
     level: int,
 ) -> None:
     """Call a kernel from Python. Numba unpacks arrays several times faster than ctypes does."""
-    _call(address, (points, constants, weights, out, level))
+    call_kernel(address, (points, constants, weights, out, level))
 
 
 class _Emitter:
@@ -131,6 +133,7 @@ class _Emitter:
         self.context, self.builder, self.program = context, builder, program
         self.values: list[ir.Value] = []
         self.tables = tables
+        self._roots: dict[Hashable, ir.Value] = {}  # the results of each call of Newton's method
 
     def emit(self, arguments: Sequence[ir.Value]) -> None:
         """Write the loop: at each point, run the levels in turn and store the one asked for."""
@@ -181,6 +184,10 @@ class _Emitter:
             return builder.select(condition, *operands[1:])
         if name == "pick":
             return self._pick(self.tables[step.data], operands[0])
+        if name == "root":
+            if (key := (step.data.equations, step.operands)) not in self._roots:
+                self._roots[key] = self._solve(step, operands)
+            return builder.load(self._entry(self._roots[key], step.data.position))
         if name in _LLVM_INTRINSICS:
             kind = ir.FunctionType(_DOUBLE, [_DOUBLE] * len(operands))
             function = builder.module.declare_intrinsic(_LLVM_INTRINSICS[name], [_DOUBLE], kind)
@@ -188,6 +195,34 @@ class _Emitter:
         signature = types.float64(*[types.float64] * len(operands))
         library_function = getattr(math, name.replace("arc", "a"))  # arcsin is math.asin
         return self.context.get_function(library_function, signature)(builder, operands)
+
+    def _solve(self, step: Operation, operands: Sequence[ir.Value]) -> ir.Value:
+        """Call Newton's method (`newton.py`), and return a pointer to the unknowns."""
+        builder, convention, equations = self.builder, self.context.call_conv, step.data.equations
+        address, settings, _ = equations.compiled
+        width = 2 * equations.count + 2
+        given, found = (cgutils.alloca_once(builder, _DOUBLE, n) for n in (len(operands), width))
+        for position, operand in enumerate(operands):
+            builder.store(operand, self._entry(given, position))
+        constants = builder.inttoptr(cgutils.intp_t(settings.ctypes.data), _DOUBLE.as_pointer())
+        point = self._array(given, 1, len(operands))
+        arrays = point, self._array(constants, len(settings)), point, self._array(found, 1, width)
+        kind = convention.get_function_type(types.void, _ARGUMENTS)
+        function = builder.inttoptr(cgutils.intp_t(address), kind.as_pointer())
+        passed = [*arrays, cgutils.intp_t(0)]
+        convention.call_function(builder, function, types.void, _ARGUMENTS, passed)
+        return found
+
+    def _array(self, start: ir.Value, *shape: int) -> ir.Value:
+        """Numba's description of a vector or a matrix of floats that it does not own."""
+        kind, size = _MATRIX if len(shape) == 2 else _VECTOR, np.dtype(float).itemsize
+        array = self.context.make_array(kind)(self.context, self.builder)
+        strides = [size * math.prod(shape[k + 1 :]) for k in range(len(shape))]
+        lengths, strides = ([cgutils.intp_t(n) for n in each] for each in (shape, strides))
+        self.context.populate_array(
+            array, data=start, shape=lengths, strides=strides, itemsize=size, meminfo=None
+        )
+        return array._getvalue()
 
     def _pick(self, table: np.ndarray, index: ir.Value) -> ir.Value:
         builder = self.builder

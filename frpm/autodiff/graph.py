@@ -11,6 +11,7 @@ A step's name is a primitive of `rules.RULES`, or one of these:
     weight     A result's factor in the sum whose Hessian is taken, such as its multiplier
     literal    A number that is part of the graph
     pick       An entry of a fixed table, at the index that its operand gives
+    root       An unknown of the equations that its data holds, as `implicit.py` describes
 
 A sweep stores a hash of these names and of the operands' order, so neither may change.
 """
@@ -29,7 +30,7 @@ INPUTS = ("variable", "constant", "weight")
 
 
 class Operation(NamedTuple):
-    """One step. `data` is an input's position, a literal in hexadecimal, or a pick's table."""
+    """One step. `data` is an input's position, a literal in hex, a pick's table or an `Unknown`."""
 
     name: str
     operands: tuple[int, ...] = ()
@@ -51,7 +52,9 @@ class Program:
 
     @cached_property
     def names(self) -> frozenset[str]:
-        return frozenset(step.name for step in self.steps)
+        """Those of the steps, and of the steps within the equations of its roots."""
+        inner = (step.data.equations.program.names for step in self.steps if step.name == "root")
+        return frozenset(step.name for step in self.steps).union(*inner)
 
 
 class Graph:
@@ -206,5 +209,7 @@ def evaluate_step(step: Operation, operands: Sequence[float | np.ndarray]) -> An
         return np.float64(float.fromhex(step.data))
     if step.name == "pick":
         return np.take(step.data, np.nan_to_num(operands[0]).astype(int), mode="clip")
+    if step.name == "root":
+        return step.data.evaluate(operands)
     result = RULES[step.name].evaluate(*operands)
     return result.astype(float) if step.name in COMPARISONS else result

@@ -13,6 +13,8 @@ can only come from a step that is *abrupt* over the box:
     sin, cos                        a may vary by more than MAX_SWEEP
     arctan, arcsinh                 a may vary by more than that, and than its distance from zero
 
+The steps within the equations of a root count too, at the enclosure of that root.
+
 Where no step is abrupt, a few samples show all that the program does.
 """
 
@@ -185,6 +187,27 @@ def _pick(step: Operation, index: Interval) -> Interval:
     return _widened(Interval(entry, entry), index.width > 0)
 
 
+def _root(step: Operation, operands: list[Interval]) -> Interval:
+    """The root at the middle of the box, plus the most that each operand alone moves it.
+
+    This is an estimate, which holds where the root is monotone in each operand and their effects
+    add up. A true enclosure of the iteration would be far too wide to tell anything.
+    """
+    varying = [k for k, a in enumerate(operands) if a.lower is not a.upper]
+    middles = [a.lower if a.lower is a.upper else (a.lower + a.upper) / 2 for a in operands]
+    lower = upper = centre = evaluate_step(step, middles)
+    is_unbounded = np.zeros((), dtype=bool)
+    for k in varying:
+        low, high = (
+            evaluate_step(step, [*middles[:k], end, *middles[k + 1 :]]) - centre
+            for end in operands[k]
+        )
+        lower = lower + np.fmin(np.fmin(low, high), 0.0)
+        upper = upper + np.fmax(np.fmax(low, high), 0.0)
+        is_unbounded = is_unbounded | np.isinf(operands[k].width)
+    return _widened(Interval(lower, upper), is_unbounded)
+
+
 def enclosures(program: Program, constants: np.ndarray, box: Interval) -> list[Interval]:
     """The enclosure of each step. The ends of `box` have the shape (variables, boxes)."""
     found: list[Interval] = []
@@ -199,6 +222,8 @@ def enclosures(program: Program, constants: np.ndarray, box: Interval) -> list[I
             found.append(Interval(value, value))
         elif step.name == "pick":
             found.append(_pick(step, *operands))
+        elif step.name == "root":
+            found.append(_root(step, operands))
         elif step.name == "multiply" and step.operands[0] == step.operands[1]:
             found.append(Interval(*map(np.square, operands[0].magnitudes)))
         elif step.name == "subtract" and step.operands[0] == step.operands[1]:
@@ -208,12 +233,24 @@ def enclosures(program: Program, constants: np.ndarray, box: Interval) -> list[I
     return found
 
 
+def _with_equations(graph: Graph, nodes: list[int]) -> list[int]:
+    """The nodes, and those of the equations of each root among them, at that root."""
+    nodes, known = list(nodes), set(nodes)
+    for node in nodes:  # the list grows, since those equations may hold roots too
+        name, operands, data = graph.steps[node]
+        if name == "root":
+            inner = data.equations.at_the_root(graph, operands, data.equations.program)
+            nodes += [k for k in dict.fromkeys(inner) if k not in known]
+            known.update(inner)
+    return nodes
+
+
 class AbruptSteps:
     """The steps of a program that can be abrupt, with only as much of it as their operands need."""
 
     def __init__(self, program: Program) -> None:
         graph = Graph()
-        steps = (graph.steps[node] for node in graph.load(program.steps))
+        steps = (graph.steps[node] for node in _with_equations(graph, graph.load(program.steps)))
         watched = [
             step
             for step in steps

@@ -45,6 +45,11 @@ class ADNumber:
 
     __slots__ = ()
 
+    @property
+    def depth(self) -> int:
+        """How far within other functions it is traced. The deepest operand applies a primitive."""
+        return 0
+
     def _apply(self, name: str, operands: Sequence["Scalar"]) -> "Scalar":
         """Apply the primitive `name` to operands of which this number is one."""
         raise NotImplementedError
@@ -160,6 +165,11 @@ JUMPING = COMPARISONS | {"floor", "rint"}  # the primitives that are not continu
 KINKED = JUMPING | {"sqrt"}  # those that can make a kink, as in abs or a norm
 # Primitives with a finite value but no finite derivative at an edge of their domain.
 STEEP_AT_EDGE = frozenset({"sqrt", "power", "arcsin", "arccos", "arccosh", "arctan2"})
+
+
+def has_partials(name: str) -> bool:
+    """Whether a graph's step of this name has partial derivatives by its operands."""
+    return name == "root" or (name in RULES and bool(RULES[name].partials))
 
 
 def apply(name: str, *operands: Scalar) -> Scalar:

@@ -27,7 +27,7 @@ from frpm.autodiff.differentiate import CACHED_MODELS
 from frpm.autodiff.graph import Graph, Program, replay
 from frpm.autodiff.kernels import interpreted
 from frpm.autodiff.monomials import Monomials
-from frpm.autodiff.rules import RULES, STEEP_AT_EDGE
+from frpm.autodiff.rules import STEEP_AT_EDGE, has_partials
 from frpm.autodiff.tracing.tracer import Tape
 
 # The kinds of term, by what each adds to the series of its target.
@@ -109,8 +109,10 @@ def _terms_of(tape: Tape, node: int, order: int, active: int) -> list[TaylorTerm
     else:
         parts = []
         for position, operand in enumerate(operands):
-            if name in RULES and RULES[name].partials and tape.reach[operand] & active:
+            if has_partials(name) and tape.reach[operand] & active:
                 factor = tape.partial(node, position)
+                if name == "root" and factor == tape.zero:  # as for its guess
+                    continue
                 kind = STEEP if name in STEEP_AT_EDGE else CHAIN
                 parts.append((kind if tape.reach[factor] & active else LINEAR, factor, operand))
     return [

@@ -13,7 +13,7 @@ The schedule reaches it in its `constants`, which `packed` lays out in one array
         first     `ChainTerms.first`
         pairs     `ChainTerms.of_partial` and `of_operand`, interleaved
     floats
-        reals     `ChainTerms.weight`, then the literals and the tables
+        reals     `ChainTerms.weight`, then the literals, the tables and the roots' calls
         constants The model's own, which the caller appends
 
 The work array holds one series for each step, and a step is referred to by its offset there.
@@ -28,6 +28,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from frpm.autodiff.differentiate import CACHED_MODELS
+from frpm.autodiff.emit import call_kernel
 from frpm.autodiff.monomials import Monomials
 from frpm.autodiff.taylor import CHAIN, LINEAR, STEEP, WHEN, TaylorSchedule
 from frpm.jit import cached
@@ -38,12 +39,13 @@ Places = tuple[tuple[int, int, int], ...]
 _HEADER = 8  # the integers in the header
 
 # A step's code is its position in `_NAMES`. The first four read something; `_operate` has the rest.
+_ROOT = 36  # but for this last one, which `_root` solves
 _VARIABLE, _CONSTANT, _LITERAL, _PICK = range(4)
 _NAMES = (
     "variable", "constant", "literal", "pick", "add", "subtract", "multiply", "divide", "negative",
     "select", "less", "less_equal", "equal", "sqrt", "power", "sin", "cos", "exp", "log", "tan",
     "expm1", "log1p", "arcsin", "arccos", "arctan", "arctan2", "sinh", "cosh", "tanh", "arcsinh",
-    "arccosh", "arctanh", "erf", "erfc", "floor", "rint",
+    "arccosh", "arctanh", "erf", "erfc", "floor", "rint", "root",
 )  # fmt: skip
 
 
@@ -115,6 +117,19 @@ def _operate(code: int, a: float, b: float, c: float) -> float:
     return np.rint(a)
 
 
+@numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def _root(call: np.ndarray, count: int, position: int, work: np.ndarray) -> float:
+    """One unknown of a root. `call` holds what `newton.py` needs.
+
+    That is its address, its four settings, and the offset of each of the `count` operands.
+    """
+    point, found = np.empty((1, count)), np.empty((1, 2 * int(call[2]) + 2))
+    for k in range(count):
+        point[0, k] = work[int(call[5 + k])]
+    call_kernel(int(call[0]), (point, call[1:5], point, found, 0))
+    return found[0, position]
+
+
 def _run(
     points: np.ndarray, packed: np.ndarray, weights: np.ndarray, out: np.ndarray, level: int
 ) -> None:
@@ -130,7 +145,9 @@ def _run(
         for k in range(count):
             at, row = _HEADER + 4 * k, index(k) * size
             code, a, b, c = table[at], table[at + 1], table[at + 2], table[at + 3]
-            if code > _PICK:
+            if code == _ROOT:
+                work[row] = _root(packed[reals + a :], np.int64(b), np.int64(c), work)
+            elif code > _PICK:
                 work[row] = _operate(code, work[a], work[b], work[c])
             elif code == _VARIABLE:  # a, b and c are its entry in `Places`
                 work[row] = points[run, a]
@@ -193,7 +210,10 @@ def address() -> int:
 
 @lru_cache(maxsize=CACHED_MODELS)
 def packed(plan: TaylorSchedule, basis: Monomials, places: Places) -> np.ndarray:
-    """The schedule as the loop's `constants`. The model's own constants must be appended."""
+    """The schedule as the loop's `constants`. The model's own constants must be appended.
+
+    It holds the addresses of the roots' kernels, so it is valid only while `plan` lives.
+    """
     size, chain = basis.size, basis.chain
     reals, tables = chain.weight.tolist(), {}
     steps: list[int] = []
@@ -211,6 +231,11 @@ def packed(plan: TaylorSchedule, basis: Monomials, places: Places) -> np.ndarray
                 tables[data] = len(reals)
                 reals += data
             fields = [fields[0], tables[data], len(data)]
+        elif name == "root":
+            newton = data.equations.compiled
+            call = [newton.address, *newton.settings, *fields]
+            fields = [len(reals), len(operands), data.position]
+            reals += call
         steps += [_NAMES.index(name), *fields, 0, 0][:4]
     sections = [
         steps,

@@ -27,6 +27,7 @@ from frpm.autodiff.functions import (
 from frpm.autodiff.graph import Program
 from frpm.autodiff.kernels import compiled, interpreted
 from frpm.autodiff.overrides import objects
+from frpm.autodiff.plain_calls import PlainCall
 from frpm.autodiff.schemes import FALLBACK_SCHEME, STENCILS
 from frpm.autodiff.tracing.agreement import agree, agree_far_away
 from frpm.autodiff.tracing.branches import Untraceable, at_definition, trace
@@ -107,7 +108,7 @@ class TracedFunctions:
     def add(self, function: UserFunction, is_constraint: bool = False) -> Slots:
         """Check and trace a function, and give its results the next slots."""
         check_signature(function)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), PlainCall():
             results = [function.call(function.functions, *self._arguments(x)) for x in self.samples]
         values = [function.read(result, function.label) for result in results]
         if len({len(numbers) for numbers in values}) > 1 or not values[0]:
@@ -119,7 +120,8 @@ class TracedFunctions:
         indices = range(len(self._nodes), len(self._nodes) + len(values[0]))
         self.user_functions.append((function, indices))
         try:
-            self._nodes += self._trace(function, np.array(values, dtype=float))
+            with PlainCall():
+                self._nodes += self._trace(function, np.array(values, dtype=float))
         except Untraceable as reason:
             self._nodes += [None] * len(indices)
             self.untraced[function.label] = str(reason)
@@ -197,7 +199,8 @@ class TracedFunctions:
     def run(self, number: int, points: np.ndarray, nearby: bool = False) -> np.ndarray:
         """Call one user function in plain Python at each point; see `call_at`."""
         function, indices = self.user_functions[number]
-        return call_at(function, len(indices), self.parameters, points, self.samples[0], nearby)
+        with PlainCall():
+            return call_at(function, len(indices), self.parameters, points, self.samples[0], nearby)
 
     def reads(self, expression: Expression) -> list[int]:
         """The entries of a point that an expression depends on: by its graph, or else by trial."""

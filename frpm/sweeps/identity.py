@@ -298,6 +298,9 @@ def _graph_digest(program: Program | None) -> str | None:
             data = f"{float.fromhex(data):.10g}"
         elif name == "pick":
             data = _table_digest(data)
+        elif name == "root":
+            equations = data.equations
+            data = _graph_digest(equations.program), equations.tol, data.position
         elif name in ("add", "multiply"):  # these commute
             inputs.sort()
         digests.append(hashlib.sha256(f"{name} {data}".encode() + b"".join(inputs)).digest())

@@ -3,7 +3,7 @@
 import itertools
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,8 @@ class Tape(Graph):
         forced: The outcomes that the present path must give its first branches.
         taken: The outcome of each condition that the path has met, in order.
         ranges: For a node that the path has compared with literals, the interval that it lies in.
+        depth: Above 0 if its function is traced within another one (`nested.py`).
+        root_partials: The nodes of the partial derivatives that the unknowns of a root share.
     """
 
     def __init__(self) -> None:
@@ -43,6 +45,8 @@ class Tape(Graph):
         self.forced: Sequence[bool] = ()
         self.taken: dict[int, bool] = {}
         self.ranges: dict[int, tuple[float, float]] = {}
+        self.depth = 0
+        self.root_partials: dict[Hashable, dict[int, list[int]]] = {}
 
     def inputs(self, kind: str, count: int, values: ArrayLike | None = None) -> list["Tracer"]:
         """Traced numbers for the first `count` inputs of a kind, such as "variable"."""
@@ -62,7 +66,9 @@ class Tape(Graph):
 
     def partial(self, node: int, position: int) -> int:
         """The node of a step's partial derivative with respect to one of its operands."""
-        name, operands, _ = self.steps[node]
+        name, operands, data = self.steps[node]
+        if name == "root":
+            return data.partial(self, operands, position)
         numbers = [
             np.float64(self.literals[k]) if k in self.literals else Tracer(self, k)
             for k in (node, *operands)
@@ -163,8 +169,13 @@ class Tracer(OverloadedNumber):
     def __init__(self, tape: Tape, node: int) -> None:
         self.tape, self.node = tape, node
 
+    @property
+    def depth(self) -> int:
+        return self.tape.depth
+
     def _apply(self, name: str, operands: Sequence[Scalar]) -> "Tracer":
-        return Tracer(self.tape, self.tape.apply(name, *map(self.tape.node_of, operands)))
+        tape = innermost_tape(operands) or self.tape
+        return Tracer(tape, tape.apply(name, *map(tape.node_of, operands)))
 
     def _pick(self, table: tuple[float, ...]) -> "Tracer":
         return Tracer(self.tape, self.tape.insert(Operation("pick", (self.node,), table)))
@@ -198,3 +209,12 @@ class Tracer(OverloadedNumber):
     @property
     def real(self) -> "Tracer":
         return self
+
+
+def innermost_tape(values: Sequence[Scalar]) -> Tape | None:
+    """The tape that records an operation on these numbers, or None if none of them is traced."""
+    found = None
+    for value in values:
+        if type(value) is Tracer and (found is None or value.tape.depth > found.depth):
+            found = value.tape
+    return found
