@@ -15,6 +15,7 @@ from frpm.jacobian.hybrid import NO_VARIABLE
 from frpm.model.constraints import ScalarConstraint
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
+from frpm.model.roots import why_no_root
 from frpm.model.traced_functions import Expression, TracedFunctions
 from frpm.model.units import component_name, instant, with_unit
 from frpm.model.user_function import OVERSTEP
@@ -293,7 +294,9 @@ def _describe(
         fault = "is NaN" if np.isnan(value).any() else "is infinite"
     else:
         fault = f"has no finite derivative in {names[variable][0]}"
-    return f"{label} {fault}{when}" + (f", where {where}" if where else "")
+    no_root = why_no_root(traced, [total], at)
+    causes = f", where {where}" * bool(where) + f", because {no_root}" * bool(no_root)
+    return f"{label} {fault}{when}{causes}"
 
 
 def _own_error(traced: TracedFunctions, total: Expression, point: np.ndarray) -> Exception | None:

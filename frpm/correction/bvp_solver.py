@@ -29,7 +29,7 @@ from frpm.simulation.stops import sampled
 from frpm.solution.assessment import Assessment, Finding, assess
 from frpm.solution.data import SolutionData, named_copies
 from frpm.solution.trajectory import Trajectory, phase_trajectory
-from frpm.solution.trajectory_checks import table_overruns
+from frpm.solution.trajectory_checks import missing_roots, table_overruns
 from frpm.strategy.options import Fractions
 
 # The longest step of each short retry, as a fraction of each variable's scale. They serve guesses
@@ -277,6 +277,7 @@ class BVPSolver:
             if run.converged:
                 violation = violated_limit(model, grid, states_at, static, integrals, errors_at)
             remarks = [*table_overruns(model, pending.trajectory), *sampled(model)]
+            remarks += missing_roots(model, pending.trajectory)
             assessment = _assessment(root, violation, remarks)
         return CorrectionData(
             status="infeasible" if run.converged and not assessment.converged else run.status,

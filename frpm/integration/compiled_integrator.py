@@ -161,8 +161,10 @@ def _failure(
         k = int(growth.argmax())
         return IntegrationFailure(time, f"{system.labels[k]} blows up, reaching {state[k]:.3g}")
     label = system.labels[component % len(system.labels)]
+    has_roots = system.program is not None and "root" in system.program.names
+    hint = " (the model calls find_root, which gives NaN where it finds no root)" * has_roots
     if status == stepper.NOT_FINITE:
-        return IntegrationFailure(time, f"the rate of {label} is not finite")
+        return IntegrationFailure(time, f"the rate of {label} is not finite{hint}")
     if status == stepper.STEP_LIMIT:
         return OutOfSteps(
             time,
@@ -170,5 +172,5 @@ def _failure(
             "dynamics are stiff or fast, or switch back and forth",
         )
     return IntegrationFailure(
-        time, f"the step size shrinks to zero, because the rate of {label} is singular there"
+        time, f"the step size shrinks to zero, because the rate of {label} is singular there{hint}"
     )

@@ -50,6 +50,7 @@ class ODESystem:
     constants: np.ndarray = field(default_factory=lambda: np.empty(0))
     function: Batch | None = None  # from points (runs, width) to rates (runs, states)
     code: object = None  # keeps the machine code alive
+    program: Program | None = None  # that of the rates, which keeps its roots' code alive
 
 
 def compiled_system(
@@ -67,7 +68,8 @@ def compiled_system(
     if len(labels) != size:
         raise ValueError(f"there are {len(labels)} labels for {size} rates")
     code, address = _compile(program)
-    return ODESystem(labels, max(size + 1, needed.get("variable", 0)), address, values, code=code)
+    width = max(size + 1, needed.get("variable", 0))
+    return ODESystem(labels, width, address, values, code=code, program=program)
 
 
 def python_system(function: Batch, labels: Sequence[str]) -> ODESystem:

@@ -129,7 +129,7 @@ class VariationalEquations:
         )
         constants = np.concatenate([taylor_loops.packed(plan, basis, places), motion.constants])
         width = first_derivative + jacobian.size
-        return ODESystem(labels, width, taylor_loops.address(), constants)
+        return ODESystem(labels, width, taylor_loops.address(), constants, program=plan.program)
 
     def integrate(
         self,

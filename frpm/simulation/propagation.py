@@ -17,6 +17,7 @@ import numpy as np
 
 from frpm.autodiff.graph import Program
 from frpm.autodiff.intervals import abrupt_steps
+from frpm.autodiff.plain_calls import PlainCall
 from frpm.errors import ProblemError
 from frpm.integration.events import find_time_events
 from frpm.integration.ode import IntegrationFailure
@@ -79,6 +80,7 @@ class PhasePropagation:
         self.unresolved: float | None = None
         self.is_sampled = False
         self._steps: list[IntegratorStep] = []
+        self._no_root = ""  # a sentence on the latest root that the model did not find
         self._stops: list[float] = []  # the times that bound the features found so far
 
     def propagate(self, span: Span, length: float, tolerance: float, event: Event | None) -> bool:
@@ -228,13 +230,16 @@ class PhasePropagation:
         phase, arguments = self._phase, self._arguments(t, y)
         dynamics = phase.numeric.declared.dynamics
         assert dynamics is not None
-        rates = returns.by_name(
-            dynamics(*arguments), f"dynamics{phase.numeric.place}", phase.states
-        )
-        costs = (returns.one_number(f(*arguments), "running_cost")[0] for f in self._running_costs)
-        rates.append(sum(costs))
-        for name in phase.integrands:
-            rates += returns.flatten(phase.sources[name](*arguments), f"constraint {name!r}")
+        with PlainCall() as call:
+            rates = returns.by_name(
+                dynamics(*arguments), f"dynamics{phase.numeric.place}", phase.states
+            )
+            costs = (returns.one_number(f(*arguments), "running_cost") for f in self._running_costs)
+            rates.append(sum(cost for (cost,) in costs))
+            for name in phase.integrands:
+                rates += returns.flatten(phase.sources[name](*arguments), f"constraint {name!r}")
+        if call.failures:
+            self._no_root = f". At t = {t:.9g}, {call.failures.pop()}"
         return np.array(rates, dtype=float)
 
     def _checked(self, event: Event) -> Callable[[float, np.ndarray], float]:
@@ -264,5 +269,6 @@ class PhasePropagation:
         values = f"x = {x} and u = {u}" if len(u) else f"x = {x}"
         advice = ". End it sooner with until= to see how it got there" if self._steps else ""
         raise ProblemError(
-            f"the simulation cannot go on {where}: {failure.reason}. There {values}{advice}"
+            f"the simulation cannot go on {where}: {failure.reason}. There {values}"
+            f"{self._no_root}{advice}"
         ) from None

@@ -26,7 +26,7 @@ from frpm.solution.propagation import carried_over
 from frpm.solution.radau import radau_rule
 from frpm.solution.record import SIMULATED, Record
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory, phase_trajectory
-from frpm.solution.trajectory_checks import table_overruns
+from frpm.solution.trajectory_checks import missing_roots, table_overruns
 
 INTEGRATOR_MARGIN = 1e-3  # the integrator's tolerance over the accuracy, since its errors add up
 MIN_RANGE = 1e-3  # a quantity's size is its range, and at least this fraction of its scale
@@ -182,6 +182,7 @@ class Simulation:
             findings.append(Finding("accuracy", message))
         findings += [
             *table_overruns(self._model, trajectory),
+            *missing_roots(self._model, trajectory),
             *sampled(self._model, self._is_sampled),
         ]
         return assess("simulation", False, f"Simulated from t = {first:.9g} to {end}.", findings)

@@ -24,6 +24,7 @@ OPTIMALITY_FAULTS = {"not_optimal", "jump", "misleading_derivative", "unbounded"
 # These leave a result verified, but the user is warned.
 Caution = Literal[
     "table_range",  # a table is read outside its data
+    "no_root",  # a `find_root` within the model fails on the trajectory, and leaves a NaN
     "runaway_time",  # a free duration grew as if it had no optimum
     "equilibrium",  # a correction found a trajectory that does not move
 ]

@@ -20,6 +20,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from frpm.autodiff.plain_calls import PlainCall
 from frpm.integration.events import find_time_events
 from frpm.integration.ode import IntegrationFailure
 from frpm.integration.scipy_integrator import Rates, ScipyIntegrator
@@ -249,13 +250,15 @@ class _PhaseIntegrator:
 
         def rates(tau: float, state: np.ndarray) -> np.ndarray:
             x, u = Fields(phase.states, state.copy()), Fields(phase.controls, controls(tau))
-            return duration * np.array(read(dynamics(start + tau * duration, x, u, p)))
+            with PlainCall():
+                return duration * np.array(read(dynamics(start + tau * duration, x, u, p)))
 
         def with_rate_limits(tau: float, state: np.ndarray) -> np.ndarray:
             point = np.empty(phase.width + 1)
             point[phase.integrated], point[phase.algebraic] = state, controls(tau)
             point[-1] = start + tau * duration
-            state_rates = read(dynamics(*phase.arguments(point, p)))
+            with PlainCall():
+                state_rates = read(dynamics(*phase.arguments(point, p)))
             control_rates = point[phase.states.size + phase.controls.size : -1]
             return duration * np.concatenate([state_rates, control_rates])
 

@@ -9,6 +9,7 @@ from frpm.integration.events import find_time_events
 from frpm.model.constraints import slot_expressions
 from frpm.model.ends_model import EndsLayout
 from frpm.model.model import Model
+from frpm.model.roots import why_no_root
 from frpm.model.table_overruns import TableKey, find_overruns, may_read_tables
 from frpm.model.units import with_unit
 from frpm.solution.assessment import Finding
@@ -53,6 +54,26 @@ def runaway_times(model: Model, trajectory: Trajectory) -> Iterator[Finding]:
                 "needs an upper bound."
             )
             yield Finding("runaway_time", message, "duration", phase.name)
+
+
+def missing_roots(model: Model, trajectory: Trajectory) -> Iterator[Finding]:
+    """In each phase, the first node at which a result or an output is NaN for want of a root."""
+    for phase, arc in zip(model.phases, trajectory.phases):
+        sums = [*phase.results, *(s for q in phase.outputs.values() for s in q.expressions)]
+        if not phase.traced.may_use(sums, ["root"]):
+            continue
+        nodes = arc.grid.nodes
+        points = trajectory.points(
+            model, phase.number, arc.values[nodes], arc.grid.fractions[nodes]
+        )
+        is_nan = np.isnan(phase.traced.evaluator(sums, nearby=True)(points)).any(axis=1)
+        for point in points[is_nan]:
+            if reason := why_no_root(phase.traced, sums, point):
+                time = float(point[phase.width])
+                when = f"t = {with_unit(time, model.problem.time_unit, 4)}{phase.numeric.place}"
+                message = f"The model gives NaN at {when}, because {reason}."
+                yield Finding("no_root", message, phase=phase.name, time=time)
+                break
 
 
 class _TableRead(NamedTuple):

@@ -27,7 +27,12 @@ from frpm.solution.error_estimate import UNTRACED_PARTS
 from frpm.solution.phase_sizes import ROUNDING
 from frpm.solution.record import Record, Settings, Sparsity
 from frpm.solution.trajectory import Trajectory
-from frpm.solution.trajectory_checks import missed_events, runaway_times, table_overruns
+from frpm.solution.trajectory_checks import (
+    missed_events,
+    missing_roots,
+    runaway_times,
+    table_overruns,
+)
 from frpm.strategy.budget import Budget
 from frpm.strategy.optimality import Optimality, improved, optimality_of
 from frpm.strategy.settling import settled
@@ -190,6 +195,7 @@ def solution_of(
     if ways := dict.fromkeys(how for _, how in sorted(budget.retries.items())):
         findings.append(Finding("retried", f"The solve was retried {'; '.join(ways)}."))
     findings += table_overruns(model, trajectory)
+    findings += missing_roots(model, trajectory) if attempt.converged else []
     findings += runaway_times(model, trajectory) if attempt.status != "unbounded" else []
     pinned = {"pinned": model.parameters.pinned} if model.parameters.pinned else {}
     derived = derived_outputs(model, trajectory)
