@@ -85,7 +85,7 @@ class OverloadedNumber(ADNumber, NumpyProtocols):
         if name in ELEMENTWISE:
             return lambda *others: ELEMENTWISE[name](self, *others)
         if name in ("item", "copy", "squeeze", "sum", "min", "max", "any", "all", "tolist"):
-            return lambda: self
+            return lambda axis=None, out=None: self  # np.sum and its like pass both
         if name in ("astype", "reshape", "ravel", "flatten"):
             return lambda *args: wrap(getattr(objects(self).view(ADArray), name)(*args))
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
