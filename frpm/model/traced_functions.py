@@ -37,7 +37,7 @@ from frpm.errors import ProblemError
 from frpm.model.fields import Fields, Shape
 from frpm.model.parameters import Parameters
 from frpm.model.user_function import OVERSTEP, Callables, UserFunction, call_at, check_signature
-from frpm.tables.lookup import TAPES_WITH_TABLES
+from frpm.tables.lookup import TAPES_WITH_TABLES, Watch, watching
 
 # A weighted sum of slots, as (slot, coefficient) pairs. The empty one is zero.
 Expression: TypeAlias = tuple[tuple[int, float], ...]
@@ -108,8 +108,10 @@ class TracedFunctions:
     def add(self, function: UserFunction, is_constraint: bool = False) -> Slots:
         """Check and trace a function, and give its results the next slots."""
         check_signature(function)
-        with np.errstate(all="ignore"), PlainCall():
+        with np.errstate(all="ignore"), PlainCall(), watching(watch := Watch()):
             results = [function.call(function.functions, *self._arguments(x)) for x in self.samples]
+        if watch.overruns:  # a read at a fixed number leaves no mark in the graph
+            TAPES_WITH_TABLES.add(self._tape)
         values = [function.read(result, function.label) for result in results]
         if len({len(numbers) for numbers in values}) > 1 or not values[0]:
             raise ProblemError(
@@ -238,7 +240,7 @@ class TracedFunctions:
 
     @property
     def reads_tables(self) -> bool:
-        """Whether a traced function read a table at a traced number."""
+        """Whether a traced function read a table at a traced number, or outside its range."""
         return self._tape in TAPES_WITH_TABLES
 
     def is_zero(self, slot: int) -> bool:
