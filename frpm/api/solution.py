@@ -10,14 +10,13 @@ from copy import deepcopy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from frpm.correction.result import CorrectionData, restored
 from frpm.errors import ProblemError, unknown_name
 from frpm.forks import cached_property
 from frpm.model.parameters import split_component
 from frpm.model.problem import Problem
-from frpm.solution.data import Sample, SolutionData, model_of
+from frpm.solution.data import Sample, SolutionData, Times, model_of
 from frpm.solution.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
@@ -299,11 +298,12 @@ class Correction(CorrectionData):
         """By name, arrays along `time`."""
         return self.trajectory.output
 
-    def at(self, t: ArrayLike) -> Sample:
-        """The states and outputs at any times within the span.
+    def at(self, t: Times) -> Sample:
+        """The states and outputs at any times within the span. A periodic orbit wraps round.
 
         Args:
-            t: A time, or an array of times.
+            t: A time, or an array of times. Inside a model it may be a variable, as for
+                `Solution.at`.
 
         Returns:
             A `Sample`, whose `state` and `output` hold the values by name.

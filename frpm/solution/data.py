@@ -8,12 +8,18 @@ plots and reports take a `SolutionData`; `api/solution.py` adds the methods that
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frpm.arguments import as_floats
+from frpm.arguments import ModelValue, as_floats
+from frpm.autodiff.arrays import has_ad_number
+from frpm.autodiff.calls import real_parts
+from frpm.autodiff.overrides import objects
+from frpm.autodiff.plain_calls import is_differentiated, is_in_a_model
+from frpm.autodiff.rules import ADNumber
+from frpm.autodiff.tracing.tracer import innermost_tape
 from frpm.errors import Named, ProblemError
 from frpm.forks import cached_property
 from frpm.model.model import Model
@@ -23,8 +29,10 @@ from frpm.scaling.rules import choose_scaling
 from frpm.scaling.scales import Scaling
 from frpm.solution.assessment import Finding
 from frpm.solution.derived_outputs import DerivedOutputs, PhaseOutputs
+from frpm.solution.periodicity import Period, period_of
 from frpm.solution.record import SIMULATED, Distance, Record, Settings, Step
 from frpm.solution.sensitivity import Sensitivity
+from frpm.solution.traced_trajectory import TracedTrajectory
 from frpm.solution.trajectory import (
     Arrays,
     FloatOrArray,
@@ -34,6 +42,10 @@ from frpm.solution.trajectory import (
 )
 from frpm.solution.verification import Verification, verify
 from frpm.solvers.nlp import CONVERGED
+
+Times: TypeAlias = (
+    ArrayLike | ADNumber | Sequence[float | ADNumber]
+)  # numbers, or a model's variables
 
 
 @dataclass(frozen=True)
@@ -109,6 +121,9 @@ class SolutionData:
         # What `verify` and `sensitivity` have computed so far, which is saved with the rest.
         self.verification = verification
         self.sensitivities: dict[str, Sensitivity] = {}
+        # What models have read with `at`, by the phase asked for. A pickle takes it along, so that
+        # a worker process, which gets no model, reads the same outputs.
+        self._traced: dict[str | None, TracedTrajectory] = {}
 
         self.name, self.status, self.message = record.name, record.status, record.message
         self.converged = record.status in CONVERGED
@@ -191,11 +206,15 @@ class SolutionData:
         edges = np.cumsum([0, *(len(phase.grid.fractions) for phase in self.trajectory.phases)])
         return join_along_time(list(by_phase), list(map(slice, edges, edges[1:])), edges[-1])
 
-    def at(self, t: ArrayLike, phase: str | None = None) -> Sample:
+    def at(self, t: Times, phase: str | None = None) -> Sample:
         """Evaluate the solution's polynomials at any times.
 
+        Inside a model `t` may be a variable, and the values are then traced with it. There a time
+        outside the span follows the tangent at the end, and is reported if the answer rests on it.
+
         Args:
-            t: A time, or an array of times. One outside the span raises a `ProblemError`.
+            t: A time, or an array of times. One outside the span raises a `ProblemError`, unless
+                the solution ends in the state in which it starts: it then wraps round.
             phase: The name of the phase to read. By default, a time where phases meet or overlap
                 belongs to the one declared last.
 
@@ -207,22 +226,15 @@ class SolutionData:
             >>> solution = frpm.solve(frpm.problems.get("brachistochrone"))
             >>> round(solution.at(0.5).state["v"], 3)
             4.479
+            >>> round(solution.at(frpm.Dual(0.0, 1.0)).state["v"].dual, 2)  # the acceleration
+            9.81
         """
-        asked = as_floats(t, "t")
-        times = asked.ravel()
         phases = list(self.phase.values()) if phase is None else [self.phase[phase]]
-        owner = np.full(len(times), -1)  # for each time, its place in `phases`
-        # The second pass prefers a phase that has the time to one that has it only to rounding.
-        for margin in (rounding_margin(self.trajectory.instants), 0):
-            for number, candidate in enumerate(phases):
-                owner[candidate.trajectory.contains(times, margin)] = number
-        if (owner < 0).any():
-            ends = [time for candidate in phases for time in candidate.trajectory.span]
-            raise ProblemError(
-                f"t = {times[owner < 0][0]:.10g} is outside the span of "
-                f"{'the solution' if phase is None else f'phase {phase!r}'}, which is from "
-                f"{min(ends):.10g} to {max(ends):.10g}"
-            )
+        if has_ad_number(t) or is_differentiated():
+            return self._traced_at(t, phases, phase)
+        asked = as_floats(t, "t")
+        times = self._wrapped(asked.ravel(), phases)
+        owner = self._owners(times, phases, phase)
         rows = [owner == number for number in range(len(phases))]
         samples = [candidate.sample(times[own]) for candidate, own in zip(phases, rows)]
 
@@ -234,6 +246,54 @@ class SolutionData:
 
         time = asked.copy() if asked.ndim else float(asked)
         return Sample(time, gathered("state"), gathered("control"), gathered("output"))
+
+    def _traced_at(self, t: ModelValue, phases: list["PhaseSolution"], phase: str | None) -> Sample:
+        """`at` for a traced or dual time, or for a plain one whose values must match theirs."""
+        times = objects(t) if has_ad_number(t) else as_floats(t, "t")
+        if not (
+            is_in_a_model() or innermost_tape(list(times.flat))
+        ):  # nothing else would report it
+            self._owners(self._wrapped(real_parts(list(times.flat)), phases), phases, phase)
+        if phase not in self._traced:
+            numbers = [k for k, name in enumerate(self.phase) if phase in (None, name)]
+            parts = self.trajectory, self.derived, self.model
+            self._traced[phase] = TracedTrajectory(*parts, numbers, self._period(phases), self.name)
+        time, values = times.copy()[()], self._traced[phase].values
+        return Sample(time, values("state", time), values("control", time), values("output", time))
+
+    def _period(self, phases: list["PhaseSolution"]) -> Period | None:
+        after_jump = self.derived.final_state if len(phases) == len(self.phase) else None
+        return period_of([phase.trajectory for phase in phases], after_jump)
+
+    def _wrapped(self, times: np.ndarray, phases: list["PhaseSolution"]) -> np.ndarray:
+        """The times, with those outside the span brought into it if the phases are periodic."""
+        ends = [time for phase in phases for time in phase.trajectory.span]
+        inside = np.clip(times, min(ends), max(ends))
+        is_outside = np.abs(times - inside) > rounding_margin(self.trajectory.instants)
+        is_outside &= np.isfinite(times)
+        if not is_outside.any() or (period := self._period(phases)) is None:
+            return times
+        wrapped = times.copy()
+        wrapped[is_outside] = np.clip(period.wrapped(times[is_outside]), min(ends), max(ends))
+        return wrapped
+
+    def _owners(
+        self, times: np.ndarray, phases: list["PhaseSolution"], phase: str | None
+    ) -> np.ndarray:
+        """For each time, the place in `phases` of the one that it belongs to."""
+        owner = np.full(len(times), -1)
+        # The second pass prefers a phase that has the time to one that has it only to rounding.
+        for margin in (rounding_margin(self.trajectory.instants), 0):
+            for number, candidate in enumerate(phases):
+                owner[candidate.trajectory.contains(times, margin)] = number
+        if (owner < 0).any():
+            ends = [time for candidate in phases for time in candidate.trajectory.span]
+            raise ProblemError(
+                f"t = {times[owner < 0][0]:.10g} is outside the span of "
+                f"{'the solution' if phase is None else f'phase {phase!r}'}, which is from "
+                f"{min(ends):.10g} to {max(ends):.10g}"
+            )
+        return owner
 
     def verify(self, problem: Problem | None = None) -> Verification:
         """Propagate the controls through the problem's own functions with SciPy, and compare.
@@ -268,6 +328,7 @@ class SolutionData:
         parts = data.trajectory, data.derived, data.record, data.model, data.scaling
         copy = cls(*parts, data.verification)
         copy.distance, copy.sensitivities = data.distance, dict(data.sensitivities)
+        copy._traced = dict(data._traced)
         return copy
 
     def __copy__(self) -> Self:
@@ -279,7 +340,8 @@ class SolutionData:
     def __reduce__(self) -> tuple[object, ...]:
         # A pickle leaves the compiled model behind, as a file does.
         parts = self.trajectory, self.derived, self.record, None, None, self.verification
-        return type(self), parts, {"distance": self.distance, "sensitivities": self.sensitivities}
+        kept = ("distance", "sensitivities", "_traced")
+        return type(self), parts, {name: getattr(self, name) for name in kept}
 
     def __repr__(self) -> str:
         if self.status == SIMULATED:
@@ -343,11 +405,12 @@ class PhaseSolution:
         self.breaks: np.ndarray = phase.times(phase.grid.breaks)
         self.degrees: np.ndarray = phase.grid.degrees.copy()
 
-    def at(self, t: ArrayLike) -> Sample:
+    def at(self, t: Times) -> Sample:
         """Evaluate this phase's polynomials at any times.
 
         Args:
-            t: A time within the phase, or an array of such times.
+            t: A time within the phase, or an array of such times. Inside a model it may be a
+                variable, as for `Solution.at`.
 
         Returns:
             The states, controls and outputs.
