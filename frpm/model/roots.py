@@ -4,8 +4,10 @@ The equations are traced and solved by `autodiff/implicit.py`, whether the numbe
 traced, dual or plain. So a model's graph and its plain calls find the same root, or both give NaN.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,9 @@ import numpy as np
 from frpm.autodiff.arrays import has_ad_number, wrap
 from frpm.autodiff.at_point import PlainFunction
 from frpm.autodiff.calls import call_program, real_parts, root_of
+from frpm.autodiff.graph import Program
 from frpm.autodiff.implicit import Equations
+from frpm.autodiff.kernels import interpreted
 from frpm.autodiff.overrides import objects
 from frpm.autodiff.plain_calls import PlainCall
 from frpm.autodiff.rules import Scalar, ScalarArray
@@ -131,3 +135,42 @@ def why_no_root(
         call.failures.clear()
         traced.evaluator(expressions, own=True)(point[None])
     return "".join(call.failures)
+
+
+def first_missing_root(
+    traced: TracedFunctions, expressions: Sequence[Expression], points: np.ndarray
+) -> tuple[int, str] | None:
+    """The first point at which an expression depends on a root that is not found, and why not."""
+    if not traced.may_use(expressions, ["root"]):
+        return None
+    if (program := traced.program(expressions)) is None:
+        suspect = np.isnan(traced.evaluator(expressions, nearby=True)(points)).any(axis=1)
+    else:
+        suspect = _reads_a_missing_root(program, traced.parameters.constant_values, points)
+    for k in np.flatnonzero(suspect).tolist():
+        if reason := why_no_root(traced, expressions, points[k]):
+            return k, reason
+    return None
+
+
+def _reads_a_missing_root(
+    program: Program, constants: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """By point, whether a root's NaN reaches a result, even through a comparison that hides it.
+
+    It does not where a select discards it, or where the model asks whether it is a number.
+    """
+    every_step = replace(program, levels=(tuple(range(len(program.steps))),))
+    values = interpreted(every_step, constants)(points).T
+    reaches = np.zeros(values.shape, dtype=bool)
+    for k, (name, operands, _) in enumerate(program.steps):
+        is_test = name == "equal" and operands[0] == operands[1]
+        is_test |= name == "less" and program.steps[operands[1]].data == math.inf.hex()
+        if name == "select":
+            condition, if_true, if_false = operands
+            chosen = np.where(values[condition] != 0, reaches[if_true], reaches[if_false])
+            reaches[k] = reaches[condition] | chosen
+        elif not is_test:
+            is_missing = np.isnan(values[k]) & (name == "root")
+            reaches[k] = reaches[list(operands)].any(axis=0) | is_missing
+    return reaches[list(program.levels[0])].any(axis=0)

@@ -9,8 +9,9 @@ from frpm.integration.events import find_time_events
 from frpm.model.constraints import slot_expressions
 from frpm.model.ends_model import EndsLayout
 from frpm.model.model import Model
-from frpm.model.roots import why_no_root
+from frpm.model.roots import first_missing_root
 from frpm.model.table_overruns import TableKey, find_overruns, may_read_tables
+from frpm.model.traced_functions import Expression
 from frpm.model.units import with_unit
 from frpm.solution.assessment import Finding
 from frpm.solution.trajectory import Trajectory
@@ -57,23 +58,27 @@ def runaway_times(model: Model, trajectory: Trajectory) -> Iterator[Finding]:
 
 
 def missing_roots(model: Model, trajectory: Trajectory) -> Iterator[Finding]:
-    """In each phase, the first node at which a result or an output is NaN for want of a root."""
+    """Where the model uses a root that is not found: first in each phase, and at the ends."""
     for phase, arc in zip(model.phases, trajectory.phases):
         sums = [*phase.results, *(s for q in phase.outputs.values() for s in q.expressions)]
-        if not phase.traced.may_use(sums, ["root"]):
-            continue
-        nodes = arc.grid.nodes
-        points = trajectory.points(
-            model, phase.number, arc.values[nodes], arc.grid.fractions[nodes]
-        )
-        is_nan = np.isnan(phase.traced.evaluator(sums, nearby=True)(points)).any(axis=1)
-        for point in points[is_nan]:
-            if reason := why_no_root(phase.traced, sums, point):
-                time = float(point[phase.width])
-                when = f"t = {with_unit(time, model.problem.time_unit, 4)}{phase.numeric.place}"
-                message = f"The model gives NaN at {when}, because {reason}."
-                yield Finding("no_root", message, phase=phase.name, time=time)
-                break
+        tau = arc.grid.fractions[arc.grid.nodes]
+        points = trajectory.points(model, phase.number, arc.values[arc.grid.nodes], tau)
+        if found := first_missing_root(phase.traced, sums, points):
+            time = float(points[found[0], phase.width])
+            when = f"t = {with_unit(time, model.problem.time_unit, 4)}{phase.numeric.place}"
+            message = f"The model uses a NaN at {when}, because {found[1]}."
+            yield Finding("no_root", message, phase=phase.name, time=time)
+    if found := first_missing_root(model.ends.traced, *_at_the_ends(model, trajectory)):
+        message = f"A terminal cost, end condition or link uses a NaN, because {found[1]}."
+        yield Finding("no_root", message)
+
+
+def _at_the_ends(model: Model, trajectory: Trajectory) -> tuple[list[Expression], np.ndarray]:
+    """All that is computed from the ends of the phases, and their one point, as a row."""
+    values_by_phase, ends = [arc.values for arc in trajectory.phases], model.ends
+    point = EndsLayout.pack(values_by_phase, trajectory.instants, trajectory.free_parameters(model))
+    jumps = (total for jump in ends.jumps.get(None, []) for total in slot_expressions(jump.indices))
+    return [*ends.results, *jumps], point[None]
 
 
 class _TableRead(NamedTuple):
@@ -113,14 +118,8 @@ def _reads_outside(model: Model, trajectory: Trajectory) -> Iterator[_TableRead]
             times = arc.times(grid.fractions)
             for k, overrun in find_overruns(phase.traced, sums, points):
                 yield _TableRead(overrun, phase.name, phase.numeric.place, float(times[k]))
-    if may_read_tables((ends := model.ends).traced):
-        values_by_phase = [arc.values for arc in trajectory.phases]
-        free = trajectory.free_parameters(model)
-        point = EndsLayout.pack(values_by_phase, trajectory.instants, free)[None]
-        jumps = (
-            total for jump in ends.jumps.get(None, []) for total in slot_expressions(jump.indices)
-        )
-        for _, overrun in find_overruns(ends.traced, [*ends.results, *jumps], point):
+    if may_read_tables(model.ends.traced):
+        for _, overrun in find_overruns(model.ends.traced, *_at_the_ends(model, trajectory)):
             yield _TableRead(overrun)
 
 

@@ -190,6 +190,14 @@ def test_an_output_without_a_root_is_nan_and_is_reported():
     assert [found.kind for found in solution.findings] == ["no_root"]
 
 
+def test_a_comparison_does_not_hide_a_missing_root():
+    with pytest.warns(frpm.SolveWarning, match="find_root finds no root"):
+        frpm.solve(drift(lambda t, x: max(0.0, square_root(-1 - t))))
+    with pytest.warns(frpm.SolveWarning, match="terminal cost.*find_root finds no root"):
+        frpm.solve(drift(lambda t, x: 1, terminal_cost=lambda a, b, p: max(0, square_root(-b.x))))
+    assert not frpm.solve(drift(lambda t, x: np.where(t > 2, square_root(t - 2), 1.0))).findings
+
+
 def test_a_model_may_ask_whether_it_converged():
     def rate(t, x):
         root = frpm.find_root(lambda y: y * y + 1 + t, 1.0)
