@@ -38,7 +38,7 @@ def test_each_primitive_agrees_with_cauchys_integral(function):
 
 
 def test_the_loops_know_every_primitive():
-    assert set(taylor_loops._NAMES) == {*RULES, "variable", "constant", "literal", "pick"}
+    assert set(taylor_loops._NAMES) == {*RULES, "variable", "constant", "literal", "pick", "root"}
 
 
 def test_arctan2_floor_and_a_very_high_order():
