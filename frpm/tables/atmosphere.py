@@ -22,6 +22,7 @@ from frpm.arguments import ModelValue, Numbers
 from frpm.autodiff.rules import Scalar
 from frpm.errors import ProblemError
 from frpm.tables.lookup import Extent, Lookup, TableEntries, choose
+from frpm.tables.seams import Seams
 
 GRAVITY = 9.80665  # m/s²
 EARTH_RADIUS = 6356766.0  # m
@@ -34,7 +35,7 @@ MAX_ALTITUDE = 86000.0  # m
 # Each layer's base in geopotential metres, and its lapse rate in K/m. The last layer is not the
 # standard's: it continues the model isothermally.
 BASES = TableEntries([0.0, 11000.0, 20000.0, 32000.0, 47000.0, 51000.0, 71000.0, 84852.0])
-LAPSE_RATES = TableEntries([-6.5e-3, 0.0, 1e-3, 2.8e-3, 0.0, -2.8e-3, -2e-3, 0.0])
+LAPSE_RATES = Seams([-6.5e-3, 0.0, 1e-3, 2.8e-3, 0.0, -2.8e-3, -2e-3, 0.0])
 # The distance w, in metres. It changes the temperature by less than 0.02 K.
 SMOOTHING_WIDTH = 15.0
 
@@ -71,16 +72,18 @@ def _at_bases() -> tuple[TableEntries, TableEntries]:
 
 
 _TEMPERATURES, _PRESSURES = _at_bases()
-_KINKS = TableEntries(BASES.array[1:])  # the heights of the kinks
+_KINKS = Seams(BASES.array[1:])  # the heights of the kinks, which the smoothing removes
 _LAPSE_CHANGES = TableEntries(np.diff(LAPSE_RATES.array))
-_MIDPOINTS = TableEntries((_KINKS.array[:-1] + _KINKS.array[1:]) / 2)
+_MIDPOINTS = Seams((_KINKS.array[:-1] + _KINKS.array[1:]) / 2)
+_ZERO_AND_ONE = Seams([0.0, 1.0])  # the middle and the edge of the smoothing, in its widths
 
 
 def _smoothing(height: ModelValue) -> ModelValue:
     """The term that smooths the temperature at the nearest kink."""
     kink = _MIDPOINTS.count_up_to(height)
-    distance = abs(height - _KINKS[kink]) / SMOOTHING_WIDTH
-    s = choose(distance < 1, distance, 1.0)
+    offset = (height - _KINKS[kink]) / SMOOTHING_WIDTH
+    distance = choose(offset < _ZERO_AND_ONE.beside(offset, 0), -offset, offset)
+    s = choose(distance < _ZERO_AND_ONE.beside(offset, 1), distance, 1.0)
     return _LAPSE_CHANGES[kink] * SMOOTHING_WIDTH * (1 - s) ** 3 * (3 + s) / 16
 
 

@@ -107,6 +107,11 @@ def test_the_joins_of_a_smooth_table_are_told_from_corners(method, outside, corn
     assert any(seams) == (method != "linear") and all(seams) != corners
 
 
+def test_the_atmosphere_has_no_corner():
+    steps = program_at(frpm.standard_atmosphere, np.array(2.0)).steps
+    assert all(is_seam(steps, k) for k, step in enumerate(steps) if step.name in JUMPING)
+
+
 def test_columns_of_a_file_make_a_vector():
     text = "day,x,y,note\n0,1,0,7\n1,0,1,7\n2,-1,0,7\n3,1,0,7\n"
     table = frpm.Table.from_csv(io.StringIO(text), ["y", "x"], outside="periodic")
