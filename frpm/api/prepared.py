@@ -166,7 +166,9 @@ class PreparedProblem:
         return solution
 
     def _can_step_from(self, solution: SolutionData, varied: Iterable[str]) -> bool:
-        return self._can_step and is_collocated(solution) and _finite(solution.parameter, varied)
+        is_as_written = "smooth_form" not in solution.settings  # else no Newton step would hold
+        may_step = self._can_step and is_as_written and is_collocated(solution)
+        return may_step and _finite(solution.parameter, varied)
 
     def _build(self, varied: Collection[str], solution: SolutionData) -> None:
         values = {**self._parameters, **{name: solution.parameter[name] for name in varied}}

@@ -48,9 +48,8 @@ JUMPS = (
     "would gain. Smooth the jump, or end a phase on it."
 )
 CORNERS = (
-    "A solver cannot settle on a corner such as that of abs, max or a norm at zero, and {}. Write "
-    "a signed control as the difference of two positive ones, and a vector as a magnitude times a "
-    "unit vector."
+    "A solver cannot settle on a corner such as that of abs, max or a norm at zero, and {}. No "
+    "smooth equivalent of it served here, so round it off, or use a smooth table."
 )
 SINGULAR_END = (
     "The model or its derivative is not finite at the final values: points='standard' puts no "

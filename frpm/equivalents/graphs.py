@@ -11,6 +11,7 @@ from frpm.model.constraints import slot_expressions
 from frpm.model.fields import component_names
 from frpm.model.model import Model
 from frpm.model.restated import declared_results, declared_slots
+from frpm.tables.seams import Seams, is_seam
 
 ORDERINGS = ("less", "less_equal")
 
@@ -66,8 +67,9 @@ class ModelGraph(Graph):
         return self.insert(step)
 
     def named(self, *names: str) -> list[int]:
-        """The nodes of these operations that depend on a variable."""
-        return [k for k, step in enumerate(self.steps) if step.name in names and self.reach[k]]
+        """The nodes of these operations that depend on a variable, but for a spline's seams."""
+        found = (k for k, step in enumerate(self.steps) if step.name in names and self.reach[k])
+        return [k for k in found if not is_seam(self.steps, k)]
 
     def argument_and_threshold(self, condition: int) -> tuple[int, int | None]:
         """A condition's operands. A table's knot or a constant is the second; a rounding has none."""
@@ -145,7 +147,7 @@ class GraphCopy:
         if name in RULES:
             return tape.apply(name, *operands)
         step = Operation(name, tuple(operands), data)
-        if name == "pick" and operands[0] in tape.literals:
+        if name == "pick" and operands[0] in tape.literals and not isinstance(data, Seams):
             return tape.literal(evaluate_step(step, [tape.literals[operands[0]]]))
         return tape.insert(step)
 

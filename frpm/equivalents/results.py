@@ -16,7 +16,7 @@ from frpm.solution.data import SolutionData
 from frpm.solution.derived_outputs import derived_outputs
 from frpm.solution.record import Record, Settings
 from frpm.solution.trajectory import Trajectory
-from frpm.solution.trajectory_checks import table_overruns
+from frpm.solution.trajectory_checks import missing_roots, table_overruns
 
 
 def as_the_users(
@@ -36,8 +36,10 @@ def as_the_users(
     phases = tuple(replace(p, hamiltonian=h) for p, h in zip(derived.phases, hamiltonians))
     mesh = tuple(arc.grid for arc in trajectory.phases)
     kept = {name: value for name, value in record.settings.items() if name != "constant_pieces"}
+    unseen = list(table_overruns(model, trajectory))  # they need the user's own functions
+    unseen += missing_roots(model, trajectory) if record.assessment.converged else []
     record = replace(
-        with_findings(record, table_overruns(model, trajectory)),
+        with_findings(record, unseen),
         unit=model.units,
         objective_unit=model.objective_unit,
         settings={**kept, **pieces_as_settings(model, mesh), **settings},
@@ -51,6 +53,13 @@ def revised(solution: SolutionData, findings: Iterable[Finding], **changes: Any)
     record = with_findings(replace(solution.record, **changes), findings)
     parts = solution.trajectory, solution.derived, record, solution.model, solution.scaling
     return SolutionData(*parts)
+
+
+def with_causes(solution: SolutionData, causes: Sequence[Finding]) -> SolutionData:
+    """A solution of the model as written, with why its switches had no equivalent form."""
+    old = solution.record.assessment
+    kept = tuple(found for found in old.findings if not (causes and found.kind == "jump"))
+    return revised(solution, causes, assessment=replace(old, findings=kept))
 
 
 def with_findings(record: Record, findings: Iterable[Finding]) -> Record:

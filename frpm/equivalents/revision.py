@@ -17,6 +17,7 @@ a circle, or the last one fails, the model is solved as written.
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Protocol
@@ -29,9 +30,9 @@ from frpm.equivalents.corner_search import corners_expected, corners_met
 from frpm.equivalents.corners import Norm
 from frpm.equivalents.exactness import inexactness
 from frpm.equivalents.form import Form, Source
-from frpm.equivalents.results import from_the_smooth_form, revised
+from frpm.equivalents.results import from_the_smooth_form, revised, with_causes
 from frpm.equivalents.smooth import SmoothEquivalent
-from frpm.equivalents.switches import BRIEFEST, WHOLE, Along, Stretches, without_vanished
+from frpm.equivalents.switches import BRIEFEST, WHOLE, Along, Stretch, Stretches, without_vanished
 from frpm.errors import ProblemError
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
@@ -41,6 +42,7 @@ from frpm.scaling.scales import Scaling
 from frpm.solution.assessment import Finding
 from frpm.solution.data import SolutionData
 from frpm.solution.grid import Mesh
+from frpm.solution.ranking import cost_of, error_margin
 from frpm.solution.trajectory import Trajectory
 from frpm.strategy.budget import Budget
 from frpm.strategy.guesses import as_guess
@@ -58,10 +60,11 @@ NEARLY_FEASIBLE = 0.1  # relative: a run that fails further off shows nothing of
 STUCK = ("stalled", "iteration_limit")
 
 SLIDES = (
-    "The motion slides along the surface on which the model switches with {}, from t = {}{}: the "
-    "branches on both sides lead back to it. Give the slide a phase of its own, or blend the two "
-    "sides with np.tanh."
+    "The motion slides along the surface on which the model switches with {}, from t = {}{}: {}. "
+    "Give the slide a phase of its own, or blend the two sides with np.tanh."
 )
+STICKS = "the branches on both sides lead back to it"
+RIDES = "the optimum keeps just beyond it, where the least error puts it on the other branch"
 UNSETTLED = (
     "The crossings of the surface on which the model switches did not settle, so the optimum may "
     "run along it. Make it a path constraint, or blend the two sides with np.tanh."
@@ -128,12 +131,13 @@ class _Revision:
         if found and (found.verified or self._form.is_always_exact or self._budget.interrupted):
             return found
         plain = self._solve(self._source.model, self._source.scaling, start, mesh, None)
-        if plain.verified:
-            return plain
         if found and found.converged and not self._faults:
-            runs = {name: getattr(plain.record, name) for name in ("history", "iterates")}
-            return revised(found, [], solve_seconds=plain.solve_seconds, **runs)
-        return revised(plain, [found for found in self._faults if found.kind != "accuracy"])
+            gain = cost_of(plain) - cost_of(found)
+            if not plain.verified or gain > error_margin(found) + error_margin(plain):
+                runs = {name: getattr(plain.record, name) for name in ("history", "iterates")}
+                return revised(found, [], solve_seconds=plain.solve_seconds, **runs)
+        causes = [fault for fault in self._faults if fault.kind != "accuracy"]
+        return plain if plain.verified else with_causes(plain, causes)
 
     def _solved_in(self, form: Form, start: Guess | Trajectory, mesh: Mesh | None) -> SolutionData:
         source, budget = self._source, self._budget
@@ -149,7 +153,8 @@ class _Revision:
             guess = smooth.start if isinstance(smooth.start, Guess) else None
             scaling, mesh = choose_scaling(smooth.model, guess), mesh and smooth.mesh(mesh)
             found = self._solve(smooth.model, scaling, smooth.start, mesh, self._review)
-            return revised(from_the_smooth_form(smooth, found), self._faults)
+            faults = [*self._faults, *(self._rides(smooth, found) if form.is_held else ())]
+            return revised(from_the_smooth_form(smooth, found), faults)
         raise _Revised(None, start)
 
     def _first_form(self, start: Guess | Trajectory) -> Form:
@@ -213,16 +218,18 @@ class _Revision:
         form, smooth, error = self._form, self._smooth, _error_of(attempt)
         guess, stretches = as_guess(self._source.model.numeric, trajectory), list(form.stretches)
         kept, avoided, strays = list(stretches), list(form.avoided), False
+        briefest = max(BRIEFEST, attempt.trial.tol)
         for k in self._switching:
             switches, edges = self._source.switches[k], trajectory.phases[k].grid.fractions
             held = smooth.stretches_of(attempt.trajectory, k) if smooth else WHOLE
             along, shortest = self._along(guess, k), np.diff([0.0, *(s.end for s in held)]).min()
             is_astray = held != WHOLE and switches.strays(along, edges, held, error)
             stretches[k], strays = held, strays or is_astray
-            if held == WHOLE or is_astray or shortest <= BRIEFEST:
+            if held == WHOLE or is_astray or shortest <= briefest:
                 stretches[k] = self._stretches(k, along, edges, held, error)
-                self._look_for_a_slide(k, along, stretches[k])
-            kept[k], vanished = without_vanished(held)
+                if sticks := switches.sticking(along, stretches[k]):
+                    self._slide = self._slide_after(sticks, k, along, STICKS)
+            kept[k], vanished = without_vanished(held, briefest)
             avoided += [(k, visit) for visit in vanished]
         new = replace(form, stretches=tuple(stretches))
         if self._visits[new] and attempt.converged and len(avoided) > len(form.avoided):
@@ -245,11 +252,22 @@ class _Revision:
                 return held
         return switches.stretches(along, edges, held, error) or held
 
-    def _look_for_a_slide(self, number: int, along: Along, stretches: Stretches) -> None:
-        if slide := self._source.switches[number].sliding(along, stretches):
-            (time, name), phase = slide, self._source.model.phases[number]
-            message = SLIDES.format(repr(name), instant(time), phase.numeric.place)
-            self._slide = Finding("sliding", message, name, phase.name, time)
+    def _slide_after(self, stretch: Stretch, number: int, along: Along, why: str) -> Finding:
+        assert stretch.crossing is not None
+        phase = self._source.model.phases[number]
+        name = self._source.graphs[number].label([stretch.crossing.node])
+        time = float(along(np.array([stretch.end]))[0, phase.width])
+        message = SLIDES.format(repr(name), instant(time), phase.numeric.place, why)
+        return Finding("sliding", message, name, phase.name, time)
+
+    def _rides(self, smooth: SmoothEquivalent, found: SolutionData) -> Iterator[Finding]:
+        """Where the solution of a smooth form keeps to a surface by its controls."""
+        guess = as_guess(self._source.model.numeric, smooth.restored(found.trajectory))
+        tolerance = max(found.mesh_error, LEAST_ERROR * self._options.tol)
+        for k in self._switching if found.converged else ():
+            along, held = self._along(guess, k), smooth.stretches_of(found.trajectory, k)
+            if stretch := self._source.switches[k].riding(along, held, tolerance):
+                yield self._slide_after(stretch, k, along, RIDES)
 
 
 def _with_corners(form: Form, corners: list[Any], start: Guess | Trajectory) -> Form:
@@ -263,4 +281,5 @@ def _error_of(attempt: AnyAttempt) -> float:
     """How far its states are trusted, relative to their sizes."""
     if not attempt.has_solution:
         return ROUGH
-    return max(attempt.errors.motion, LEAST_ERROR * attempt.trial.tol)
+    beyond_limits = max(float(phase.limits.max()) for phase in attempt.errors.phases)
+    return max(attempt.errors.motion, beyond_limits, LEAST_ERROR * attempt.trial.tol)

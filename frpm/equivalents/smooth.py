@@ -98,6 +98,8 @@ class SmoothEquivalent(SmoothLayout):
                     guess.curves[k](grid.fractions),
                 )
                 own = phase_trajectory(model, k, grid, span, values, guess.parameters)
+                zeros = {n: np.zeros((len(values), len(low))) for n, (low, _) in own.limits.items()}
+                multipliers["density"] = zeros | multipliers["density"]
                 found.append(replace(own, **multipliers))
         parameter, barrier = model.parameters.by_name(guess.parameters), start.barrier
         return Trajectory(tuple(found), parameter, start.multiplier, max(barrier, WARM_BARRIER))

@@ -17,8 +17,10 @@ when it sticks. No sequence of crossings describes that.
 Source: Bryson and Ho, Applied Optimal Control, section 3.6.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -80,12 +82,12 @@ class Avoided:
     place: float  # as a fraction of the phase
 
 
-def without_vanished(stretches: Stretches) -> tuple[Stretches, list[Avoided]]:
+def without_vanished(stretches: Stretches, briefest: float) -> tuple[Stretches, list[Avoided]]:
     """The stretches without each visit that has shrunk to nothing, and those visits."""
     kept, vanished = list(stretches[:2]), []
     for after in stretches[2:]:
         before, visit = kept[-2:] if len(kept) > 1 else (after, None)
-        is_brief = visit is not None and visit.end - before.end <= BRIEFEST
+        is_brief = visit is not None and visit.end - before.end <= briefest
         if is_brief and before.branch == after.branch and before.crossing:
             vanished.append(Avoided(before.branch, before.crossing, before.end))
             del kept[-2:]
@@ -232,11 +234,11 @@ class Switches:
             found.append(Stretch(int(branch), self._held(values[k]), crossing, float(ends[k + 1])))
         return (*found[:-1], replace(found[-1], crossing=None, end=1.0))
 
-    def sliding(self, along: Along, stretches: Stretches) -> tuple[float, str] | None:
-        """The time of the first crossing at which both branches lead to the surface, and its name."""
+    def sticking(self, along: Along, stretches: Stretches) -> Stretch | None:
+        """The first stretch at whose crossing the branches on both sides lead to the surface."""
         phase, graph = self._phase, self._graph
         step = STEP * np.diff(along(np.array([0.0, 1.0]))[:, phase.width])[0]
-        for first, second in zip(stretches, stretches[1:]):
+        for first, second in pairwise(stretches):
             assert first.crossing is not None
             point, tape = along(np.array([first.end])), Tape()
             moved = point.repeat(3, axis=0)
@@ -246,7 +248,27 @@ class Switches:
             g = self.g(tape, _inputs(tape, graph), first.crossing)
             here, onward, back = interpreted(tape.program([g]), graph.constants)(moved)[:, 0]
             if back < here < onward:
-                return float(point[0, phase.width]), graph.label([first.crossing.node])
+                return first
+        return None
+
+    def riding(self, along: Along, stretches: Stretches, tolerance: float) -> Stretch | None:
+        """The first stretch after whose crossing the motion keeps to the surface by its controls.
+
+        A state that the new branch stops, such as the mass of an empty stage, does not count.
+        """
+        graph, states = self._graph, self._phase.integrated.tolist()
+        for first, second in pairwise(stretches):
+            assert first.crossing is not None
+            tape, places = Tape(), np.linspace(first.end, second.end, PARTS)
+            g = self.g(tape, inputs := _inputs(tape, graph), first.crossing)
+            rates = GraphCopy(graph, tape, inputs, second.held).completed().results
+            moves = any(
+                rates[states.index(j)] != tape.zero for j in tape.variables_of(g) if j in states
+            )
+            depths = interpreted(tape.program([g]), graph.constants)(along(places))
+            is_on = np.abs(depths).max() <= tolerance * first.crossing.size
+            if moves and is_on and second.end - first.end > math.sqrt(tolerance):
+                return first
         return None
 
     @cached_property
