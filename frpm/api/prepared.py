@@ -15,8 +15,8 @@ from frpm.arguments import mapping
 from frpm.collocation.method import Collocation, read_given_mesh
 from frpm.collocation.parametric import ParametricNLP, is_collocated
 from frpm.collocation.run import CollocationAttempt, CollocationTrial, SolveTrial
-from frpm.equivalents.independent import check_independent, solved_along_a_state
-from frpm.equivalents.revision import solved_smoothly
+from frpm.equivalents.monotone import check_independent
+from frpm.equivalents.solve import solved
 from frpm.errors import ProblemError
 from frpm.model.declarations import Free
 from frpm.model.guesses import Guess
@@ -39,7 +39,7 @@ from frpm.solvers.nlp import SolverError
 from frpm.solvers.threads import single_threaded_blas
 from frpm.strategy import pipeline
 from frpm.strategy.budget import Budget
-from frpm.strategy.changed_guesses import without_absurd_phases
+from frpm.strategy.changed_guesses import flown_if_absurd
 from frpm.strategy.options import Options, SolveOptions, read_options
 
 MAX_DEPARTURE = 1e-2  # of the objective, summed over a chain of warm starts
@@ -219,7 +219,8 @@ class _MethodChoice(NamedTuple):
 def _solved(
     method: _MethodChoice, model: Model, scaling: Scaling, start: Guess | Trajectory, budget: Budget
 ) -> SolutionData:
-    resorts = [_by_way_of_shooting] if method.options.method == "collocation" else []
+    is_collocation = method.options.method == "collocation"
+    resorts = [_by_way_of_shooting] if is_collocation else []
 
     def solve(
         model: Model,
@@ -231,17 +232,10 @@ def _solved(
         made = method.made_for(mesh, model)
         return pipeline.solve(made, scaling, start, budget, resorts, review)
 
-    smoothly = partial(solved_smoothly, solve=solve, options=method.options, budget=budget)
     with single_threaded_blas(), _solver_errors_as_problem_errors():
-        if (
-            resorts
-            and isinstance(start, Guess)
-            and (flown := without_absurd_phases(model, start)) is not start
-        ):
+        if is_collocation and isinstance(start, Guess) and (flown := flown_if_absurd(model, start)):
             start, scaling = flown, choose_scaling(model, flown)
-        return solved_along_a_state(
-            model, scaling, start, method.mesh, smoothly, method.options, budget
-        )
+        return solved(model, scaling, start, method.mesh, solve, method.options, budget)
 
 
 class _Stepped(NamedTuple):

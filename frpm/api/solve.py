@@ -68,8 +68,8 @@ def solve(
             and a start that fails is retried, on other meshes or with IPOPT.
         independent: Collocation only. A state that only rises or only falls, such as the true
             longitude, along which the mesh is laid in place of time. The model and the results
-            stay in time. By default an angle that turns three times or more is taken, unless the
-            mesh is fixed; "t" keeps the time.
+            stay in time. By default an angle that makes many turns is taken where it is needed,
+            unless a mesh is given; "t" keeps the time.
         solver_options: Options by name, passed on to IPOPT or SLSQP.
         interpolation: Shooting only. The controls' splines: "constant", "linear", "quadratic" or
             "cubic" (the default), or a dict of those by phase.

@@ -8,7 +8,7 @@ from frpm.collocation.damping import damped_in
 from frpm.collocation.first_mesh import first_mesh, needs_standard_points
 from frpm.collocation.kink_smoothing import sharpened, with_smoothed_kinks
 from frpm.collocation.meshes import read_mesh
-from frpm.collocation.recoveries import RECOVERIES, failure_to_report
+from frpm.collocation.recoveries import RECOVERIES, RESTART_BARRIER, failure_to_report
 from frpm.collocation.redundancy import DependenceWatch, without_redundant_constraints
 from frpm.collocation.run import (
     ROUGH_TOL,
@@ -32,6 +32,8 @@ from frpm.strategy.options import Options
 from frpm.strategy.pipeline import MethodReport
 from frpm.strategy.rescaling import rescaled_for
 from frpm.strategy.trial import Trial
+
+MAX_WINDING_ITERATIONS = 1000  # of the first run along an angle, which no recovery betters
 
 
 def _is_flipped(options: Options, earlier: Settings) -> bool:
@@ -88,7 +90,13 @@ class Collocation:
         else:
             mesh = mesh_sequence(model, guess, target)[0] if isinstance(guess, Guess) else target
         rough_tol = ROUGH_TOL if is_cold and mesh is not target else 0.0
-        return with_iteration_limit(replace(trial, mesh=mesh, rough_tol=rough_tol))
+        trial = replace(trial, mesh=mesh, rough_tol=rough_tol)
+        if is_cold and model.winds and model.timeline.is_free(0) and trial.is_interior_point:
+            # A free end would drift from one revolution's optimum to the next, so it is held first.
+            return replace(
+                trial, release_barrier=RESTART_BARRIER, max_iterations=MAX_WINDING_ITERATIONS
+            )
+        return with_iteration_limit(trial)
 
     def refine(
         self, attempt: CollocationAttempt, solve: SolveTrial, budget: Budget

@@ -17,25 +17,25 @@ until their polynomials agree with those in L.
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from frpm.autodiff.rules import Scalar
-from frpm.equivalents.results import as_the_users, revised, with_findings
-from frpm.errors import ProblemError, unknown_name
+from frpm.equivalents.monotone import SAMPLES, Course, courses_of, is_changed_by_a_link, position_of
+from frpm.equivalents.results import as_the_users, with_findings
+from frpm.errors import ProblemError
 from frpm.model.angles import full_turn
 from frpm.model.constraints import slot_expressions
 from frpm.model.declarations import Free
 from frpm.model.ends_model import END, START, EndsLayout
-from frpm.model.fields import Layout, component_names
+from frpm.model.fields import Layout
 from frpm.model.guesses import Guess
 from frpm.model.limits import End, Limits
 from frpm.model.model import Model
-from frpm.model.numeric_problem import NumericProblem
 from frpm.model.phase_model import PhaseModel
 from frpm.model.restated import (
     Function,
@@ -48,147 +48,20 @@ from frpm.model.restated import (
     restated_numbers,
 )
 from frpm.model.traced_functions import Expression, TracedFunctions
-from frpm.scaling.rules import choose_scaling
 from frpm.scaling.scales import Scaling
 from frpm.solution.assessment import Finding
 from frpm.solution.data import SolutionData
-from frpm.solution.grid import GAUSS_OFFSETS, Grid, Mesh
+from frpm.solution.grid import GAUSS_OFFSETS, Grid
 from frpm.solution.radau import radau_grid
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory, phase_trajectory
-from frpm.strategy.budget import Budget
 from frpm.strategy.guesses import as_guess, matching_phases
-from frpm.strategy.options import Options
 
-MANY_TURNS = 3.0  # a plain solve goes along an angle that is guessed to turn so often
-SAMPLES = np.linspace(0, 1, 2049)  # of a phase, at which the guess is read
 MORE_NODES = 2  # than a segment has in L: a polynomial in L is none in time
 MAX_CUTS = 6  # times that a segment in time is halved
 AGREEMENT = 0.1  # of the solution's own error: what sampling it in time may add ...
 LEAST_ERROR = 1e-11  # ... but it need not be under this
 CHORD_STEPS = 6  # that find the L of a time, from the nearest of ...
 TABLE_POINTS = 16  # ... so many points in each gap between nodes
-
-MANY_REVOLUTIONS = "The trajectory makes many revolutions: try independent={!r}."
-
-Solve = Callable[[Model, Scaling, Guess | Trajectory, Mesh | None], SolutionData]
-
-
-def solved_along_a_state(
-    model: Model,
-    scaling: Scaling,
-    start: Guess | Trajectory,
-    mesh: Mesh | None,
-    solve: Solve,
-    options: Options,
-    budget: Budget,
-) -> SolutionData:
-    """The optimum along the state that the user named, or one that winds, or else along time."""
-    given = options.given.get("independent")
-    name = None if given == "t" else given
-    if given is None and options.method == "collocation":
-        name = winding_state(model, as_guess(model.numeric, start))
-    if name is None or (given is None and mesh is not None):
-        found = solve(model, scaling, start, mesh)
-        advice = [Finding("advice", MANY_REVOLUTIONS.format(name), name)] if name else []
-        return found if found.verified else revised(found, advice)
-    along = AlongAState(model, name, start)
-    with budget.paused():
-        along.model.compile()
-    own_scaling = choose_scaling(along.model, along.start if isinstance(start, Guess) else None)
-    found = along.restored(solve(along.model, own_scaling, along.start, mesh), scaling)
-    if given or found.converged or budget.interrupted:
-        return found
-    return solve(model, scaling, start, mesh)
-
-
-def check_independent(numeric: NumericProblem, name: str) -> None:
-    """Refuse a name that is not that of one state, continuous through all the phases."""
-    for phase in numeric.phases:
-        states = phase.layout_of("state")
-        if name not in (known := component_names(states)):
-            reason = unknown_name(name, "state", known)
-            if name in states.shapes:
-                reason = f"{name!r} is a vector; name one component, as in '{name}[0]'"
-            raise ProblemError(f"independent{phase.place}: {reason}")
-        if (
-            phase.previous is not None
-            and not phase.joined(lambda v: v.continued)[known.index(name)]
-        ):
-            raise ProblemError(
-                f"independent={name!r} must continue from phase to phase, but it has an initial "
-                f"value of its own{phase.place}"
-            )
-
-
-class _Course(NamedTuple):
-    """L along the guess of one phase, at `SAMPLES`, and its rate there."""
-
-    values: np.ndarray
-    rates: np.ndarray
-
-    @property
-    def is_monotone(self) -> bool:
-        return bool((self.rates[1:-1] * (self.values[-1] - self.values[0]) > 0).all())
-
-
-def _courses(model: Model, guess: Guess, name: str) -> list[_Course]:
-    """By phase. Where the guess of L does not move steadily, its guessed rate is integrated."""
-    found: list[_Course] = []
-    for phase in model.phases:
-        j, previous = _position(phase, name), phase.numeric.previous
-        values = np.clip(guess.curves[phase.number](SAMPLES), phase.lower, phase.upper)
-        points = model.points(phase.number, values, SAMPLES, guess)
-        with np.errstate(all="ignore"):
-            rates = phase.function.values(points)[:, j] * (points[-1] - points[0])[phase.width]
-        steps = np.diff(values[:, j])
-        if not ((steps > 0).all() or (steps < 0).all()):
-            steps = np.nan_to_num(rates[:-1] + rates[1:]) / 2 * np.diff(SAMPLES)
-        first = values[0, j] if previous is None else found[previous].values[-1]
-        found.append(_Course(first + np.append(0.0, np.cumsum(steps)), rates))
-    return found
-
-
-def _position(phase: PhaseModel, name: str) -> int:
-    return component_names(phase.states).index(name)
-
-
-def winding_state(model: Model, guess: Guess) -> str | None:
-    """A state that the model reads as an angle, and that turns steadily and many times."""
-    first = model.phases[0]
-    if not first.traced.may_use(first.results, ("sin", "cos")):
-        return None
-    ends = [guess.curves[k](np.array([0.0, 1.0])) for k in (0, -1)]
-    points = model.points(0, ends[0], np.array([0.0, 1.0]), guess)
-    with np.errstate(all="ignore"):
-        travels = np.abs(first.function.values(points)[:, : first.states.size]).max(axis=0)
-    travels = np.fmax(
-        travels * np.ptp(guess.instants), np.abs(np.diff(ends[0], axis=0))[0, : len(travels)]
-    )
-    for j in np.flatnonzero(travels > 2 * np.pi).tolist():
-        name = component_names(first.states)[j]
-        if (turn := full_turn(first, j)) is None:
-            continue
-        try:
-            check_independent(model.numeric, name)
-        except ProblemError:
-            continue
-        courses = _courses(model, guess, name)
-        turns = sum(np.ptp(course.values) for course in courses) / turn
-        if turns >= MANY_TURNS and all(c.is_monotone for c in courses) and not _jumps(model, name):
-            return name
-    return None
-
-
-def _jumps(model: Model, name: str) -> bool:
-    """Whether a link changes the state."""
-    for target, jumps in model.ends.jumps.items():
-        if target is not None and (before := model.phases[target].numeric.previous) is not None:
-            slots = (jump.indices[_position(model.phases[before], name)] for jump in jumps)
-            if model.ends.traced.evaluator(slot_expressions(slots))(
-                model.ends.traced.samples
-            ).any():
-                return True
-    return False
 
 
 class AlongAState:
@@ -203,30 +76,32 @@ class AlongAState:
 
     def __init__(self, source: Model, name: str, start: Guess | Trajectory) -> None:
         self.source, self._name = source, name
-        self._positions = [_position(phase, name) for phase in source.phases]
+        self._positions = [position_of(phase, name) for phase in source.phases]
         # By phase, the source's variables in their new order. A control with a rate limit becomes a
         # state, and its rate a control, since that rate too is divided by ω.
         self._orders = [np.r_[phase.integrated, phase.algebraic] for phase in source.phases]
-        if _jumps(source, name):
+        if is_changed_by_a_link(source, name):
             raise ProblemError(f"independent={name!r} must be continuous, but a link changes it")
         guess = as_guess(source.numeric, start)
-        courses = _courses(source, guess, name)
+        courses = courses_of(source, guess, name)
         for phase, course in zip(source.phases, courses):
             if not course.is_monotone:
                 raise ProblemError(
                     f"independent={name!r} must only rise or only fall{phase.numeric.place}, but "
                     "along the guess its rate is zero, changes sign, or opposes its own guess"
                 )
-        declared = _courses(source, source.numeric.guess, name)
+        declared = courses_of(source, source.numeric.guess, name)
         is_usable = all(course.is_monotone for course in declared)
         usual = self._guess(source.numeric.guess, declared) if is_usable else None
         guess = self._guess(guess, courses)
         phases = [self._phase(phase, course) for phase, course in zip(source.phases, courses)]
         numeric = restated_numbers(source, phases, source.parameters, usual or guess, {})
         self.model = restated_model(source, numeric, phases, self._ends(EndsLayout(numeric)), guess)
+        is_an_angle = full_turn(source.phases[0], self._positions[0]) is not None
+        self.model = replace(self.model, winds=is_an_angle and len(phases) == 1)
         self.start = self._warm_start(start, guess) if isinstance(start, Trajectory) else guess
 
-    def _guess(self, guess: Guess, courses: list[_Course]) -> Guess:
+    def _guess(self, guess: Guess, courses: list[Course]) -> Guess:
         def curve(number: int, shares: np.ndarray, tau: np.ndarray) -> np.ndarray:
             in_time = np.interp(tau, shares, SAMPLES)
             values, (start, end) = (
@@ -280,7 +155,7 @@ class AlongAState:
             tuple(found), self.source.parameters.by_name(free), start.multiplier, start.barrier
         )
 
-    def _phase(self, phase: PhaseModel, course: _Course) -> RestatedPhase:
+    def _phase(self, phase: PhaseModel, course: Course) -> RestatedPhase:
         source, number, j = self.source, phase.number, self._positions[phase.number]
         state, component = phase.numeric.components[j]
         timeline, previous = source.timeline, phase.numeric.previous

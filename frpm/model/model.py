@@ -46,6 +46,7 @@ class Model:
     ends: EndsModel
     end_facts: list[EndFacts]  # by phase
     smoothing_width: float = 0.0  # see `with_smoothed_kinks`
+    winds: bool = False  # whether its time is an angle, with a local optimum for each last turn
 
     @classmethod
     def of(

@@ -167,7 +167,8 @@ def restated_model(
 ) -> Model:
     """Trace the new model, near this guess of it."""
     sources = [phase.source.number for phase in phases]
-    return Model.of(numeric, source.scheme, near, partial(_Ends, source.ends, sources, ends))
+    model = Model.of(numeric, source.scheme, near, partial(_Ends, source.ends, sources, ends))
+    return replace(model, winds=source.winds and len(phases) == 1)
 
 
 def _in_time(curve: Curve, span: Span, columns: slice, times: np.ndarray) -> np.ndarray:

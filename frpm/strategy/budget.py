@@ -48,11 +48,11 @@ class Budget:
     @contextmanager
     def noting(self, note: str) -> Iterator[None]:
         """Give this note in the history to each run that has none of its own."""
-        self._note = note
+        outer, self._note = self._note, f"{self._note} {note}".strip()
         try:
             yield
         finally:
-            self._note = ""
+            self._note = outer
 
     def call_solver(
         self,

@@ -62,8 +62,8 @@ def propagated(model: Model, guess: Guess, phases: Collection[int] | None = None
 
 
 @np.errstate(all="ignore")
-def without_absurd_phases(model: Model, guess: Guess) -> Guess:
-    """The guess, with each later phase propagated if it is absurd, or follows one that is.
+def flown_if_absurd(model: Model, guess: Guess) -> Guess | None:
+    """The guess with each later phase propagated that is absurd, or follows such a one; else None.
 
     A straight line serves for a short burn, but for a coast it is a chord through the planet. The
     rates along such a guess would move a state by many times its size.
@@ -81,7 +81,7 @@ def without_absurd_phases(model: Model, guess: Guess) -> Guess:
         continues = phase.numeric.joined(lambda v: v.continued)[states]
         if (is_absurd & continues).any() or phase.numeric.previous in absurd:
             absurd.add(number)
-    return propagated(model, guess, absurd) if absurd else guess
+    return propagated(model, guess, absurd) if absurd else None
 
 
 def curve_through(values: np.ndarray) -> Curve:
