@@ -33,8 +33,6 @@ from frpm.strategy.pipeline import MethodReport
 from frpm.strategy.rescaling import rescaled_for
 from frpm.strategy.trial import Trial
 
-MAX_WINDING_ITERATIONS = 1000  # of the first run along an angle, which no recovery betters
-
 
 def _is_flipped(options: Options, earlier: Settings) -> bool:
     return (options.points or earlier.get("points")) != "standard"
@@ -93,9 +91,7 @@ class Collocation:
         trial = replace(trial, mesh=mesh, rough_tol=rough_tol)
         if is_cold and model.winds and model.timeline.is_free(0) and trial.is_interior_point:
             # A free end would drift from one revolution's optimum to the next, so it is held first.
-            return replace(
-                trial, release_barrier=RESTART_BARRIER, max_iterations=MAX_WINDING_ITERATIONS
-            )
+            return replace(trial, release_barrier=RESTART_BARRIER)
         return with_iteration_limit(trial)
 
     def refine(

@@ -53,6 +53,11 @@ def _is_cold(failed: CollocationAttempt) -> bool:
     return is_first and trial.options.coarse_first and trial.is_interior_point
 
 
+def _is_cold_in_time(failed: CollocationAttempt) -> bool:
+    """Along an angle, what a guess lacks is nearly always more turns."""
+    return _is_cold(failed) and not failed.trial.model.winds
+
+
 def _is_warm(failed: CollocationAttempt) -> bool:
     return not isinstance(failed.trial.start, Guess) and failed.trial.is_interior_point
 
@@ -91,9 +96,8 @@ def _cold_trials(
     mesh = tuple(grid if len(grid.degrees) > segments else uniform for grid in sized)
     is_users_own = trial.options.accuracy and trial.options.given.get("nodes") is not None
     mesh = trial.mesh if is_users_own else with_timed_breaks(model, mesh)
-    yield trial.next(
-        mesh=mesh, start=guess, rough_tol=ROUGH_TOL, max_iterations=MAX_COLD_ITERATIONS, **settings
-    )
+    most = None if model.winds else MAX_COLD_ITERATIONS
+    yield trial.next(mesh=mesh, start=guess, rough_tol=ROUGH_TOL, max_iterations=most, **settings)
 
 
 def _warm_trials(
@@ -134,7 +138,9 @@ def _smoothed(failed: CollocationAttempt) -> Iterator[CollocationTrial]:
 
 
 def _cold_with_more_time(failed: CollocationAttempt) -> Iterator[CollocationTrial]:
-    for factor, segments in ((3, 10), (10, 16)):
+    """Along an angle the steps are small, since each turn too many stays in the optimum."""
+    winds = failed.trial.model.winds
+    for factor, segments in ((1.2, 6), (1.5, 6), (2.2, 6)) if winds else ((3, 10), (10, 16)):
         longer = partial(with_more_time, factor=factor)
         yield from _cold_trials(failed, 4, segments, longer, release_barrier=RELEASE_BARRIER)
 
@@ -142,12 +148,12 @@ def _cold_with_more_time(failed: CollocationAttempt) -> Iterator[CollocationTria
 RECOVERIES = (
     Recovery(
         "from a perturbed guess with a small barrier",
-        _is_cold,
+        _is_cold_in_time,
         partial(_cold_trials, degree=3, segments=8, change=perturbed, barrier=1e-3),
     ),
     Recovery(
         "from a propagation of the guessed controls",
-        _is_cold,
+        _is_cold_in_time,
         partial(_cold_trials, degree=4, segments=6, change=propagated),
     ),
     Recovery("on the scales that it had reached", _is_cold, _on_the_scales_reached),
