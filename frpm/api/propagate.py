@@ -6,17 +6,18 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frpm.arguments import as_floats, number_within, whole_number
+from frpm.arguments import as_floats, check_function, number_within, whole_number
 from frpm.correction.bvp import with_free_parameters
-from frpm.correction.transition_tensors import TIMES, Propagation, propagate_model
+from frpm.correction.transition_tensors import TIMES, UNTIL, Propagation, propagate_model
 from frpm.errors import ProblemError, unknown_name
-from frpm.model.declarations import State
+from frpm.model.declarations import Output, State
 from frpm.model.limits import read_numbers
 from frpm.model.model import Model
 from frpm.model.numeric_problem import numeric_problem
 from frpm.model.parameters import ParameterValues
 from frpm.model.problem import Problem
 from frpm.model.returns import Dynamics
+from frpm.simulation.endings import Event
 
 DEFAULT_TOLERANCE = 1e-12  # the integrator's relative error in a step
 MIN_TOLERANCE = 1e-15  # that a user may ask for; any less is below rounding
@@ -28,6 +29,7 @@ def propagate(
     initial: Mapping[str, ArrayLike] | ArrayLike,
     final_time: float,
     *,
+    until: Event | None = None,
     initial_time: float = 0.0,
     parameters: ParameterValues | None = None,
     order: int = 1,
@@ -38,12 +40,17 @@ def propagate(
     """Integrate differential equations together with their state transition tensors.
 
     The states are carried through DOP853 as truncated Taylor series, which solves the variational
-    equations of every order at once.
+    equations of every order at once. Where the dynamics switch between branches, the tensors
+    include the move of each switch.
 
     Args:
         dynamics: `dynamics(t, x, u, p)`, as for a `Problem`. `u` is empty.
         initial: The initial states by name, or an array, which is one state named "x".
-        final_time: Where the propagation ends. It may be before `initial_time`.
+        final_time: Where the propagation ends. It may be before `initial_time`. With `until` it is
+            the horizon, within which that event must occur.
+        until: `until(t, x, u, p)`, which returns one number. The propagation ends where that first
+            crosses zero, in either direction. A zero at the start does not count. The tensors of
+            the end include the move of that instant.
         initial_time: Where it starts.
         parameters: The constants that `dynamics` reads from `p`, by name.
         order: The highest derivative, or 0 for none.
@@ -57,11 +64,12 @@ def propagate(
         A `Propagation`.
 
     Raises:
-        ProblemError: An argument is faulty, or the integration cannot go on. In that case it is
-            also an `ArithmeticError`, and gives the time and the cause.
+        ProblemError: An argument is faulty, `until` does not cross zero, or the integration
+            cannot go on. In that last case it is also an `ArithmeticError`, and gives the time
+            and the cause.
 
     Warns:
-        RuntimeWarning: The dynamics jump, or have an infinite derivative, which spoils the tensors.
+        RuntimeWarning: The dynamics have an infinite derivative, which spoils the tensors.
 
     Example:
         An oscillator's state transition matrix over a quarter of its period:
@@ -77,6 +85,8 @@ def propagate(
     states = _read_states(initial)
     start = read_numbers(initial_time, 1, "initial_time")[0]
     end = read_numbers(final_time, 1, "final_time")[0]
+    if until is not None:
+        check_function(until, "until")
     problem = Problem(
         states={n: State(initial=v, size=v.size if v.ndim else None) for n, v in states.items()},
         parameters=parameters or {},
@@ -84,8 +94,14 @@ def propagate(
         # A problem needs a duration to be traced, though a propagation may have none.
         final_time=end if end != start else start + max(1.0, abs(start)),
         dynamics=dynamics,
+        outputs={} if until is None else {UNTIL: Output(until)},
     )
     names = _read_wrt(wrt, problem)
+    if until is not None and "final_time" in names:
+        raise ProblemError(
+            "wrt holds final_time, which with until is only the horizon and moves nothing. Leave "
+            "it out; final_time_tensor() gives the derivatives of the event's time"
+        )
     varied = with_free_parameters(problem, set(names) & set(problem.parameters))
     model = Model.of(numeric_problem(varied), "dual")
     inputs = np.hstack([*states.values(), model.parameters.guess, start, end])

@@ -20,7 +20,7 @@ from frpm.autodiff.taylor import schedule
 from frpm.autodiff.taylor_loops import series_function
 from frpm.correction.residual import VectorFunction, finite_difference_tensors
 from frpm.errors import ProblemError
-from frpm.integration.variational import EquationsOfMotion
+from frpm.integration.motion import EquationsOfMotion
 from frpm.model.declarations import Constant, Free
 from frpm.model.ends_model import END, START
 from frpm.model.fields import component_names

@@ -37,8 +37,9 @@ from frpm.correction.residual import (
 )
 from frpm.correction.shooting_integrator import TENSOR_TOLERANCE, ShootingIntegrator
 from frpm.integration.compiled_integrator import MAX_STEPS
+from frpm.integration.motion import typical_sizes
 from frpm.integration.ode import IntegrationFailure, ODESolution, OutOfSteps
-from frpm.integration.variational import VariationalEquations, typical_sizes
+from frpm.integration.variational import VariationalEquations
 
 MAX_NODE_VARIABLES = 3000  # states times segments, since the Jacobian is dense
 

@@ -41,7 +41,7 @@ from frpm.autodiff.graph import Program, replay
 from frpm.autodiff.overrides import objects
 from frpm.autodiff.tracing.tracer import Tape, Tracer
 from frpm.correction.bvp import BoundaryValueProblem, read_unknowns
-from frpm.integration.variational import EquationsOfMotion
+from frpm.integration.motion import EquationsOfMotion
 from frpm.model.ends_model import END, START
 from frpm.model.fields import Layout, component_names
 from frpm.model.model import Model

@@ -3,6 +3,7 @@
 Time is normalized, and the span is cut into segments at `breaks`, as in `multiple_shooting.py`.
 
 - Every propagation stops at the time events, which are known beforehand.
+- The integrator locates each jump that a state sets off (`integration/event_search.py`).
 - `searched` also finds the features that depend on the states, or are smooth
   (`simulation/stops.py`). It takes each step that holds one again, with stops. If no step's result
   changes, nothing was missed. Otherwise it propagates again with those stops, and so on.
@@ -20,8 +21,9 @@ from frpm.autodiff.kernels import interpreted
 from frpm.correction.state_sizes import samples_of, state_sizes, step_noise
 from frpm.integration.compiled_integrator import MAX_STEPS
 from frpm.integration.events import branch_changes
+from frpm.integration.motion import EquationsOfMotion, typical_sizes
 from frpm.integration.ode import IntegrationFailure, ODESolution
-from frpm.integration.variational import EquationsOfMotion, VariationalEquations, typical_sizes
+from frpm.integration.variational import VariationalEquations
 from frpm.model.model import as_points
 from frpm.model.switching_functions import SwitchingFunctions
 from frpm.simulation.stops import MAX_REPEATS, NO_STOPS, feature_places
@@ -67,10 +69,10 @@ class Propagator:
         self._time_conditions: Program | None = None
         self._time_events: tuple[bytes, np.ndarray] = b"", NO_STOPS  # the latest, by `static`
         self.abrupt_steps: list[str] = []  # the names of the steps that can make a pulse
-        if isinstance(motion.rates, Program):
-            self.abrupt_steps = abrupt_steps(motion.rates).names
+        if motion.program is not None:
+            self.abrupt_steps = abrupt_steps(motion.program).names
             if motion.has_branches:
-                conditions = SwitchingFunctions(motion.rates).of_time_alone(len(motion.labels))
+                conditions = SwitchingFunctions(motion.program).of_time_alone(len(motion.labels))
                 self._time_conditions = conditions if conditions.steps else None
 
     def time_events(self, static: np.ndarray) -> np.ndarray:
@@ -117,15 +119,15 @@ class Propagator:
             stops = np.union1d(stops, inner)
             if (missed := self._first_missed(propagation, static, control, inner)) is None:
                 return Searched(propagation, stops)
-            stops = np.union1d(stops, propagation.steps[propagation.steps <= missed])
+            stops = np.union1d(stops, propagation.steps[propagation.steps <= missed[0]])
         assert missed is not None
-        return Searched(propagation, stops, float(np.interp(missed, (0, 1), static[-2:])))
+        return Searched(propagation, stops, self.motion.time_at(static, *missed))
 
     def _features(self, propagation: ODESolution, static: np.ndarray) -> np.ndarray:
-        if not (self.abrupt_steps and isinstance(rates := self.motion.rates, Program)):
+        if not self.abrupt_steps or (program := self.motion.program) is None:
             return NO_STOPS
         return feature_places(
-            rates,
+            program,
             self.motion.constants,
             lambda tau: _points(propagation.at(tau), tau, static),
             propagation.steps,
@@ -133,8 +135,8 @@ class Propagator:
 
     def _first_missed(
         self, propagation: ODESolution, static: np.ndarray, control: ErrorControl, inner: np.ndarray
-    ) -> float | None:
-        """The start of the first step whose result changes with stops at these places."""
+    ) -> tuple[float, int] | None:
+        """The start of the first step whose result changes with these stops, and in which state."""
         steps, starts = propagation.steps, samples_of(propagation)[:-1]
         ends = propagation.within(np.arange(len(starts)), np.ones(len(starts)))
         again = self._equations.integrate(
@@ -142,9 +144,11 @@ class Propagator:
             restarts=starts, stops=inner, max_steps=step_limit(propagation),
         ).arrivals  # fmt: skip
         allowed = control.tol * control.sizes + (control.rtol or control.tol) * np.abs(ends)
-        differs = (np.abs(again - ends) > MISSED * allowed).any(axis=1)
-        differs &= np.diff(np.searchsorted(inner, steps)) > 0
-        return float(steps[differs.argmax()]) if differs.any() else None
+        differs = np.abs(again - ends) > MISSED * allowed
+        differs &= np.diff(np.searchsorted(inner, steps))[:, None] > 0
+        for step, state in np.argwhere(differs).tolist():
+            return float(steps[step]), state
+        return None
 
     def fitted_control(
         self, starts: np.ndarray, static: np.ndarray, tol: float, rough: Searched

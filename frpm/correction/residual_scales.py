@@ -21,8 +21,8 @@ import numpy as np
 
 from frpm.correction.bvp import BoundaryValueProblem
 from frpm.correction.residual import VectorFunction
+from frpm.integration.motion import typical_sizes
 from frpm.integration.ode import ODESolution
-from frpm.integration.variational import parameter_and_time_sizes, typical_sizes
 
 # The fraction of the span over which the initial rates are measured, before any instability shows.
 INITIAL_FRACTION = 1e-3
@@ -65,7 +65,7 @@ def scales_of_propagation(
     """
     reached = state_scales(bvp, np.abs(propagation.at(propagation.steps)).max(axis=0))
     states = np.minimum(reached, _largest_credible(bvp, propagation))
-    input_scales = np.r_[states, parameter_and_time_sizes(inputs[len(states) :])]
+    input_scales = np.r_[states, bvp.motion.static_sizes(inputs[len(states) :])]
     attainable = _declared_or(bvp.state_scales, np.maximum(states, floors))
     node_scales = np.maximum(np.abs(nodes).reshape(-1, len(states)), attainable)
     node_scales = _declared_or(bvp.state_scales, node_scales).ravel()

@@ -37,9 +37,7 @@ from frpm.correction.propagator import (
 from frpm.correction.residual_scales import ResidualScales, scales_of_propagation, state_scales
 from frpm.correction.state_sizes import offset_noise, state_sizes, step_noise
 from frpm.integration.compiled_integrator import MAX_STEPS
-from frpm.integration.events import first_jump
 from frpm.integration.ode import IntegrationFailure, ODESolution
-from frpm.model.model import as_points
 
 VALUE_TOLERANCE = 1e-13  # of the integrator, for F
 TENSOR_TOLERANCE = 1e-10  # for the tensors, whose error slows convergence but moves no root
@@ -104,7 +102,7 @@ class ShootingIntegrator:
         self.scaled_control = ErrorControl(VALUE_TOLERANCE, self.scales.states)  # from `rescale`
         self.fitted_control: ErrorControl | None = None  # from `fit_control`; it takes precedence
         self.tensor_tolerance = TENSOR_TOLERANCE
-        # False if the model is not traced or its rates jump. Finite differences are then used.
+        # False if the model is not traced. Finite differences are then used.
         self.has_exact_tensors = all(
             isinstance(function, Program) for function in (bvp.motion.rates, bvp.conditions)
         )
@@ -159,7 +157,7 @@ class ShootingIntegrator:
         return np.union1d(found.stops, found.propagation.steps)
 
     def rescale(self, x: np.ndarray) -> None:
-        """Take the scales from the propagation at x, and look for jumps in the rates along it."""
+        """Take the scales from the propagation at x."""
         inputs = self._bvp.inputs(x)
         initial, static = np.split(inputs, [self._state_count])
         self.budget.first_steps = 0
@@ -183,8 +181,6 @@ class ShootingIntegrator:
         self.scaled_control = ErrorControl(VALUE_TOLERANCE, np.maximum(self.scales.states, floors))
         attainable = min((noise / self.scales.states).max(), LOOSEST_TENSOR_TOLERANCE)
         self.tensor_tolerance = max(TENSOR_TOLERANCE, attainable)
-        if self.has_exact_tensors and self._bvp.motion.has_branches:
-            self.has_exact_tensors = not self._rates_jump(propagation, static)
 
     def checkpoint(self) -> Callable[[], None]:
         """A function that restores the scales, the error control and the step budget of now."""
@@ -219,13 +215,3 @@ class ShootingIntegrator:
         """Divide F by these, until `rescale`. A hyperplane keeps its own scale."""
         equations = scales[: len(self.scales.equations)]
         self.scales = dataclasses.replace(self.scales, equations=equations)
-
-    def _rates_jump(self, propagation: ODESolution, static: np.ndarray) -> bool:
-        """Whether the rates jump at a time that x can move, an effect that the series miss."""
-        motion, taus = self._bvp.motion, propagation.steps
-        points = as_points(propagation.at(taus), taus, (static[-2], static[-1]), static[:-2])
-        is_unknown = self._bvp.matrix[self._state_count :].any(axis=1)  # by static value
-        varied = self.scales.inputs[self._state_count :] * is_unknown
-        perturbations = np.r_[self.scales.states, varied[-2:].max(), varied[:-2]]  # of y, t and p
-        assert isinstance(motion.rates, Program)
-        return first_jump(motion.rates, motion.constants, points, perturbations, 1) is not None

@@ -18,8 +18,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from frpm.autodiff.schemes import EPSILON
+from frpm.integration.motion import EquationsOfMotion
 from frpm.integration.ode import ODESolution
-from frpm.integration.variational import EquationsOfMotion
 from frpm.model.model import as_points
 
 ROUNDING = 1e3 * EPSILON  # a change under this fraction of a magnitude may be rounding alone

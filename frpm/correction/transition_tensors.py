@@ -15,13 +15,18 @@ chain rule on series gives every order at once (`integration/variational.py`). T
 after a change δ of the variables is then
 
     x(tf) ≈ Σ_k Φ_k(tf)[δ, ..., δ] / k!
+
+With `until`, tf is itself a function of v: the first zero of until(t, x(t; v), p). The tensors of
+the end are then the total derivatives of x(tf(v); v), as in a Poincaré map. To first order,
+
+    ∂tf/∂v = -(g_x Φ_1 + g_v) / ġ,    dx/dv = Φ_1 + f ∂tf/∂v.
 """
 
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -42,14 +47,9 @@ from frpm.correction.propagator import (
 from frpm.correction.state_sizes import samples_of
 from frpm.errors import Named, ProblemError, unknown_name
 from frpm.forks import cached_property
-from frpm.integration.events import first_jump
+from frpm.integration.motion import EquationsOfMotion, typical_sizes
 from frpm.integration.ode import IntegrationFailure, ODESolution
-from frpm.integration.variational import (
-    EquationsOfMotion,
-    VariationalEquations,
-    parameter_and_time_sizes,
-    typical_sizes,
-)
+from frpm.integration.variational import SeriesSolution, VariationalEquations
 from frpm.model.fields import Layout, component_names
 from frpm.model.limits import read_numbers
 from frpm.model.model import Model, as_points
@@ -57,6 +57,7 @@ from frpm.simulation.stops import missed_event
 from frpm.solution.trajectory import FloatOrArray
 
 TIMES = ("initial_time", "final_time")
+UNTIL = "until"  # the name of the output as which the user's event function is traced
 # The steps of a graph whose effect reaches far, so that step control sees it coming.
 FAR_REACHING = frozenset(
     ["divide", "power", "log", "log1p", "sin", "cos", "tan", "arctan", "arctan2"]
@@ -96,7 +97,7 @@ class _Setup:
 
     states: Layout
     inputs: Layout  # the initial states, the parameters among the variables, and both times
-    seed: np.ndarray  # Φ_1(t0), (states, variables)
+    seed: np.ndarray  # the Jacobian of the inputs in the variables. Its first rows are Φ_1(t0)
     variables: tuple[str, ...]
     propagator: Propagator
     control: ErrorControl  # of the states alone
@@ -114,7 +115,7 @@ class Propagation:
     Attributes:
         order: The highest order of the tensors.
         variables: The name of each variable with respect to which they are taken.
-        initial_time, final_time: The span.
+        initial_time, final_time: The span. With `until`, `final_time` is the time of that event.
         time: The times of the integrator's steps.
         state: By name, arrays along `time`.
         final_state: By name, the states at the final time.
@@ -140,13 +141,41 @@ class Propagation:
     ) -> None:
         self._setup, self._inputs, self._equations, self._stops = setup, inputs, equations, stops
         self.order, self.variables = equations.basis.order, setup.variables
-        self.initial_time, self.final_time = inputs[-2:].tolist()
-        self._final_series = self._integrate(dense=False).final.reshape(setup.states.size, -1)
+        self.initial_time, self._horizon = inputs[-2:].tolist()
+        solution, size = self._integrate(dense=False), setup.states.size
+        self._final_series = solution.final.reshape(size, -1)
+        self._time_series = equations.basis.linear(inputs[-1:], setup.seed[-1:])[0]
+        self._steep = solution.steep if isinstance(solution, SeriesSolution) else None
+        if setup.propagator.motion.until is not None:
+            self._end_at_the_event(solution)
+        self.final_time = float(self._time_series[0])
+
+    def _end_at_the_event(self, solution: ODESolution) -> None:
+        """Take the series of the final states and of the final time where `until` is zero."""
+        at_event = solution.at_event if isinstance(solution, SeriesSolution) else None
+        if solution.has_ended_early:  # with no derivatives
+            at_event = np.append(solution.final, solution.steps[-1])[:, None]
+        if at_event is None:
+            raise ProblemError(
+                f"until does not cross zero from t = {self.initial_time:g} to final_time = "
+                f"{self._horizon:g}. Give a further final_time, or leave out until to see the "
+                "trajectory"
+            )
+        self._final_series, tau = at_event[:-1], at_event[-1]
+        # t = t0 + τ·(horizon - t0), where τ is a series and t0 is linear in the variables.
+        basis, of_start = self._equations.basis, self._setup.seed[-2]
+        remaining = np.eye(basis.size)[0] - tau
+        self._time_series = tau * self._horizon + remaining * self.initial_time
+        for k, name in enumerate(basis.names):
+            for place, variable in enumerate(name):  # Leibniz's rule
+                if of_start[variable]:
+                    lower = basis.names.index(name[:place] + name[place + 1 :])
+                    self._time_series[k] += remaining[lower]
 
     def _integrate(self, dense: bool) -> ODESolution:
         setup = self._setup
         initial, static = self._inputs[: setup.states.size], self._inputs[setup.states.size :]
-        series = self._equations.basis.linear(initial, setup.seed)
+        series = self._equations.basis.linear(initial, setup.seed[: len(initial)])
         tol, sizes, rtol = setup.series_control
         with _failure_as_problem_error():
             return self._equations.integrate(
@@ -162,22 +191,26 @@ class Propagation:
         """The states' series, with the axes of `t` first. None stands for the final time."""
         if t is None:
             return self._final_series
-        times, duration = as_floats(t, "t"), self.final_time - self.initial_time
-        margin = SPAN_ROUNDING * np.abs(self._inputs[-2:]).max()
-        first, last = np.sort(self._inputs[-2:])
+        times, duration = as_floats(t, "t"), self._horizon - self.initial_time
+        first, last = sorted((self.initial_time, self.final_time))
+        margin = SPAN_ROUNDING * max(abs(first), abs(last))
         is_within = (times >= first - margin) & (times <= last + margin)
         if not is_within.all():
             raise ProblemError(
                 f"t = {times[~is_within][0]:.10g} is outside the span of the propagation, which is "
                 f"from {first:.10g} to {last:.10g}"
             )
-        taus = np.clip((times - self.initial_time) / (duration or math.inf), 0, 1)
+        taus = np.clip(
+            (times - self.initial_time) / (duration or math.inf), 0, self._dense.steps[-1]
+        )
         return self._dense.at(taus).reshape(times.shape + self._final_series.shape)
 
     @cached_property
     def time(self) -> np.ndarray:
         """The times of the integrator's steps."""
-        return np.interp(self._dense.steps, (0, 1), self._inputs[-2:])
+        return np.append(
+            np.interp(self._dense.steps[:-1], (0, 1), self._inputs[-2:]), self.final_time
+        )
 
     @cached_property
     def state(self) -> Mapping[str, np.ndarray]:
@@ -211,7 +244,8 @@ class Propagation:
         Args:
             order: From 0, which gives the states, up to the propagation's `order`.
             t: A time, or an array of times. The default is the final time, which is the only
-                choice if a time is among the variables.
+                choice if a time is among the variables. Only with the default does the tensor
+                include the move of the instant at which `until` is zero.
 
         Returns:
             An array with the axes of `t`, one for the states, and `order` for the variables.
@@ -220,6 +254,29 @@ class Propagation:
         if order and t is not None and set(TIMES) & set(self.variables):
             raise ProblemError("with a time in wrt, the tensors are those of the end: leave out t")
         return np.array(self._equations.basis.tensor(self._series_at(t), order))
+
+    def final_time_tensor(self, order: int = 1) -> np.ndarray:
+        """A derivative of the final time, with no factorial: how the event of `until` moves.
+
+        Args:
+            order: From 0, which gives the final time, up to the propagation's `order`.
+
+        Returns:
+            An array with `order` axes for the variables.
+
+        Example:
+            A fall from the height h takes √(2h/g):
+
+            >>> import frpm
+            >>> fall = frpm.propagate(
+            ...     lambda t, x, u, p: [x.v, -2.0], {"h": 4.0, "v": 0.0}, 10.0,
+            ...     wrt="h", until=lambda t, x, u, p: x.h,
+            ... )
+            >>> round(fall.final_time, 9), fall.final_time_tensor().round(9).tolist()
+            (2.0, [0.25])
+        """
+        order = whole_number(order, "order", 0, self.order)
+        return np.array(self._equations.basis.tensor(self._time_series, order))
 
     def predict(self, change: ArrayLike) -> np.ndarray:
         """The final states after a change of the variables, by the Taylor series.
@@ -249,10 +306,10 @@ class Propagation:
         Args:
             initial: New initial states: some or all by name, or all as one array.
             **changes: New values by name, for a state, "initial_time", "final_time", or a
-                parameter that is among the variables.
+                parameter that is among the variables. With `until`, "final_time" is the horizon.
 
         Returns:
-            A new `Propagation`, with the same order and variables.
+            A new `Propagation`, with the same order, variables and `until`.
         """
         setup, inputs = self._setup, self._inputs.copy()
         if isinstance(initial, Mapping):
@@ -274,7 +331,20 @@ class Propagation:
                     missed_event(searched.unresolved).message, RuntimeWarning, stacklevel=2
                 )
             stops = _stops_of(searched)
-        return Propagation(setup, inputs, setup.compiled_equations(), stops)
+        propagation = Propagation(setup, inputs, setup.compiled_equations(), stops)
+        if doubt := propagation._steep_switch():
+            warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+        return propagation
+
+    def _steep_switch(self) -> str:
+        """A message if a branch of the rates has no Taylor series at the switch where it ends."""
+        if self._steep is None:
+            return ""
+        return (
+            f"at the switch at t = {np.interp(self._steep, (0, 1), self._inputs[-2:]):.6g}, a rate "
+            "has an infinite derivative, as sqrt's is at zero, so tensors of order 2 and above may "
+            "be wrong or may not exist"
+        )
 
     def __repr__(self) -> str:
         span = f"t = {self.initial_time:g} to {self.final_time:g}"
@@ -286,13 +356,13 @@ def propagate_model(
 ) -> tuple[Propagation, list[str]]:
     """A propagation with tensors in the named inputs, and a message for each doubt about them.
 
-    `inputs` holds the initial states, the model's free parameters, and both times.
+    `inputs` holds the initial states, the model's free parameters, and both times. If the model has
+    an output named UNTIL, the propagation ends at its zero.
     """
-    motion, states = equations_of_motion(model), model.phases[0].states
-    if order and model.untraced:
-        raise ProblemError(
-            f"dynamics cannot be traced, so it has no tensors. {model.untraced['dynamics']}"
-        )
+    motion, states = _with_until(equations_of_motion(model), model), model.phases[0].states
+    for label, reason in model.untraced.items() if order else ():
+        name = "dynamics" if label == "dynamics" else UNTIL
+        raise ProblemError(f"{name} cannot be traced, so it has no tensors. {reason}")
     shapes = states.shapes | model.parameters.free.shapes | dict.fromkeys(TIMES, ())
     layout, n = Layout(shapes, "input"), states.size
     columns = [k for name in names for k in range(layout.size)[layout.slices[name]]]
@@ -313,7 +383,8 @@ def propagate_model(
         searched = propagator.searched(starts, static, control) if searches else rough
     states_on_the_way = samples_of(searched.propagation)
     magnitudes = typical_sizes(np.abs(states_on_the_way).max(axis=0))
-    scales = np.r_[magnitudes, parameter_and_time_sizes(static)]
+    reached = motion.time_at(static, searched.propagation.steps[-1])
+    scales = np.r_[magnitudes, motion.static_sizes(np.r_[static[:-1], reached])]
     sizes = equations.sizes(magnitudes, scales[columns])
     # The rounding of an offset leaves a derivative the same relative noise as a state.
     attainable = min((noise / magnitudes).max(), LOOSEST_TENSOR_TOLERANCE)
@@ -324,7 +395,7 @@ def propagate_model(
     setup = _Setup(
         states=states,
         inputs=layout,
-        seed=seed[:n],
+        seed=seed,
         variables=tuple(component_names(layout)[k] for k in columns),
         propagator=propagator,
         control=control,
@@ -340,41 +411,25 @@ def propagate_model(
     points = as_points(states_on_the_way, searched.propagation.steps, span, static[:-2])
     doubts = [
         "" if searched.unresolved is None else missed_event(searched.unresolved).message,
-        _jump_on_the_way(propagation, motion, inputs[n:-2], scales, is_varied),
+        propagation._steep_switch(),
         _infinite_derivative(motion, points, is_varied, order),
     ]
     return propagation, list(filter(None, doubts))
 
 
+def _with_until(motion: EquationsOfMotion, model: Model) -> EquationsOfMotion:
+    phase = model.phases[0]
+    if (until := phase.outputs.get(UNTIL)) is None:
+        return motion
+    if len(until.expressions) > 1:
+        raise ProblemError(f"until returns {len(until.expressions)} values; it must return one")
+    program = phase.traced.program(until.expressions)
+    return replace(motion, until=program or phase.traced.evaluator(until.expressions, nearby=True))
+
+
 def _stops_of(searched: Searched) -> np.ndarray | None:
     """Where there are features, the steps that resolved them serve the series too."""
     return np.union1d(searched.stops, searched.propagation.steps) if len(searched.stops) else None
-
-
-def _jump_on_the_way(
-    propagation: Propagation,
-    motion: EquationsOfMotion,
-    parameters: np.ndarray,
-    scales: np.ndarray,
-    is_varied: np.ndarray,
-) -> str:
-    """A message if f or a derivative of it jumps at a time that the variables can move."""
-    if not isinstance(motion.rates, Program) or not motion.has_branches:
-        return ""
-    n, times = len(motion.labels), propagation.time
-    repeated = np.tile(parameters, (len(times), 1))
-    points = np.column_stack([propagation.tensor(0, times), times, repeated])
-    # How far a perturbation moves each of (x, t, p).
-    perturbations = np.r_[scales[:n], scales[-1] * is_varied[-2:].any(), (scales * is_varied)[n:-2]]
-    jump = first_jump(motion.rates, motion.constants, points, perturbations, propagation.order)
-    if jump is None:
-        return ""
-    derivative, point = jump
-    what = f"derivative {derivative} of the rates jumps" if derivative else "the rates jump"
-    return (
-        f"{what} at t = {point[n]:.6g}, so tensors of order {derivative + 1} and above are "
-        "wrong from there on. Smooth the switch, or end the propagation at it"
-    )
 
 
 def _infinite_derivative(

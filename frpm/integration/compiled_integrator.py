@@ -5,14 +5,27 @@ loop itself, with its equations and its step control, is in `stepper.py`.
 """
 
 import ctypes
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from frpm.autodiff.functions import Batch
-from frpm.integration.ode import BLOWN_UP, IntegrationFailure, ODESolution, ODESystem, OutOfSteps
-from frpm.integration.tableaus import tableau
+from frpm.integration.ode import (
+    BLOWN_UP,
+    Guard,
+    IntegrationFailure,
+    ODESolution,
+    ODESystem,
+    OutOfSteps,
+    Sliding,
+)
+from frpm.integration.tableaus import dense_basis, tableau
+
+if TYPE_CHECKING:
+    from frpm.integration.model_calls import ModelCall
 
 MAX_STEPS = 100_000  # the default limit, on accepted and rejected steps together
 # The compiled loop cannot allocate. If it fills the arrays that record its steps, the integration
@@ -21,6 +34,17 @@ SPARE_CAPACITY = 64  # steps that the first arrays hold, beyond two for each leg
 AMPLE_CAPACITY = 4096  # the same where a step takes little memory, or a repeat would be slow
 CAPACITY_GROWTH = 8  # the factor from one try to the next
 TINY = 1e-300  # stands for a tolerance of zero, which would be divided by
+# An event this near the end, as a fraction of the span, is ignored: the end lies on the surface,
+# to the integration's error. It is 10 times the tolerance, within these limits.
+IGNORED_TAIL = 1e-10, 1e-7
+
+# The stepper's last three arguments, for a system with no guard.
+_NOTHING = np.empty((0, 0))
+_UNGUARDED = (
+    (0, 0.0, math.inf),
+    ((0, False, np.empty(0), _NOTHING, _NOTHING), _NOTHING, np.empty(0)),
+    _NOTHING,
+)
 
 
 def integrate(
@@ -37,6 +61,8 @@ def integrate(
     dense: bool = False,
     max_steps: int = MAX_STEPS,
     restarts: np.ndarray | None = None,
+    guard: Guard | None = None,
+    ends_after: float = math.inf,
 ) -> ODESolution:
     """Integrate dy/dt = f(y, t, q) through `times`, restarting the method at each of them.
 
@@ -57,16 +83,23 @@ def integrate(
         max_steps: The limit on the steps, rejected ones included.
         restarts: By leg, the states from which it starts. Where it is NaN, a state continues from
             the leg before.
+        guard: It locates the events of a single run, and sets the modes, which follow q in the
+            system's point. The dense output is then always kept.
+        ends_after: If it is finite, the integration ends where the guard's last surface is first
+            crossed, after this much time. Any later legs arrive at that state.
 
     Raises:
-        IntegrationFailure: If a state blows up, a rate is not finite, or the steps run out.
+        IntegrationFailure: If a state blows up, a rate is not finite, the steps run out, or the
+            motion slides along a switching surface.
     """
     from frpm.integration import stepper  # Numba loads only when something is integrated
+    from frpm.integration.event_search import SAMPLES
 
     initial, q = np.asarray(start, dtype=float), np.asarray(parameters, dtype=float)
     edges, rule = np.array(times, dtype=float), tableau(method)
     legs, size = len(edges) - 1, len(system.labels)
-    runs, width = initial.size // size, size + 1 + q.shape[-1]
+    count, dense = (len(guard.states), True) if guard else (0, dense)
+    runs, width = initial.size // size, size + 1 + q.shape[-1] + count
     if initial.shape[-1] != size or width < system.width or legs < 1:
         raise ValueError("the start, the times or the parameters do not fit the system")
     if steps is None and not rule.error_order:
@@ -82,40 +115,78 @@ def integrate(
     by_leg = _filled(q, (legs, runs, q.shape[-1]))
     points, rates = np.zeros((runs, width)), np.zeros((runs, size))
     raised: list[BaseException] = []
-    callback, address = None, system.address
-    if system.function:
-        callback = ctypes.CFUNCTYPE(ctypes.c_int)(_callback(system.function, points, rates, raised))
+    callbacks: list[object] = []  # kept alive while the loop runs
+
+    def call_of(called: ODESystem, results: np.ndarray) -> "ModelCall":
+        if called.function is None:
+            return called.address, False, called.constants, points, results
+        kind = ctypes.CFUNCTYPE(ctypes.c_int)
+        callbacks.append(callback := kind(_callback(called.function, points, results, raised)))
         address = ctypes.cast(callback, ctypes.c_void_p).value or 0
+        return address, True, called.constants, points, results
+
+    model = call_of(system, rates)
+    events, watch, step_modes = _UNGUARDED
+    if guard:
+        tail = np.clip(10 * rtol, *IGNORED_TAIL) * abs(edges[-1] - edges[0])
+        events = count, (-1.0 if math.isfinite(ends_after) else float(tail)), float(ends_after)
+        margins = np.empty((len(SAMPLES) + 1, count))
+        watch = call_of(guard.system, np.zeros((1, 3 * count))), margins, np.zeros(count)
 
     arrivals, stages = np.empty((legs, initial.size)), np.zeros((len(rule.nodes), initial.size))
     capacity = int(fixed_steps.sum()) + 1 if steps is not None else 2 * legs + SPARE_CAPACITY
-    if callback or not dense:
+    if callbacks or not dense:
         capacity = max(capacity, min(max_steps, AMPLE_CAPACITY))
+    elif guard:
+        capacity += CAPACITY_GROWTH * SPARE_CAPACITY
     status = stepper.ARRAYS_FULL
     while status == stepper.ARRAYS_FULL:
         step_starts, step_legs = np.empty(capacity), np.empty(capacity, dtype=np.int64)
         polynomials = np.empty((capacity if dense else 0, len(rule.dense) + 1, initial.size))
         work = np.full((4, initial.size), np.nan)
+        if guard:
+            step_modes = np.zeros((capacity + 1, 2 * count + 1))
         status, taken, time, component = stepper.advance(
-            (address, callback is not None, system.constants, points, rates),
+            model,
             (rule.coupling, rule.nodes, rule.stages, rule.errors, rule.error_order, rule.dense),
             (float(rtol), tolerances, fixed_steps, int(max_steps)),
             edges, by_leg, starts.reshape(legs, -1),
-            arrivals, step_starts, step_legs, polynomials, work, stages,
+            arrivals, step_starts, step_legs, polynomials, work, stages, events, watch, step_modes,
         )  # fmt: skip
         capacity *= CAPACITY_GROWTH
 
     if status == stepper.RAISED:
         raise raised[0]
-    if status != stepper.DONE:
+    if guard and status == stepper.SLIDES:
+        raise _sliding(system, float(time), guard.states[component])
+    if status not in (stepper.DONE, stepper.ENDED):
         sizes = np.maximum(np.abs(initial.ravel()), tolerances / max(rtol, TINY))
         raise _failure(system, status, float(time), component, work[0], sizes, max_steps)
+    modes = crossed = None
+    if guard:
+        modes, crossed = step_modes[:taken, :count], step_modes[: taken + 1, count:-1] != 0
+        _cut_short(polynomials[:taken], step_modes[:taken, -1])
+        if status == stepper.ENDED:
+            arrivals[step_legs[taken - 1] if taken else 0 :] = work[0]
+        else:
+            crossed[-1] = False
     return ODESolution(
         arrivals.reshape(legs, *initial.shape),
-        np.append(step_starts[:taken], edges[-1]),
+        np.append(step_starts[:taken], time),
         step_legs[:taken],
         polynomials[:taken] if dense else None,
+        modes,
+        crossed,
     )
+
+
+def _cut_short(polynomials: np.ndarray, fractions: np.ndarray) -> None:
+    """Write each step's dense output again, in place, for the fraction of it that was kept."""
+    if len(cut := np.flatnonzero(fractions < 1)):
+        terms = polynomials.shape[1] - 1
+        theta = np.sin(np.pi / 2 * np.arange(1, terms + 1) / terms) ** 2  # Chebyshev's points
+        changes = dense_basis(np.outer(fractions[cut], theta), terms) @ polynomials[cut, 1:]
+        polynomials[cut, 1:] = np.linalg.solve(dense_basis(theta, terms), changes)
 
 
 def _filled(values: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
@@ -143,6 +214,16 @@ def _callback(
     return evaluate
 
 
+def _sliding(system: ODESystem, time: float, states: Sequence[int]) -> Sliding:
+    """The failure on a switching surface that reads these states."""
+    names = " and ".join(system.labels[k] for k in states) or "the time"
+    reason = (
+        f"the motion slides along a switch on {names}: the rates on both sides lead back to it, "
+        "as when friction sticks"
+    )
+    return Sliding(time, reason, state=min(states, default=0))
+
+
 def _failure(
     system: ODESystem,
     status: int,
@@ -159,16 +240,17 @@ def _failure(
         growth = np.nan_to_num(np.abs(state) / sizes)[: len(system.labels)]
     if growth.max() > BLOWN_UP:
         k = int(growth.argmax())
-        return IntegrationFailure(time, f"{system.labels[k]} blows up, reaching {state[k]:.3g}")
-    label = system.labels[component % len(system.labels)]
+        reason = f"{system.labels[k]} blows up, reaching {state[k]:.3g}"
+        return IntegrationFailure(time, reason, state=k)
+    label = system.labels[k := component % len(system.labels)]
     if status == stepper.NOT_FINITE:
-        return IntegrationFailure(time, f"the rate of {label} is not finite")
+        return IntegrationFailure(time, f"the rate of {label} is not finite", state=k)
     if status == stepper.STEP_LIMIT:
         return OutOfSteps(
             time,
             f"the limit of {max_steps} steps is reached: {label} keeps the steps short, so its "
             "dynamics are stiff or fast, or switch back and forth",
+            state=k,
         )
-    return IntegrationFailure(
-        time, f"the step size shrinks to zero, because the rate of {label} is singular there"
-    )
+    reason = f"the step size shrinks to zero, because the rate of {label} is singular there"
+    return IntegrationFailure(time, reason, state=k)

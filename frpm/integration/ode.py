@@ -23,11 +23,14 @@ class IntegrationFailure(ArithmeticError):
         time: The value of the independent variable at which it stopped, or NaN if none is known.
         reason: Why, as a clause that names the state at fault.
         raised: The model's own exception, if that is the cause.
+        state: The number of the state at fault, or 0 if there is none.
     """
 
-    def __init__(self, time: float, reason: str, raised: Exception | None = None) -> None:
+    def __init__(
+        self, time: float, reason: str, raised: Exception | None = None, state: int = 0
+    ) -> None:
         super().__init__(time, reason)
-        self.time, self.reason, self.raised = time, reason, raised
+        self.time, self.reason, self.raised, self.state = time, reason, raised, state
 
     def __str__(self) -> str:
         return self.reason if math.isnan(self.time) else f"at t = {self.time:.6g}, {self.reason}"
@@ -35,6 +38,10 @@ class IntegrationFailure(ArithmeticError):
 
 class OutOfSteps(IntegrationFailure):
     """The integration reached its limit on the number of steps."""
+
+
+class Sliding(IntegrationFailure):
+    """The rates on both sides of a switching surface point toward it, so neither branch holds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +57,14 @@ class ODESystem:
     constants: np.ndarray = field(default_factory=lambda: np.empty(0))
     function: Batch | None = None  # from points (runs, width) to rates (runs, states)
     code: object = None  # keeps the machine code alive
+
+
+@dataclass(frozen=True, eq=False)
+class Guard:
+    """What locates the events of a system whose point ends with held modes (`held_branches.py`)."""
+
+    system: ODESystem  # of the same point. Its results are the margins, the modes and the noise
+    states: Sequence[Sequence[int]]  # by surface, the states that it reads, for a message
 
 
 def compiled_system(
@@ -97,12 +112,35 @@ class ODESolution:
         legs: The number of the leg that holds each step.
         polynomials: The dense output, of shape (steps, 1 + terms, states): the state at the start
             of the step, and then the coefficients of `dense_basis`. None unless it was asked for.
+        modes: With a `Guard`, the modes that each step held, (steps, surfaces).
+        crossed: With a `Guard`, whether each surface was crossed at each of `steps`. Only an event
+            that ended the integration is in the last row.
     """
 
     arrivals: np.ndarray
     steps: np.ndarray
     legs: np.ndarray
     polynomials: np.ndarray | None
+    modes: np.ndarray | None = None
+    crossed: np.ndarray | None = None
+
+    @property
+    def has_ended_early(self) -> bool:
+        """Whether a terminal event ended the integration."""
+        return self.crossed is not None and bool(self.crossed[-1].any())
+
+    @property
+    def mode_changes(self) -> np.ndarray:
+        """The times at which the modes change."""
+        if self.modes is None:
+            return np.empty(0)
+        modes = np.nan_to_num(self.modes, nan=0.5)  # which is no other mode
+        return self.steps[1:-1][(modes[1:] != modes[:-1]).any(axis=1)]
+
+    def modes_from(self, times: np.ndarray) -> np.ndarray:
+        """The modes that hold just after each of these times, in an integration forward."""
+        assert self.modes is not None
+        return self.modes[np.searchsorted(self.steps[1:-1], times, "right")]
 
     @property
     def final(self) -> np.ndarray:

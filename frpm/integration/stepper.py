@@ -20,22 +20,21 @@ error ≤ 1. The next step, or the next try, has the size
 held between MIN_FACTOR·h and MAX_FACTOR·h. It does not grow directly after a rejection.
 
 Several runs advance together with one sequence of steps. Their states are joined in one vector.
+
+A single run may have held modes (`held_branches.py`). Each accepted step is then searched for an
+event, and is cut short there. The method restarts from that point with the new modes.
 """
 
 import math
-from collections.abc import Callable, Sequence
 
 import numpy as np
-from llvmlite import ir
-from numba.core import types
-from numba.core.base import BaseContext
-from numba.core.typing import Signature
-from numba.extending import intrinsic
 
+from frpm.integration.event_search import Watch, change_modes, first_event, margins_at
+from frpm.integration.model_calls import ModelCall, call_kernel, call_python
 from frpm.jit import cached
 
 # The statuses of `advance`.
-DONE, NOT_FINITE, STEP_VANISHED, STEP_LIMIT, ARRAYS_FULL, RAISED = range(6)
+DONE, NOT_FINITE, STEP_VANISHED, STEP_LIMIT, ARRAYS_FULL, RAISED, SLIDES, ENDED = range(8)
 # What `_evaluate_stage` returns, unless it is the number of a component that is not finite.
 NO_FAULT, MODEL_RAISED = -1, -2
 
@@ -49,53 +48,26 @@ ROUNDING = 4.5e-16  # two machine epsilons: the relative resolution of a time
 # Across a jump in a rate, even the shortest step may miss the tolerance by this factor.
 JUMP_ALLOWANCE = 1e4
 
+# Events. SAME_EVENT and QUICK_RETURN are fractions of the time that has passed.
+SAME_EVENT = 1e-13  # events this close are recorded as one
+QUICK_RETURN = 1e-7  # a surface that is crossed back this soon has turned the motion round
+MAX_RETURNS = 40  # after so many of those in a row, the motion slides along the surface
+MIN_ELAPSED = 1e-5  # of the whole span: the least that counts as having passed
+# The dense output is least accurate inside a step. So a step with an event between these fractions
+# of it is taken again, to end just past the event.
+RETAKEN_FROM, RETAKEN_TO, JUST_PAST = 1e-12, 0.95, 1.002
+
 # The arguments of `advance`, as plain tuples, which Numba unpacks at no cost.
-# The address, whether it is a Python callback, the constants, the points and the rates:
-Rates = tuple[int, bool, np.ndarray, np.ndarray, np.ndarray]
 # The fields of a `Tableau`:
 Coefficients = tuple[np.ndarray, np.ndarray, int, np.ndarray, int, np.ndarray]
 # rtol, atol by component, the number of fixed steps by leg (0 if adaptive), and the step limit:
 StepControl = tuple[float, np.ndarray, np.ndarray, int]
-
-Intrinsic = tuple[Signature, Callable[..., ir.Value]]
+# The number of held modes, the distance from the end within which an event is ignored, and that
+# from the start after which the last surface ends the integration (infinite if it never does):
+EventControl = tuple[int, float, float]
 
 _compiled = cached()
 _inlined = cached(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, _nrt=False)
-
-
-@intrinsic
-def _call_kernel(
-    typing: object, address: types.Type, points: types.Type, constants: types.Type, out: types.Type
-) -> Intrinsic:
-    """Call a compiled kernel (`autodiff/emit.py`) for its values, which are its level 0."""
-
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, arguments: Sequence[ir.Value]
-    ) -> ir.Value:
-        # A kernel also takes the Hessian's weights. Level 0 does not read them, so the points
-        # stand in.
-        kinds = points, constants, points, out, types.intp
-        kind = context.call_conv.get_function_type(types.void, kinds)
-        level = context.get_constant(types.intp, 0)
-        passed = arguments[1], arguments[2], arguments[1], arguments[3], level
-        function = builder.inttoptr(arguments[0], kind.as_pointer())
-        context.call_conv.call_function(builder, function, types.void, kinds, passed)
-        return context.get_dummy_value()
-
-    return types.void(address, points, constants, out), generate
-
-
-@intrinsic
-def _call_python(typing: object, address: types.Type) -> Intrinsic:
-    """Call a C function `int f(void)`, which knows where the points and the rates are."""
-
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, arguments: Sequence[ir.Value]
-    ) -> ir.Value:
-        kind = ir.FunctionType(ir.IntType(32), [])
-        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), [])
-
-    return types.int32(address), generate
 
 
 @_inlined
@@ -121,7 +93,7 @@ def _combine(
 
 @_inlined
 def _evaluate_stage(
-    model: Rates, t: float, state: np.ndarray, change: np.ndarray, stages: np.ndarray, row: int
+    model: ModelCall, t: float, state: np.ndarray, change: np.ndarray, stages: np.ndarray, row: int
 ) -> int:
     """Set stages[row] = f(t, state + change).
 
@@ -135,8 +107,8 @@ def _evaluate_stage(
             points[run, k] = state[offset + k] + change[offset + k]
         points[run, size] = t
     if not in_python:
-        _call_kernel(address, points, constants, rates)
-    elif _call_python(address):
+        call_kernel(address, points, constants, rates)
+    elif call_python(address):
         return MODEL_RAISED
     finite = True
     for run in range(runs):  # with no early exit, this loop is vectorized
@@ -175,7 +147,7 @@ def _error_norm(
 
 @_compiled
 def advance(
-    model: Rates,
+    model: ModelCall,
     method: Coefficients,
     control: StepControl,
     times: np.ndarray,
@@ -187,27 +159,35 @@ def advance(
     polynomials: np.ndarray,
     work: np.ndarray,
     stages: np.ndarray,
+    events: EventControl,
+    watch: Watch,
+    step_modes: np.ndarray,
 ) -> tuple[int, int, float, int]:
     """Integrate leg by leg, and fill `arrivals`, `step_starts`, `step_legs` and `polynomials`.
 
     A NaN in `starts` continues from the leg before. An empty `polynomials` means no dense output.
     The first row of `work` is left with the last state.
 
+    With held modes, which need the dense output, it fills a row of `step_modes` for each step: the
+    modes, a flag for each surface that was crossed at its start, and the fraction of its
+    polynomial that it keeps. One more row has the flags of an event that ended the integration.
+
     Returns the status, the number of accepted steps, the time reached, and the component that is
-    not finite or that limited the step size.
+    not finite or that limited the step size, or the surface along which the motion slides.
     """
     coupling, nodes, last, errors, error_order, dense = method
     rtol, atol, fixed_steps, max_steps = control
     points, size = model[3], model[4].shape[1]
     state, change, estimate, low_order = work[0], work[1], work[2], work[3]
-    taken = tried = worst = 0
+    count, ignored_tail, ends_after = events
+    taken = tried = worst = returns = 0
     first, second = np.intp(0), np.intp(1)  # a literal would compile a variant of each helper
-    wanted = FIRST_STEP * abs(times[-1] - times[0])
+    span, last_event = abs(times[-1] - times[0]), times[0]
+    wanted, usual = FIRST_STEP * span, 0.0  # the next step's size, and what it was before an event
     for leg in range(len(times) - 1):
         # Load the leg's initial value and parameters.
         t, end = times[leg], times[leg + 1]
         for i in range(len(state)):
-            change[i] = 0.0
             if not math.isnan(starts[leg, i]):
                 state[i] = starts[leg, i]
         for run in range(len(points)):
@@ -219,18 +199,50 @@ def advance(
         length, resolution = abs(end - t), ROUNDING * max(abs(t), abs(end))
         margin = min(resolution, length / 2)
         low, high = min(t, end) + margin, max(t, end) - margin
-        fault = NO_FAULT
-        if length > 0:
-            fault = _evaluate_stage(model, low if end > t else high, state, change, stages, first)
-        if fault != NO_FAULT:
-            return RAISED if fault == MODEL_RAISED else NOT_FINITE, taken, t, fault
+
+        # A new initial value has its own modes. The method starts with the first step's rates.
+        is_new, is_fresh, opened = not math.isnan(starts[leg, 0]), True, t
+        if count > 0 and is_new:
+            if margins_at(watch, low if end > t else high, state) < 0:
+                return RAISED, taken, t, worst
+            change_modes(watch, step_modes[taken], False)
 
         fixed_left, max_factor = fixed_steps[leg], MAX_FACTOR
         wanted = max(wanted, MIN_OPENING_STEP * length)
         shortest = 4 * max(resolution, ROUNDING * length)
-        while t != end:
-            # Choose the step.
-            wanted = abs(end - t) / fixed_left if fixed_left > 0 else max(wanted, shortest)
+        spacing, is_at_event = length / max(fixed_left, 1), False
+        while is_fresh or t != end:
+            if is_fresh:  # at the start of a leg or at an event: change the modes, and restart
+                now, is_fresh = min(max(t, low), high), False
+                if count > 0 and abs(times[-1] - t) > ignored_tail:
+                    crossed = margins_at(watch, now, state)
+                    if crossed < 0:
+                        return RAISED, taken, t, worst
+                    if crossed > 0 or is_at_event:
+                        before = points[0, -1]
+                        turned = change_modes(watch, step_modes[taken], True)
+                        changes_sign = before != 0 and before * points[0, -1] <= 0
+                        if changes_sign and abs(t - times[0]) > ends_after:
+                            return ENDED, taken, t, worst
+                        elapsed = max(abs(t - times[0]), MIN_ELAPSED * span)
+                        if abs(t - last_event) > QUICK_RETURN * elapsed:
+                            returns = 0
+                        returns, last_event = returns + (turned >= 0), t
+                        if returns > MAX_RETURNS:
+                            return SLIDES, taken, t, turned
+                is_at_event = False
+                if t == end:
+                    break
+                for i in range(len(state)):
+                    change[i] = 0.0
+                fault = _evaluate_stage(model, now, state, change, stages, first)
+                if fault != NO_FAULT:
+                    return RAISED if fault == MODEL_RAISED else NOT_FINITE, taken, t, fault
+
+            # Choose the step. Fixed steps end on an even grid, also after an event.
+            if fixed_left > 0:
+                wanted = abs(end - t) - (fixed_left - 1) * spacing
+            wanted = max(wanted, shortest)
             is_shortest = wanted <= shortest
             allowed = JUMP_ALLOWANCE if is_shortest else 1.0
             ends_leg = STRETCH * wanted >= abs(end - t)
@@ -272,18 +284,41 @@ def advance(
                 continue
 
             # Accept it: record it, and advance the state.
-            step_starts[taken], step_legs[taken] = t, leg
+            step_starts[taken], step_legs[taken] = opened, leg
             for row in range(polynomials.shape[1] if len(polynomials) else 0):
                 if row:
                     _combine(dense, row - 1, len(nodes), stages, step, change)
                 for i in range(len(state)):
                     polynomials[taken, row, i] = change[i] if row else state[i]
+            if count > 0:
+                theta = first_event(watch, polynomials[taken], (t, step, low, high), change)
+                if theta < 0:
+                    return RAISED, taken, t, worst
+                reached = end if ends_leg and theta == 1 else t + theta * step
+                is_fresh = theta <= 1 and abs(times[-1] - reached) > ignored_tail
+                is_inside = RETAKEN_FROM < theta < RETAKEN_TO
+                if is_fresh and is_inside and fixed_left == 0 and not is_shortest:
+                    usual = max(usual, wanted)
+                    wanted, is_fresh = JUST_PAST * theta * abs(step), False
+                    continue
+                for i in range(count):
+                    step_modes[taken, i] = points[0, i - count]
+                step_modes[taken, 2 * count] = theta if is_fresh else 1.0
+                if is_fresh:
+                    for i in range(len(state)):
+                        state[i] = change[i]
+                    is_at_event, wanted, usual = True, max(usual, wanted), 0.0
+                    t = reached if (end - reached) * step > 0 else end
+                    elapsed = max(abs(t - times[0]), MIN_ELAPSED * span)
+                    if t == end or abs(t - opened) > SAME_EVENT * elapsed:
+                        taken, opened = taken + 1, t
+                    continue
             _combine(coupling, last, last, stages, step, change)
             for i in range(len(state)):
                 state[i] += change[i]
                 stages[0, i] = stages[last, i]
             t = end if ends_leg else t + step
-            taken, fixed_left = taken + 1, max(fixed_left - 1, 0)
+            taken, opened, fixed_left = taken + 1, t, max(fixed_left - 1, 0)
             # A step that the end of its leg cut short says little about the next one.
             grown = abs(step) * min(factor, max_factor)
             wanted = max(grown, min(wanted, abs(step) * factor)) if ends_leg else grown

@@ -13,26 +13,30 @@ the integrator, let Φ = ∂x/∂x_k and Γ = ∂(integrals)/∂x_k. Then
 Φ is taken afresh over each step, so it is near the identity and safe to invert. At the end of a
 phase, λ is the gradient of the terms of Λ on the ends. Going backward, it gains μ·∂g/∂x at a limit
 point with the multiplier μ, and just before a break it is the multiplier of that defect.
+At an event, where the states and integrals jump by the map J (`integration/saltation.py`), it
+becomes J_xᵀ·(λ, m).
 
 With D = ∂point/∂v, the sensitivity of a model function's point to the NLP's variables v,
 
     ∇²Λ = Dᵀ·∇²(terms on the ends)·D + Σ_limit points Dᵀ·∇²(μ·g)·D + Σ_phases ∫ Dᵀ·∇²(T·H)·D dτ
+          + Σ_events Dᵀ·∇²((λ, m)·J)·D
 
 The costates account for the second derivatives of the states, so those are never propagated. The
 integral is taken by Gauss quadrature over each step, with ∇²(T·H) = T·∇²H + ∇T·∇Hᵀ + ∇H·∇Tᵀ.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
 from frpm.autodiff.functions import PointFunction
-from frpm.integration.ode import ODESolution
+from frpm.integration.ode import IntegrationFailure, ODESolution
 from frpm.model.ends_model import END, START
 from frpm.shooting.dynamics import LEG_INPUTS
 from frpm.shooting.layout import CONTINUED
-from frpm.shooting.propagation import PhasePropagator
+from frpm.shooting.propagation import LegDerivatives, PhasePropagator, PropagatedPhase
 from frpm.shooting.sensitivities import Partials, ShotSensitivities, dense_jacobian
 from frpm.shooting.shots import Shooter, Shot
 
@@ -47,7 +51,7 @@ class Adjoint:
 
     propagator: PhasePropagator
     by_step: ODESolution  # of the variational equations, seeded afresh in each step
-    costates: np.ndarray  # λ_k, at the start of each step
+    costates: np.ndarray  # λ_k, at the start of each step, and after any event there
     integral_weights: np.ndarray  # m
     limit_multipliers: np.ndarray  # μ, by limit point and limited quantity
 
@@ -99,11 +103,14 @@ def adjoints_of(
         costates = integral_weights @ transitions[:, n:]  # Γᵀ·m; the loop adds Φᵀ·λ
         end_gradient = end_weights @ partials.ends
         costate, edge = end_gradient[shooter.end_places(k, END)[0]], len(layout.edges)
+        saltations = partials.solutions[k].saltations
         for step, leg in reversed(list(enumerate(partials.solutions[k].legs.tolist()))):
             if leg + 1 < edge:  # this is the last step of its leg
                 edge = leg + 1
                 costate = before_breaks[edge] if edge in before_breaks else costate + jumps[edge]
             costate = costates[step] = costates[step] + costate @ transitions[step, :n]
+            if step in saltations:
+                costate = np.r_[costate, integral_weights] @ saltations[step][:, :n]
 
         # A link's multiplier makes the Lagrangian stationary in the initial state that it gives.
         at_start = costate + jumps[0] + end_gradient[shooter.end_places(k, START)[0]]
@@ -122,9 +129,12 @@ def lagrangian_hessian(
     at_ends = _dense_hessian(function, shot.ends[None], scale, end_weights[None])
     total = _congruence(at_ends, sensitivities.ends[None])
     for k, (propagator, adjoint) in enumerate(zip(shooter.phases, adjoints)):
-        legs, phase = sensitivities.partials.solutions[k].legs, propagator.phase
-        by_step = _step_hessians(adjoint, shot.phases[k].inputs[legs], shot.variables)
-        total += _congruence(by_step, _direction_jacobian(adjoint, legs, sensitivities.states[k]))
+        by_leg, phase = sensitivities.partials.solutions[k], propagator.phase
+        by_step = _step_hessians(adjoint, shot.phases[k].inputs[by_leg.legs], shot.variables)
+        of_steps, of_events = _direction_jacobians(adjoint, by_leg, sensitivities.states[k])
+        total += _congruence(by_step, of_steps)
+        if by_leg.events:
+            total += _congruence(_event_hessians(adjoint, by_leg, shot.phases[k]), of_events)
         if phase.path_constraints:
             points, multipliers = shot.limit_points[k], adjoint.limit_multipliers
             on_results = np.zeros((len(points), len(phase.results)))
@@ -150,17 +160,37 @@ def _congruence(hessians: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
     return jacobians.reshape(-1, count).T @ (hessians @ jacobians).reshape(-1, count)
 
 
-def _direction_jacobian(adjoint: Adjoint, legs: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """The Jacobian in v of each step's directions: its initial states, and its leg's inputs.
+def _direction_jacobians(
+    adjoint: Adjoint, by_leg: LegDerivatives, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Jacobian in v of the directions of each step, and of each event just before a step.
 
-    `legs` holds each step's leg, and `states` the sensitivity of the states at each edge.
+    They are its initial states and its leg's inputs. `states` is the sensitivity at each edge.
     """
-    propagator, n = adjoint.propagator, adjoint.propagator.state_count
+    propagator, n, legs = adjoint.propagator, adjoint.propagator.state_count, by_leg.legs
     jacobian = np.concatenate([states[legs], propagator.input_jacobian[legs]], axis=1)
     transitions = propagator.transitions(adjoint.by_step.arrivals)[:, :n]
-    for step in np.flatnonzero(legs[1:] == legs[:-1]).tolist():  # the next is in the same leg
-        jacobian[step + 1, :n] = transitions[step] @ jacobian[step]
-    return jacobian
+    of_events = []
+    for step, continues in enumerate(np.append(legs[1:] == legs[:-1], False).tolist()):
+        if step in by_leg.saltations:
+            of_events.append(jacobian[step].copy())
+            jacobian[step, :n] = by_leg.saltations[step][:n] @ jacobian[step]
+        if continues:  # the next step is in the same leg
+            jacobian[step + 1, :n] = transitions[step] @ jacobian[step]
+    return jacobian, np.array(of_events)
+
+
+def _event_hessians(
+    adjoint: Adjoint, by_leg: LegDerivatives, propagated: PropagatedPhase
+) -> np.ndarray:
+    """∇²((λ, m)·J) at each event, in its directions. It is zero where it is not finite."""
+    count = adjoint.propagator.state_count + len(adjoint.propagator.moving)
+    hessians = np.zeros((len(by_leg.events), count, count))
+    for hessian, (step, event) in zip(hessians, by_leg.events.items()):
+        weights = np.r_[adjoint.costates[step], adjoint.integral_weights]
+        with suppress(IntegrationFailure):
+            hessian += np.tensordot(weights, adjoint.propagator.across(event, propagated, 2), 1)
+    return hessians
 
 
 @cache

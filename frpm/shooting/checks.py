@@ -80,14 +80,15 @@ def steps_over_a_pulse(shooter: Shooter, shot: Shot) -> bool:
 def misses_a_jump(nlp: ShootingNLP, z: np.ndarray) -> bool:
     """Whether a finite difference along a generic direction contradicts the Jacobian at z.
 
-    Where a rate jumps, moving the time of the jump moves the later states. The variational
-    equations follow the branch that was taken, and do not see that. With fixed steps they are the
-    exact derivative of the discrete map, so there is nothing to test.
+    Where a rate jumps, moving the time of the jump moves the later states. Only in a traced model
+    is that event located. Elsewhere the variational equations follow the branch that was taken,
+    and do not see it. With fixed steps they are the exact derivative of the discrete map, so there
+    is nothing to test.
     """
     shooter = nlp.shooter
     if nlp.stencil or shooter.integration.steps:
         return False
-    if not any(propagator.dynamics.has_branches for propagator in shooter.phases):
+    if all(propagator.dynamics.is_traced for propagator in shooter.phases):
         return False
     can_move = np.minimum(z - nlp.lower, nlp.upper - z) > MAX_PROBE_STEP
     direction = can_move * np.random.default_rng(0).uniform(0.5, 1.0, len(z))

@@ -11,6 +11,9 @@ A leg's *inputs* are the parameters of this ODE, in this order:
 
 So one compiled system serves every leg, on any knots. A control with a rate limit counts as a
 state here, and its rate as the control.
+
+If F may jump at an instant that can move, its branches are held (`integration/held_branches.py`).
+The modes then follow the inputs.
 """
 
 from functools import lru_cache
@@ -23,16 +26,17 @@ from frpm.autodiff.functions import Batch
 from frpm.autodiff.graph import Program, replay
 from frpm.autodiff.tracing.tracer import Tape, Tracer
 from frpm.forks import cached_property
-from frpm.integration.ode import ODESystem, compiled_system, python_system
+from frpm.integration.held_branches import HeldBranches, held_branches
+from frpm.integration.ode import Guard, ODESystem, compiled_system, python_system
 from frpm.integration.right_hand_sides import (
     in_normalized_time,
     in_physical_time,
     with_perturbations,
 )
+from frpm.integration.saltation import Saltation
 from frpm.model.model import Model
 
 LEG_INPUTS = 2  # the last inputs, τ_start and the length, on which no variable of the NLP acts
-BRANCHING = frozenset({"select", "floor", "rint", "less", "less_equal"})  # operations of a graph
 
 
 class LegDynamics:
@@ -50,6 +54,7 @@ class LegDynamics:
         places: Where the states, the controls, t and those parameters are in the phase's point.
         input_count: The number of a leg's inputs.
         labels: The name of each entry of y.
+        moving: The numbers of the inputs that can move.
     """
 
     def __init__(self, model: Model, number: int, terms: int, scale: np.ndarray) -> None:
@@ -69,10 +74,36 @@ class LegDynamics:
         self.input_count = terms * len(phase.algebraic) + 2 + len(self.parameters) + LEG_INPUTS
         self.labels = phase.integrated_labels + phase.result_labels[len(phase.rates) : self.size]
 
-    @property
-    def has_branches(self) -> bool:
-        """Whether F may be nonsmooth. Untraced code always may."""
-        return self.rates is None or not BRANCHING.isdisjoint(self.rates.names)
+        timeline = model.timeline
+        can_move = np.r_[
+            np.tile((phase.lower < phase.upper)[phase.algebraic], terms),
+            (timeline.lower < timeline.upper)[[timeline.starts[number], number + 1]],
+            np.ones(len(self.parameters), dtype=bool),
+        ]
+        self.moving = np.flatnonzero(can_move)
+
+    @cached_property
+    def branches(self) -> HeldBranches | None:
+        """The ODE with held modes, if it has events."""
+        if not self.is_traced:
+            return None
+        perturbed = [*range(self.size), *(self.size + 1 + self.moving).tolist()]
+        width = self.size + 1 + self.input_count
+        return held_branches(self._own_program, width, sum(1 << k for k in perturbed))
+
+    @cached_property
+    def guard(self) -> Guard | None:
+        """What locates the events of `plain`."""
+        if self.branches is None:
+            return None
+        system = compiled_system(self.branches.guard, self._model.parameters.constant_values)
+        return Guard(system, self.branches.states)
+
+    @cached_property
+    def saltation(self) -> Saltation:
+        """What carries derivatives across those events."""
+        assert self.branches is not None
+        return Saltation(self.branches, self._model.parameters.constant_values)
 
     @property
     def scheme(self) -> str:
@@ -88,15 +119,20 @@ class LegDynamics:
 
     @cached_property
     def perturbed(self) -> ODESystem:
-        """The system of y and δy. Its parameters are the inputs, and then their perturbations."""
+        """The system of y and δy. It takes the inputs and the modes, then their perturbations."""
         labels = [*self.labels, *(f"the sensitivity of {label}" for label in self.labels)]
         if not self.is_traced:
             return python_system(self._untraced_perturbed_rates, labels)
-        program = with_perturbations(self._program, self.input_count, self.scheme)
+        count = self.input_count + (self.branches.count if self.branches else 0)
+        program = with_perturbations(self._program, count, self.scheme)
         return compiled_system(program, self._model.parameters.constant_values, labels)
 
-    @cached_property
+    @property
     def _program(self) -> Program:
+        return self.branches.rates if self.branches else self._own_program
+
+    @cached_property
+    def _own_program(self) -> Program:
         counts = len(self._phase.integrated), len(self._phase.algebraic)
         return _leg_program(self.rates, tuple(self.places.tolist()), *counts, self._terms)
 

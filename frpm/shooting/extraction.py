@@ -47,7 +47,8 @@ def _grid(propagator: PhasePropagator, propagated: PropagatedPhase, variables: n
     """A break at a jump is put just before it, so that its node sees its own segment's branch."""
     start, end = variables[propagator.instants].tolist()
     events = find_time_events(propagator.phase, (start, end), variables[propagator.parameters])
-    at_jumps = merged(np.array([0.0, 1.0]), events.jumps - events.margin)
+    jumps = np.union1d(events.jumps, propagated.solution.mode_changes)
+    at_jumps = merged(np.array([0.0, 1.0]), jumps - events.margin)
     breaks = merged(at_jumps, propagator.layout.edges, propagated.solution.steps)
     return radau_grid(breaks, [NODES_IN_A_STEP[propagator.integration.method]] * (len(breaks) - 1))
 

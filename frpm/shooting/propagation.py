@@ -13,16 +13,22 @@ the number of knots.
 
 A *stop* is a value of τ within a leg at which a step must end, so that none passes over a pulse
 (`pulses.py`). It changes neither the legs nor their inputs.
+
+An *event* is where the rates jump as the motion crosses a switching surface. The propagation of y
+locates it, and the runs repeat its modes. They start afresh there too, and the saltation matrix S
+(`integration/saltation.py`) joins the two parts of the leg: Φ = Φ_after·S·Φ_before.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from frpm.autodiff.monomials import monomials
 from frpm.autodiff.schemes import COMPLEX_STEP
 from frpm.forks import cached_property
 from frpm.integration.compiled_integrator import integrate
-from frpm.integration.ode import IntegrationFailure, ODESolution, ODESystem, OutOfSteps
+from frpm.integration.ode import Guard, IntegrationFailure, ODESolution, ODESystem, OutOfSteps
+from frpm.integration.saltation import Event
 from frpm.model.guesses import Curve
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
@@ -48,6 +54,17 @@ class PropagatedPhase:
     def integrals(self) -> np.ndarray:
         """The integral over the phase of the running cost, and then of each integrand."""
         return self.solution.arrivals[:, self.states.shape[1] :].sum(axis=0)
+
+
+@dataclass(frozen=True)
+class LegDerivatives:
+    """The transition matrices of a phase's legs, and the steps and events that gave them."""
+
+    transitions: np.ndarray  # (legs, y, directions)
+    steps: np.ndarray  # the edges of the steps, in τ
+    legs: np.ndarray  # by step
+    events: dict[int, Event]  # by the step that each starts
+    saltations: dict[int, np.ndarray]  # likewise: the transition matrix across it
 
 
 class PhasePropagator:
@@ -97,17 +114,12 @@ class PhasePropagator:
             scaling.instants[self.instants],
             scaling.parameters[dynamics.parameters],
         ]
-        can_move = np.r_[
-            np.tile((phase.lower < phase.upper)[phase.algebraic], terms),
-            (timeline.lower < timeline.upper)[self.instants],
-            np.ones(len(dynamics.parameters), dtype=bool),
-        ]
-        self.moving = np.flatnonzero(can_move)
+        self.moving = dynamics.moving
         self._direction_scale = np.concatenate([scale[phase.integrated], input_scale[self.moving]])
 
     def compile(self) -> None:
         """Build the machine code now, so that it is not timed as part of a solve."""
-        _ = self.dynamics.plain, self.dynamics.perturbed
+        _ = self.dynamics.plain, self.dynamics.perturbed, self.dynamics.guard
 
     @property
     def coefficient_inputs(self) -> int:
@@ -151,9 +163,18 @@ class PhasePropagator:
         restarts[layout.breaks, :n] = starts
         options = integration or self.integration
         atol = options.tolerance * self.sizes
-        solution = self._over_legs(
-            self.dynamics.plain, options, stops, restarts, inputs[:, None], atol, dense
-        )
+        cuts, of_cuts, openers = self._pieces(stops)
+        by_piece = restarts
+        if len(stops):  # at a stop, all of y continues
+            by_piece = np.full((len(of_cuts), self.dynamics.size), np.nan)
+            by_piece[openers] = restarts
+        solution = self._integrate(
+            self.dynamics.plain, options, cuts, by_piece, inputs[of_cuts, None], atol,
+            self._fixed_steps(options, cuts, stops), dense, self.dynamics.guard,
+        )  # fmt: skip
+        if len(stops):
+            arrivals = solution.arrivals[np.append(openers[1:], 0) - 1]
+            solution = replace(solution, arrivals=arrivals, legs=of_cuts[solution.legs])
         states = np.concatenate([starts[:1], solution.arrivals[:, :n]])
         states[layout.breaks] = starts
         return PropagatedPhase(inputs, states, solution, stops)
@@ -172,22 +193,80 @@ class PhasePropagator:
 
         return at
 
-    def perturb_legs(self, propagated: PropagatedPhase) -> ODESolution:
-        """Integrate the variational equations over each leg. `transitions` reads the result."""
-        restarts, inputs = self._seeded_runs(propagated, np.arange(len(propagated.inputs)))
+    def perturb_legs(self, propagated: PropagatedPhase) -> LegDerivatives:
+        """Integrate the variational equations over each leg."""
+        solution, options, events = propagated.solution, self.integration, self._events(propagated)
+        instants, stops = solution.steps[[event.step for event in events]], propagated.stops
+        if solution.modes is not None:  # fixed steps are repeated one by one
+            repeated = solution.steps if options.steps else solution.mode_changes
+            stops = np.concatenate([stops, instants, repeated])
+        cuts, legs, first = self._pieces(stops)
+        at_events = cuts.searchsorted(instants)
+        seeded = np.union1d(first, at_events) if events else first
+        restarts, inputs = self._seeded_runs(propagated, cuts, legs)
+        if len(seeded) < len(legs):
+            restarts[np.setdiff1d(np.arange(len(legs)), seeded)] = np.nan
         # The perturbations enter the error norm, since the states alone may be at rest.
-        tolerance = self.integration.tolerance
+        tolerance = options.tolerance
         looser = tolerance if self.dynamics.is_traced else max(tolerance, DIFFERENCED_TOLERANCE)
         atol = np.concatenate([tolerance * self.sizes, looser * self._seed_size * self.sizes])
-        system, stops = self.dynamics.perturbed, propagated.stops
-        return self._over_legs(system, self.integration, stops, restarts, inputs, atol)
+        steps = self._fixed_steps(options, cuts, stops)
+        if steps is not None and solution.modes is not None:
+            steps = np.ones(len(legs))
+        runs = self._integrate(
+            self.dynamics.perturbed, options, cuts, restarts, inputs, atol, steps
+        )
 
-    def perturb_steps(self, propagated: PropagatedPhase, by_leg: ODESolution) -> ODESolution:
+        parts = self.transitions(runs.arrivals[np.append(seeded[1:], 0) - 1])
+        saltations = [self.across(event, propagated, 1) for event in events]
+        transitions = parts[seeded.searchsorted(first)] if events else parts
+        for piece, saltation in zip(at_events.tolist(), saltations):
+            leg, after = legs[piece], self.joined(saltation, parts[seeded.searchsorted(piece)])
+            transitions[leg] = (
+                after if piece == first[leg] else self.joined(transitions[leg], after)
+            )
+        started = runs.steps.searchsorted(instants).tolist()
+        return LegDerivatives(
+            transitions,
+            runs.steps,
+            legs[runs.legs],
+            dict(zip(started, events)),
+            dict(zip(started, saltations)),
+        )
+
+    def _events(self, propagated: PropagatedPhase) -> list[Event]:
+        if propagated.solution.modes is None:
+            return []
+        return self.dynamics.saltation.events(propagated.solution, propagated.inputs, 1)
+
+    def across(self, event: Event, propagated: PropagatedPhase, order: int) -> np.ndarray:
+        """The derivative of this order, in the directions, of y just after an event.
+
+        The first is a transition matrix, so the integrals start from zero before the event.
+        """
+        n, size = self.state_count, self.dynamics.size
+        basis = monomials(n + len(self.moving), order)
+        seeds = np.eye(len(event.point))[:, np.r_[:n, size + 1 + self.moving]]
+        try:
+            series = self.dynamics.saltation.across(event, basis, basis.linear(event.point, seeds))
+        except IntegrationFailure as failure:
+            raise self._in_time(failure, propagated.inputs[0]) from None
+        return basis.tensor(series, order)
+
+    def joined(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+        """The transition matrix over two successive parts of one leg."""
+        n = self.state_count
+        whole = later[:, :n] @ earlier[:n]
+        whole[:, n:] += later[:, n:]
+        whole[n:] += earlier[n:]
+        return whole
+
+    def perturb_steps(self, propagated: PropagatedPhase, by_leg: LegDerivatives) -> ODESolution:
         """Repeat each step of `perturb_legs` from fresh seeds, with dense output.
 
         This gives the transition matrix from the start of each step to any point within it.
         """
-        restarts, inputs = self._seeded_runs(propagated, by_leg.legs)
+        restarts, inputs = self._seeded_runs(propagated, by_leg.steps, by_leg.legs)
         system, options = self.dynamics.perturbed, self.integration
         return self._integrate(system, options, by_leg.steps, restarts, inputs, dense=True)
 
@@ -204,44 +283,38 @@ class PhasePropagator:
         return self._seed_size * self._direction_scale
 
     def _seeded_runs(
-        self, propagated: PropagatedPhase, legs: np.ndarray
+        self, propagated: PropagatedPhase, edges: np.ndarray, legs: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The initial values and inputs of the runs, for successive intervals in these legs."""
-        n, size, width = self.state_count, self.dynamics.size, self.dynamics.input_count
+        """The initial values and inputs of the runs, between each two `edges`, in these legs."""
+        held = propagated.inputs[legs]
+        if propagated.solution.modes is not None:
+            held = np.hstack([held, propagated.solution.modes_from(edges[:-1])])
+        n, size, width = self.state_count, self.dynamics.size, held.shape[1]
         runs, seeds = np.arange(len(self._direction_scale)), self._seeds
         restarts = np.zeros((len(legs), len(runs), 2 * size))
         restarts[:, :, :n] = propagated.states[legs, None]
         restarts[1:][legs[1:] == legs[:-1], :, :n] = np.nan  # within a leg, the states continue
         restarts[:, runs[:n], size + runs[:n]] = seeds[:n]
         inputs = np.zeros((len(legs), len(runs), 2 * width))
-        inputs[:, :, :width] = propagated.inputs[legs, None]
+        inputs[:, :, :width] = held[:, None]
         inputs[:, runs[n:], width + self.moving] = seeds[n:]
         return restarts, inputs
 
-    def _over_legs(
-        self,
-        system: ODESystem,
-        options: IntegratorOptions,
-        stops: np.ndarray,
-        restarts: np.ndarray,
-        inputs: np.ndarray,
-        atol: np.ndarray,
-        dense: bool = False,
-    ) -> ODESolution:
-        """Integrate over the legs, which the stops cut into pieces."""
+    def _pieces(self, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Cut the legs at the stops: the pieces' edges, their legs, and each leg's first piece."""
         edges = self.layout.edges
         cuts = np.union1d(edges, stops) if len(stops) else edges
-        steps = None
-        if options.steps is not None:  # each piece's share of them, rounded up
-            shares = np.maximum(np.diff(cuts), 1 / len(cuts) if len(stops) else 0.0)
-            steps = np.ceil(options.steps * shares * (1 - 1e-9))
-        if not len(stops):
-            return self._integrate(system, options, edges, restarts, inputs, atol, steps, dense)
-        legs, on_edges = edges.searchsorted(cuts[1:]) - 1, cuts.searchsorted(edges)
-        starts = np.full((len(legs), *restarts.shape[1:]), np.nan)  # at a stop, all of y continues
-        starts[on_edges[:-1]] = restarts
-        pieces = self._integrate(system, options, cuts, starts, inputs[legs], atol, steps, dense)
-        return replace(pieces, arrivals=pieces.arrivals[on_edges[1:] - 1], legs=legs[pieces.legs])
+        return cuts, edges.searchsorted(cuts[1:]) - 1, cuts.searchsorted(edges[:-1])
+
+    @staticmethod
+    def _fixed_steps(
+        options: IntegratorOptions, cuts: np.ndarray, stops: np.ndarray
+    ) -> np.ndarray | None:
+        """Each piece's share of the fixed steps, rounded up. None if the steps are adaptive."""
+        if options.steps is None:
+            return None
+        shares = np.maximum(np.diff(cuts), 1 / len(cuts) if len(stops) else 0.0)
+        return np.ceil(options.steps * shares * (1 - 1e-9))
 
     def _integrate(
         self,
@@ -253,24 +326,28 @@ class PhasePropagator:
         atol: np.ndarray | float = 0.0,
         steps: np.ndarray | int | None = 1,
         dense: bool = False,
+        guard: Guard | None = None,
     ) -> ODESolution:
         """Call the integrator. It takes `steps` between two edges, or with None meets `atol`."""
         if steps is None:
             default = MAX_STEPS if self.dynamics.is_traced else MAX_UNTRACED_STEPS
             max_steps = options.max_steps or default + STEPS_FOR_A_LEG * len(edges)
         else:
-            max_steps = len(edges) + int(np.sum(steps))
+            max_steps = len(edges) + int(np.sum(steps)) + (MAX_STEPS if guard else 0)
         try:
             return integrate(
                 system, restarts[0], edges, inputs, method=options.method, rtol=options.tolerance,
                 atol=atol, steps=steps, dense=dense,
-                max_steps=max_steps, restarts=restarts,
+                max_steps=max_steps, restarts=restarts, guard=guard,
             )  # fmt: skip
         except IntegrationFailure as failure:
-            start, end = inputs[0, 0, self.coefficient_inputs :][:2]
-            time = float(start + failure.time * (end - start))
-            advice = "; raise max_steps to allow more" if isinstance(failure, OutOfSteps) else ""
-            raise type(failure)(time, failure.reason + advice) from None
+            raise self._in_time(failure, inputs[0, 0]) from None
+
+    def _in_time(self, failure: IntegrationFailure, inputs: np.ndarray) -> IntegrationFailure:
+        """A failure at some τ as one at that time, by the inputs of any leg."""
+        start, end = inputs[self.coefficient_inputs :][:2]
+        advice = "; raise max_steps to allow more" if isinstance(failure, OutOfSteps) else ""
+        return type(failure)(float(start + failure.time * (end - start)), failure.reason + advice)
 
     def time_at(self, variables: np.ndarray, tau: float) -> float:
         start, end = variables[self.instants]

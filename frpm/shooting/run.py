@@ -89,7 +89,7 @@ def run(trial: ShootingTrial, budget: Budget) -> ShootingAttempt:
     """Solve the trial's NLP, and record each run that this takes.
 
     It is solved again if a limit that was left out turns out to matter, if the integrator steps
-    over a pulse, or if a rate jumps, which only differences of whole propagations can see.
+    over a pulse, or if an untraced rate jumps, which only differences of whole propagations see.
     """
     shooter, start = compiled(shooter_for(trial), budget), trial.start
     nlp, is_warm = ShootingNLP(shooter, trial.mesh.stencil), not isinstance(start, Guess)

@@ -18,10 +18,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from frpm.autodiff.functions import PointFunction
-from frpm.integration.ode import ODESolution
 from frpm.model.ends_model import END, START
 from frpm.shooting.layout import CONTINUED
-from frpm.shooting.propagation import PhasePropagator
+from frpm.shooting.propagation import LegDerivatives, PhasePropagator
 from frpm.shooting.shots import Shooter, Shot
 
 
@@ -32,7 +31,7 @@ class Partials:
     transitions: list[np.ndarray]  # (legs, y, directions)
     path_constraints: list[np.ndarray]  # (limit points, constraints, entries of the phase's point)
     ends: np.ndarray  # (results of the ends' function, entries of its point)
-    solutions: list[ODESolution]  # of the variational equations that gave the transitions
+    solutions: list[LegDerivatives]  # with the steps and the events that gave the transitions
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ def partials_of(shooter: Shooter, shot: Shot) -> Partials:
     transitions, path_constraints, solutions = [], [], []
     for k, propagator in enumerate(shooter.phases):
         solutions.append(solution := propagator.perturb_legs(shot.phases[k]))
-        transitions.append(propagator.transitions(solution.arrivals))
+        transitions.append(solution.transitions)
         path = _path_jacobian(propagator, shot.limit_points[k])
         path_constraints.append(path)
         # A variable that cannot move needs no finite derivative.

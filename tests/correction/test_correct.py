@@ -130,7 +130,7 @@ def test_every_form_of_guess_and_the_surrogate():
         assert frpm.correct(SHIP, guess=guess, segments=2, tol=1e-8).iterations == 0
 
 
-def test_rates_that_jump_or_cannot_be_traced_are_differenced():
+def test_rates_that_jump_or_cannot_be_traced():
     # Rising for v/2 under gravity 2, it falls for v/4 under gravity 8.
     found = frpm.correct(ballistic(lambda t, x: 2.0 if x.v > 0 else 8.0))
     assert found.unknowns[0] == pytest.approx(4, abs=1e-8)

@@ -78,15 +78,9 @@ def test_an_orbit_in_metres_keeps_its_symplectic_form():
     assert len(result.time) < 500
 
 
-def test_a_switch_that_spoils_the_tensors_is_reported():
-    def kinked(t, x, u, p):
-        return [1 + abs(x[0])]
-
-    with pytest.warns(RuntimeWarning, match="rates jump at t = 1, so tensors of order 1"):
-        frpm.propagate(lambda t, x, u, p: [1.0 if x[0] < 0 else 2.0], [-1], 2.0)
-    assert frpm.propagate(kinked, [-1], 2.0).transition[0, 0] == pytest.approx(math.e**2 / 4)
-    with pytest.warns(RuntimeWarning, match="order 2 and above"):
-        frpm.propagate(kinked, [-1], 2.0, order=2)
+def test_a_corner_or_a_fixed_time_leaves_the_transition_matrix_continuous():
+    kinked = frpm.propagate(lambda t, x, u, p: [1 + abs(x[0])], [-1], 2.0)
+    assert kinked.transition[0, 0] == pytest.approx(math.e**2 / 4)
     timed = frpm.propagate(lambda t, x, u, p: x * (1.0 if t < 1 else 2.0), [1], 2.0, order=2)
     assert timed.transition[0, 0] == pytest.approx(math.e**3)
 

@@ -133,15 +133,15 @@ def test_too_few_fixed_steps_are_found_out_and_more_are_chosen():
     assert chosen.verified and chosen.mesh_error < 1e-6 and chosen.settings["steps"] > 100
 
 
-def test_a_rate_that_jumps_is_differenced():
+def test_a_rate_that_jumps_keeps_its_exact_derivatives():
     # The crossing of y = 2 comes after 1/(1 + c), so y(2) = 8 - 3/(1 + c) + 2c.
     problem = one_state(
         lambda y, c: c + (1 if y < 2 else 4), 2, terminal_cost=lambda start, end, p: -end.y
     )
     solution = frpm.solve(problem, interpolation="constant", knots=2)
     c = solution.control["c"][0]
-    assert 4 * c == pytest.approx(2 + 3 / (1 + c) ** 2, abs=1e-5)
-    assert solution.deriv == "cd3" and "rate that jumps" in solution.message
+    assert 4 * c == pytest.approx(2 + 3 / (1 + c) ** 2, abs=1e-7)
+    assert solution.deriv == "dual" and solution.verified
 
 
 def test_a_model_that_drops_the_imaginary_part_is_differenced_and_says_so():
