@@ -13,6 +13,7 @@ from frpm.correction.result import CorrectionData
 from frpm.errors import ProblemError
 from frpm.plots import figures
 from frpm.plots.curves import phase_curves, read_quantity
+from frpm.solution.data import join_along_time
 
 FIGURE_INCHES = 11.0, 4.8  # width and height
 MAX_PANELS = 4  # the unknowns that are drawn; more would be too small to read
@@ -55,7 +56,7 @@ def curves_of(
 
     The parameter and a member's measures can be drawn too, as constants along time.
     """
-    curves = [phase_curves(*member.propagation().phase.values()) for member in members]
+    curves = [_along_all_phases(member) for member in members]
     for member, curve in zip(members, curves):
         constants = {parameter: member.parameter[parameter], **member.measures}
         for name, value in constants.items():
@@ -71,6 +72,13 @@ def curves_of(
             raise ProblemError(f"{name!r} is a vector; pick a component, as '{name}[0]'")
         axes.append(AxisCurves(_factor_and_label(name, quantity.unit)[1], values))
     return axes
+
+
+def _along_all_phases(member: CorrectionData) -> dict[str, np.ndarray]:
+    """A member's curves, phase after phase. A quantity is NaN in a phase that lacks it."""
+    parts = [phase_curves(phase) for phase in member.propagation().phase.values()]
+    edges = np.cumsum([0, *(len(part["t"]) for part in parts)])
+    return join_along_time(parts, list(map(slice, edges, edges[1:])), edges[-1])
 
 
 def _draw_members(
