@@ -7,7 +7,7 @@ import numpy as np
 
 from frpm.autodiff.differences import DifferencedFunction
 from frpm.autodiff.schemes import STENCILS
-from frpm.integration.ode import IntegrationFailure, OutOfSteps
+from frpm.integration.ode import IntegrationFailure, OutOfSteps, Sliding
 from frpm.shooting.adjoints import lagrangian_hessian
 from frpm.shooting.sensitivities import ShotSensitivities, chain, partials_of, pattern_of
 from frpm.shooting.shots import Shooter, Shot
@@ -27,7 +27,8 @@ class ShootingNLP:
     Attributes:
         imposed: The numbers of the functions that the solver sees as its constraints.
         last_failure: Why the last propagation to fail did so, to explain a solve that fails.
-        diverged: Whether that was for any other reason than the limit on the steps.
+        diverged: Whether that was for any other reason than sliding or the limit on the steps.
+        slid: Whether it was because the motion slides along a switching surface.
     """
 
     def __init__(self, shooter: Shooter, stencil: str | None = None) -> None:
@@ -35,7 +36,7 @@ class ShootingNLP:
         self.relative_step = RELATIVE_STEPS.get(stencil or "", 0.0)
         variables = shooter.variables
         self.lower, self.upper = variables.scaled_limits()
-        self.last_failure, self.diverged = "", False
+        self.last_failure, self.diverged, self.slid = "", False, False
         self.hessian_pattern = np.tril_indices(shooter.variable_count)
         self._pattern = pattern_of(shooter)
         self._pattern[-1, 0] = True  # IPOPT would take a pattern with no entries for a dense one
@@ -116,7 +117,8 @@ class ShootingNLP:
 
     def _remember(self, failure: IntegrationFailure) -> None:
         self.last_failure = f"the propagation fails: {failure}"
-        self.diverged = not isinstance(failure, OutOfSteps)
+        self.slid = isinstance(failure, Sliding)
+        self.diverged = not (self.slid or isinstance(failure, OutOfSteps))
 
     def functions(self, z: np.ndarray) -> np.ndarray:
         """The objective and every constraint, imposed or not, scaled."""

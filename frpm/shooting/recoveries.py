@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from frpm.errors import ProblemError
 from frpm.integration.ode import IntegrationFailure
-from frpm.model.guesses import Guess
+from frpm.model.guesses import Curve, Guess
+from frpm.model.phase_model import PhaseModel
 from frpm.shooting.assessment import segments_may_help
 from frpm.shooting.extraction import guess_from
 from frpm.shooting.nlp import ShootingNLP
@@ -24,6 +26,7 @@ SAMPLES = np.linspace(0.0, 1.0, 97)  # of each phase; a prime count, so that few
 # How far a propagation may stray from the guess, in each state's size:
 ASTRAY = 5.0  # from a crude guess, before it is a poor start for the segments
 CLOSE = 0.5  # from an earlier solution, before more segments are needed to hold it
+NEAR_A_BOUND = 0.1  # of a control's range, in a start that is to break away from a switch
 OUTGROWN = 1e6  # times a variable's scale: no solver converges on scales that far off
 
 
@@ -107,9 +110,36 @@ def _finer(failed: ShootingAttempt) -> Iterator[ShootingTrial]:
         yield replace(trial, start=best_start(trial, shooter))
 
 
+def _slid(failed: ShootingAttempt) -> bool:
+    return failed.solved.nlp.slid
+
+
+def _with_strong_controls(failed: ShootingAttempt) -> Iterator[ShootingTrial]:
+    """A motion that sticks to a switch under mild controls may cross it under strong ones."""
+    phases = failed.trial.model.phases
+    if not any(np.isfinite((phase.upper - phase.lower)[phase.algebraic]).any() for phase in phases):
+        return
+    guess = as_guess(failed.trial.model.numeric, failed.trial.guess)
+    for side, share in (("lower", NEAR_A_BOUND), ("upper", 1 - NEAR_A_BOUND)):
+        curves = tuple(partial(_held, *pair, share) for pair in zip(phases, guess.curves))
+        pushed, how = replace(guess, curves=curves), f"with the controls near their {side} bounds"
+        trial = replace(failed.trial, guess=pushed).next(recovery=how)
+        yield replace(trial, start=best_start(trial, shooter_for(trial)))
+        yield from _finer(replace(failed, trial=trial))
+
+
+def _held(phase: PhaseModel, curve: Curve, share: float, tau: np.ndarray) -> np.ndarray:
+    """A guess's variables, with each bounded control at this share of its range."""
+    values, ranges = curve(tau).copy(), phase.upper - phase.lower
+    bounded = phase.algebraic[np.isfinite(ranges[phase.algebraic])]
+    values[:, bounded] = phase.lower[bounded] + share * ranges[bounded]
+    return values
+
+
 RECOVERIES = (
     Recovery("with the scales of its last iterate", _has_outgrown_its_scales, _rescaled),
     Recovery("with more knots and segments", _may_be_finer, _finer),
+    Recovery("with the controls near their bounds", _slid, _with_strong_controls),
 )
 
 

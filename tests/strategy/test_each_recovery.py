@@ -178,6 +178,18 @@ def an_optimum_on_a_kink():
 
 
 # One case for each entry of a method's list, in its order. A new entry needs a case here.
+def a_guess_that_sticks():
+    """Friction holds the block under the guessed force. Pushed back in full, it reverses at 1/4."""
+    block = frpm.Problem(
+        states={"x": frpm.State(initial=0), "v": frpm.State(initial=1)},
+        controls={"force": frpm.Control(lower=-3, upper=3)},
+        final_time=2,
+        dynamics=lambda t, x, u, p: [x.v, u.force - np.sign(x.v)],
+        terminal_cost=lambda start, end, p: end.x,
+    )
+    return frpm.solve(block, method="shooting", knots=3), 1 / 8 - 1.75**2, 1e-6
+
+
 CASES = {
     (Collocation, "recoveries"): [
         a_guess_at_which_every_gradient_vanishes,
@@ -191,7 +203,11 @@ CASES = {
         the_same_from_a_solution,
     ],
     (Collocation, "reformulations"): [a_norm_that_the_dynamics_conserve, an_optimum_on_a_kink],
-    (Shooting, "recoveries"): [scales_from_a_guess_that_makes_nothing, a_guess_that_blows_up],
+    (Shooting, "recoveries"): [
+        scales_from_a_guess_that_makes_nothing,
+        a_guess_that_blows_up,
+        a_guess_that_sticks,
+    ],
     (Shooting, "reformulations"): [],
 }
 NEED_IPOPT = a_native_solver_that_finds_no_step, the_same_from_a_solution
