@@ -30,27 +30,31 @@ def correct(
     safeguards: bool = True,
     box: Box | None = None,
 ) -> Correction:
-    """Solve a two-point boundary value problem by differential correction.
+    """Solve a boundary value problem by differential correction.
 
     The states are propagated with their state transition tensors, which give the correctors of
     `frpm.find_root` their derivatives, as in Sharan, Eapen, Singla and Melton, "A Higher-Order
     Differential Correction Scheme for the Two-Point Boundary Value Problem".
 
     Args:
-        problem: A `Problem` of one phase, with no controls and no cost. The unknowns are its free
-            initial values, free parameters and free times, in that order. The conditions are its
-            final values, and its boundary and integral constraints with `equals=`.
+        problem: A `Problem` with no controls and no cost, of one phase or several. The unknowns
+            are its free initial values, free parameters and free times, in that order. The
+            conditions are its final values, and its boundary, link and integral constraints that
+            are equalities. With more unknowns than conditions, each step is the least that meets
+            them, relative to each unknown's `scale=` or else its size in the guess.
         method: The corrector, such as "newton", "halley" or "fors"; see `frpm.find_root`. The
             default, "auto", takes the highest order that is cheap for so many unknowns.
         guess: A `Correction`, a `Solution`, a file's path, a dict of guesses by name, or a list
             of the unknowns. The default is the problem's own guess.
         parameters: New values for constants. A value for a free parameter pins it.
-        segments: For multiple shooting: a number of equal segments, or their breaks as fractions.
+        segments: For multiple shooting: a number of equal segments in each phase, or their breaks
+            as fractions.
         tol: The limit on the norm of the conditions, each divided by its scale (1e-10).
         max_iterations: The limit on the number of steps (50).
         safeguards: Whether each step must lower the residual and keep within the unknowns' bounds.
         box: Two corners for the unknowns, `(lower, upper)`. Derivatives then come from a
-            `Surrogate` that starts on this box. For single shooting only.
+            `Surrogate` that starts on this box. For single shooting of one phase, with no more
+            unknowns than conditions.
 
     Returns:
         A `Correction`. If the iteration did not converge, it holds the last iterate and says why.
@@ -85,19 +89,14 @@ def correct(
 
 
 def check_boundary_problem(problem: Problem) -> None:
-    """Refuse a problem with controls, a cost, several phases or a link."""
+    """Refuse a problem with controls or a cost."""
     check_problem(problem)
-    phase, *others = phases_of(problem).values()
-    has_cost = any(part.running_cost or part.terminal_cost for part in (problem, phase))
-    if phase.controls or has_cost:
+    phases = phases_of(problem).values()
+    has_controls = any(phase.controls for phase in phases)
+    if has_controls or any(part.running_cost or part.terminal_cost for part in (problem, *phases)):
         raise ProblemError(
-            f"this problem has {'controls' if phase.controls else 'a cost'}, and a boundary value "
+            f"this problem has {'controls' if has_controls else 'a cost'}, and a boundary value "
             "problem has none. Solve it, and then polish the solution"
-        )
-    if others or problem.links:
-        raise ProblemError(
-            f"this problem has {'several phases' if others else 'a link'}, and a boundary value "
-            "problem has one phase and no link. Use solve, which needs no cost"
         )
 
 

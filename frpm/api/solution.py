@@ -251,8 +251,8 @@ class Correction(CorrectionData):
 
     Attributes:
         converged: Whether the conditions hold to `tol`, and no limit is violated.
-        verified: Whether it converged, the conditions determine the unknowns, and the integrator
-            has missed no pulse.
+        verified: Whether it converged, the integration's error could not move it far, and the
+            integrator has missed no pulse.
         status: "optimal" if it converged; else "infeasible", "iteration_limit" or "stalled".
         message: The outcome in words, with the reason for a failure and any doubts.
         findings: Each doubt or remark as a `Finding`. The message is made from them.
@@ -263,7 +263,8 @@ class Correction(CorrectionData):
         unknowns: The unknowns' values, as one array.
         names: The name of each entry of `unknowns`.
         initial_time, final_time: The span.
-        initial_state, final_state: By name, the states at each end.
+        initial_state, final_state: By name, the states at the start of the first phase, and at the
+            end of the last, after any final jump. `trajectory.phase` has each phase.
         parameter: By name, every parameter, whether free or constant.
         trajectory: The propagation of the iterate, as a `Solution` with the status "simulated".
         time: The times of its points.

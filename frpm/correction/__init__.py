@@ -6,6 +6,8 @@ iteration           The loop that takes those steps, with its safeguards and its
 surrogate, cubature Tensors of a black box, from a polynomial fit
 
 bvp                 A two-point boundary value problem, and how a model gives one
+phases              Several phases as one such problem
+least_step          The choice of step where there are more unknowns than conditions
 multiple_shooting   Its residual and tensors, which `residual_scales` makes nondimensional
 shooting_integrator The scales, the error control and the step limits of the propagations
 shooting_solver     The iteration to a root, which adapts those scales

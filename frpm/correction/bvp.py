@@ -1,4 +1,4 @@
-"""A two-point boundary value problem, and how a traced model of one phase gives one.
+"""A two-point boundary value problem, and how a traced model gives one.
 
 ẏ = f(y, t, p),    ψ(y(tf), z) = 0,    z = (y(t0), p, t0, tf) = offset + matrix θ
 
@@ -6,9 +6,10 @@ y   The states: the model's own, then the integral in each integral constraint.
 z   The *inputs* of a propagation. Its *static* values are the free parameters p and both times.
 θ   The *unknowns*: the inputs that the model neither fixes nor ties to another input.
 ψ   The *conditions*: final values, and boundary and integral constraints that are equalities.
+
+Several phases are written in this form too (`phases.py`). Their links are among the conditions.
 """
 
-import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ from frpm.autodiff.graph import Graph, Program, replay
 from frpm.autodiff.monomials import Monomials, monomials
 from frpm.autodiff.taylor import schedule
 from frpm.autodiff.taylor_loops import series_function
+from frpm.correction.phases import PhaseLayout, equations_of_motion
 from frpm.correction.residual import VectorFunction, finite_difference_tensors
 from frpm.errors import ProblemError
 from frpm.integration.motion import EquationsOfMotion
@@ -45,6 +47,8 @@ class BoundaryValueProblem:
     target_magnitudes: np.ndarray | float = 0.0  # of each state's fixed final value, or zero
     guess_magnitudes: np.ndarray | float = 0.0  # the largest of each state's guess
     vectors: tuple[slice, ...] = ()  # the components of each declared state
+    # By unknown, whether it is a state at the start of a later phase. Those are judged as nodes.
+    is_continued: np.ndarray | bool = False
 
     def inputs(self, x: np.ndarray) -> np.ndarray:
         """z = (y(t0), p, t0, tf), from a vector that begins with θ."""
@@ -84,7 +88,8 @@ class BoundaryConditions:
 class Unknowns:
     """A model's unknowns θ, and the equalities that remain to determine them.
 
-    The inputs here are the model's alone, without the integrals' initial values.
+    The inputs here are the model's alone: each phase's initial states, the free parameters and the
+    instants. They leave out the integrals' initial values.
     """
 
     indices: np.ndarray  # of the unknowns among the inputs
@@ -95,6 +100,10 @@ class Unknowns:
     offset: np.ndarray  # inputs = offset + matrix θ
     matrix: np.ndarray
     conditions: list[int]  # indices into the model's endpoint constraints
+    selection: np.ndarray  # θ = selection @ inputs
+    is_continued: np.ndarray  # by unknown: whether it is a state that the phase before determines
+    vectors: tuple[slice, ...]  # the inputs of each declared state and free parameter
+    declared_scales: np.ndarray  # by input, or NaN
 
 
 def with_free_parameters(
@@ -125,19 +134,44 @@ def with_free_parameters(
 
 def read_unknowns(model: Model) -> Unknowns:
     """The inputs whose bounds leave them open, less those that are tied to other inputs."""
-    phase, parameters, times = model.phases[0], model.parameters, model.timeline
-    state_count = phase.states.size
-    state_lower, state_upper = (bound[:state_count] for bound in model.end_facts[0].bounds[START])
-    lower = np.r_[state_lower, parameters.lower, times.lower]
-    upper = np.r_[state_upper, parameters.upper, times.upper]
+    parameters, times, several = model.parameters, model.timeline, len(model.phases) > 1
+    names: list[str] = []
+    units: list[str] = []
+    vectors, bounds, continued, scales = [], [], [], []
+    for phase, facts in zip(model.phases, model.end_facts):
+        count, first, numeric = phase.states.size, len(names), phase.numeric
+        vectors += [slice(first + s.start, first + s.stop) for s in phase.states.slices.values()]
+        prefix = f"{phase.name}." if several else ""
+        names += [prefix + name for name in component_names(phase.states, ".initial")]
+        units += [variable.unit for variable, _ in numeric.components][:count]
+        continued.append(numeric.joined(lambda variable: variable.continued)[:count])
+        scales.append(numeric.joined(lambda variable: variable.declared_scale)[:count])
+        given = np.array(facts.bounds[START])[:, :count]
+        bounds.append(np.where(continued[-1], [[-np.inf], [np.inf]], given))
+    for name, part in parameters.free.slices.items():
+        vectors.append(slice(len(names) + part.start, len(names) + part.stop))
+        units += [parameters.units[name]] * (part.stop - part.start)
+    names += [*component_names(parameters.free), "initial_time"]
+    names += [f"{phase.name}.final_time" if several else "final_time" for phase in model.phases]
+    units += [model.problem.time_unit] * len(times.guess)
+    lower, upper = np.hstack(
+        [*bounds, [parameters.lower, parameters.upper], [times.lower, times.upper]]
+    )
     affine, is_unknown, conditions = _eliminate_ties(model, lower, upper)
 
-    names = component_names(phase.states, ".initial") + component_names(parameters.free)
-    names += ["initial_time", "final_time"]
-    units = [variable.unit for variable, _ in phase.numeric.components][:state_count]
-    for name, shape in parameters.free.shapes.items():
-        units += [parameters.units[name]] * math.prod(shape)
-    units += [model.problem.time_unit] * 2
+    # Among several phases, one that declares a duration has that as its unknown, with its bounds.
+    selection, first_instant = np.eye(len(names)), len(names) - len(times.guess)
+    for k, phase in enumerate(model.phases if several else ()):
+        start, end = first_instant + times.starts[k], first_instant + k + 1
+        if phase.numeric.declared.duration is None or not is_unknown[end] or affine[start, end]:
+            continue
+        limits = times.durations[k]
+        if not affine[start, :-1].any():  # from a fixed start, the end's bounds hold all limits
+            limits = lower[end] - affine[start, -1], upper[end] - affine[start, -1]
+        affine += np.outer(affine[:, end], affine[start])
+        names[end], selection[end, start] = f"{phase.name}.duration", -1.0
+        lower[end], upper[end] = limits
+
     indices = np.flatnonzero(is_unknown)
     return Unknowns(
         indices=indices,
@@ -148,6 +182,10 @@ def read_unknowns(model: Model) -> Unknowns:
         offset=affine[:, -1],
         matrix=affine[:, indices],
         conditions=conditions,
+        selection=selection[indices],
+        is_continued=np.isin(indices, np.flatnonzero(np.concatenate(continued))),
+        vectors=tuple(vectors),
+        declared_scales=np.concatenate([*scales, parameters.declared_scale, times.declared_scale]),
     )
 
 
@@ -162,10 +200,9 @@ def _eliminate_ties(
     ends, layout = model.ends, model.ends.layout
     # Where each input stands in the argument of the endpoint functions.
     input_slots = [
-        *layout.variables(0, START)[: model.phases[0].states.size],
+        *(k for p in model.phases for k in layout.variables(p.number, START)[: p.states.size]),
         *range(layout.first_parameter, ends.traced.width),
-        layout.instant(0, START),
-        layout.instant(0, END),
+        *range(layout.first_instant, layout.first_parameter),
     ]
     is_unknown = lower < upper
     affine = np.column_stack([np.diag(is_unknown * 1.0), np.where(is_unknown, 0.0, lower)])
@@ -189,70 +226,51 @@ def _eliminate_ties(
     return affine, is_unknown, conditions
 
 
-def equations_of_motion(model: Model) -> EquationsOfMotion:
-    """f, for a model with no controls: the states' rates, and then the integrands."""
-    phase, constants = model.phases[0], model.parameters.constant_values
-    state_count, parameter_count = len(phase.rates), model.parameters.free.size
-    integrands = slice(state_count + 1, phase.first_path_result)  # after the running cost
-    expressions = [*phase.rates, *phase.results[integrands]]
-    labels = [f"state {name!r}" for name in component_names(phase.states)]
-    labels += [f"the integral of {label}" for label in phase.result_labels[integrands]]
-    # The model's functions take (y, t, p) without the integrals.
-    time = len(expressions)
-    arguments = [*range(state_count), *range(time, time + 1 + parameter_count)]
-    program = phase.traced.program(expressions)
-    if program is None:
-        evaluate = phase.traced.evaluator(expressions, nearby=True)
-        return EquationsOfMotion(
-            lambda points: evaluate(points[:, arguments]), constants, labels, parameter_count
-        )
-    graph = Graph()
-    nodes = replay(graph, program, {"variable": [graph.input("variable", k) for k in arguments]})
-    rates = graph.program([nodes[k] for k in program.levels[0]])
-    return EquationsOfMotion(rates, constants, labels, parameter_count)
-
-
 def boundary_value_problem(model: Model, unknowns: Unknowns) -> BoundaryValueProblem:
     """The problem that a model with no controls and no cost states."""
-    motion, phase, ends = equations_of_motion(model), model.phases[0], model.ends
-    state_count = phase.states.size
-    integral_count = len(motion.labels) - state_count
+    motion, layout, ends = equations_of_motion(model), PhaseLayout(model), model.ends
     constraints = [ends.scalar_constraints[k] for k in unknowns.conditions]
-
-    final_slots = list(ends.layout.variables(0, END)[:state_count])
+    final_slots = [k for phase in model.phases for k in ends.layout.variables(phase.number, END)]
     targets = np.zeros(len(motion.labels))
     for constraint in constraints:
         slots = [slot for slot, _ in constraint.expression]
         if len(slots) == 1 and slots[0] in final_slots:
             targets[final_slots.index(slots[0])] = abs(constraint.lower)
-    guesses = phase.numeric.guess(np.linspace(0.0, 1.0, GUESS_SAMPLES))
-    declared_scales = phase.numeric.joined(lambda variable: variable.declared_scale)
-    integrals = [state_count] * integral_count  # inserted after the states, to start from zero
+    tau = np.linspace(0.0, 1.0, GUESS_SAMPLES)
+    guesses = np.hstack([phase.numeric.guess(tau) for phase in model.phases])
+    count, integral_count = layout.state_count, layout.size - layout.state_count
+    offset, matrix = layout.fixed.copy(), np.zeros((len(layout.fixed), len(unknowns.names)))
+    offset[layout.inputs], matrix[layout.inputs] = unknowns.offset, unknowns.matrix
     return BoundaryValueProblem(
         motion=motion,
-        conditions=_conditions(model, motion, unknowns.conditions),
-        offset=np.insert(unknowns.offset, integrals, 0.0),
-        matrix=np.insert(unknowns.matrix, integrals, 0.0, axis=0),
+        conditions=_conditions(model, layout, unknowns.conditions),
+        offset=offset,
+        matrix=matrix,
         names=unknowns.names,
-        state_scales=np.r_[declared_scales, np.full(integral_count, np.nan)],
+        state_scales=np.r_[unknowns.declared_scales[:count], np.full(integral_count, np.nan)],
         condition_scales=np.array([constraint.declared_scale for constraint in constraints]),
         target_magnitudes=targets,
         guess_magnitudes=np.pad(np.abs(guesses).max(axis=0), (0, integral_count)),
-        vectors=tuple(phase.states.slices.values()),
+        vectors=tuple(part for part in unknowns.vectors if part.stop <= count),
+        is_continued=unknowns.is_continued,
     )
 
 
-def _conditions(
-    model: Model, motion: EquationsOfMotion, numbers: list[int]
-) -> Program | VectorFunction:
-    """ψ(y(tf), z): each of these endpoint constraints, with its integral if any, less its value."""
-    ends, state_count, y_count = model.ends, model.phases[0].states.size, len(motion.labels)
+def _conditions(model: Model, layout: PhaseLayout, numbers: list[int]) -> Program | VectorFunction:
+    """ψ(y(tf), z): each of these endpoint constraints, with its integrals, less its value."""
+    ends, size = model.ends, layout.size
     constraints = [ends.scalar_constraints[k] for k in numbers]
-    # The endpoint functions take (x(t0), x(tf), t0, tf, p). Find each in (y(tf), y(t0), p, t0, tf).
-    *parameters, t0, tf = range(2 * y_count, 2 * y_count + motion.parameter_count + 2)
-    arguments = [*range(y_count, y_count + state_count), *range(state_count), t0, tf, *parameters]
-    integral_of = {number: state_count + k for k, number in ends.integral_terms[0]}
-    integrals = [integral_of.get(number) for number in numbers]
+    # The endpoint functions take each phase's initial and final states, the instants and p. Find
+    # each in (y(tf), z).
+    free, instants = np.split(
+        size + layout.inputs[layout.state_count :], [model.parameters.free.size]
+    )
+    states = [np.r_[size + np.r_[part], part] for part in layout.states]
+    arguments = np.concatenate([*states, instants, free]).tolist()
+    integrals: dict[int, list[int]] = {number: [] for number in numbers}
+    for part, terms in zip(layout.integrals, ends.integral_terms):
+        for k, number in terms:
+            integrals.get(number, []).append(part.start + k)
 
     expressions = [constraint.expression for constraint in constraints]
     program = ends.traced.program(expressions)
@@ -261,16 +279,17 @@ def _conditions(
 
         def untraced(point: np.ndarray) -> np.ndarray:
             added = [
-                (0.0 if k is None else point[k]) - constraint.lower
-                for k, constraint in zip(integrals, constraints)
+                point[own].sum() - constraint.lower
+                for own, constraint in zip(integrals.values(), constraints)
             ]
             return evaluate(point[None, arguments])[0] + added
 
         return untraced
     graph, results = Graph(), []
     nodes = replay(graph, program, {"variable": [graph.input("variable", k) for k in arguments]})
-    for result, constraint, k in zip(program.levels[0], constraints, integrals):
-        integral = graph.zero if k is None else graph.input("variable", k)
-        value = graph.apply("add", nodes[result], integral)
+    for result, constraint, own in zip(program.levels[0], constraints, integrals.values()):
+        value = nodes[result]
+        for k in own:
+            value = graph.apply("add", value, graph.input("variable", k))
         results.append(graph.apply("subtract", value, graph.literal(constraint.lower)))
     return graph.program(results)

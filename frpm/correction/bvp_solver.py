@@ -12,8 +12,10 @@ from frpm.arguments import as_floats, fractions
 from frpm.correction.bvp import boundary_value_problem, read_unknowns
 from frpm.correction.correctors import CORRECTORS, corrector_named
 from frpm.correction.iteration import CorrectorRun, CorrectorSettings, iterate, read_settings
+from frpm.correction.least_step import LeastStep
 from frpm.correction.limits import violated_limit
 from frpm.correction.multiple_shooting import max_segments
+from frpm.correction.phases import PhaseLayout, with_continuity
 from frpm.correction.residual import Residual
 from frpm.correction.result import CorrectionData, PendingSolution, grid_of_steps
 from frpm.correction.root_check import CheckedRoot, check_root, refined
@@ -22,7 +24,9 @@ from frpm.correction.state_sizes import state_sizes
 from frpm.correction.surrogate import Box, surrogate_residual
 from frpm.errors import ProblemError
 from frpm.integration.ode import IntegrationFailure
+from frpm.model.constraints import slot_expressions
 from frpm.model.declarations import Free
+from frpm.model.ends_model import EndsLayout
 from frpm.model.model import Model
 from frpm.model.units import counted
 from frpm.simulation.stops import sampled
@@ -30,6 +34,7 @@ from frpm.solution.assessment import Assessment, Finding, assess
 from frpm.solution.data import SolutionData, named_copies
 from frpm.solution.trajectory import Trajectory, phase_trajectory
 from frpm.solution.trajectory_checks import table_overruns
+from frpm.strategy.guesses import as_guess
 from frpm.strategy.options import Fractions
 
 # The longest step of each short retry, as a fraction of each variable's scale. They serve guesses
@@ -45,7 +50,7 @@ EQUILIBRIUM = Finding(
 
 
 class BVPSolver:
-    """A traced model of one phase, set up for shooting. It serves any number of solves."""
+    """A traced model, set up for shooting. It serves any number of solves."""
 
     def __init__(
         self,
@@ -54,7 +59,7 @@ class BVPSolver:
         varied: str = "",
         started: float | None = None,
     ) -> None:
-        """Check that the conditions determine the unknowns.
+        """Check that there are unknowns, and conditions on them.
 
         Args:
             segments: The user's option; None is single shooting.
@@ -65,23 +70,27 @@ class BVPSolver:
         self._clock = time.perf_counter() if started is None else started
         self.model, self.varied = model, varied
         self.unknowns = unknowns = read_unknowns(model)
-        if not unknowns.names:
+        self._layout = PhaseLayout(model)
+        if unknowns.is_continued.all():
             raise ProblemError(
                 "nothing is unknown; make an initial value, a parameter or a time Free"
             )
         # The unknowns that the user guesses, and that a result reports.
-        self._reported = [k for k, name in enumerate(unknowns.names) if name != varied]
-        names = [unknowns.names[k] for k in self._reported]
-        conditions = [model.ends.scalar_constraints[k].label for k in unknowns.conditions]
-        if len(conditions) < len(names) or not conditions:
+        own = np.flatnonzero(~unknowns.is_continued).tolist()
+        self._reported = [k for k in own if unknowns.names[k] != varied]
+        self._condition_count = len(unknowns.conditions) - int(unknowns.is_continued.sum())
+        if not self._condition_count:
+            names = ", ".join(unknowns.names[k] for k in self._reported)
             raise ProblemError(
-                f"there are more unknowns ({', '.join(names) or varied}) than conditions "
-                f"({', '.join(conditions) or 'none'}). Fix an unknown, or add a final value or a "
-                "BoundaryConstraint"
+                f"there are unknowns ({names or varied}) but no conditions. Add a final value, or "
+                "a BoundaryConstraint with equals="
             )
         bvp = boundary_value_problem(model, unknowns)
         breaks = fractions(1 if segments is None else segments, "segments", 1, max_segments(bvp))
         self.shooting = ShootingSolver(bvp, breaks)
+        if self._condition_count < len(self._reported):
+            index = unknowns.names.index(varied) if varied else None
+            self.shooting.least_step = LeastStep(model, bvp, unknowns, index)
 
     def settings(
         self, method: str | None, tol: float | None, max_iterations: int | None, safeguards: bool
@@ -104,6 +113,10 @@ class BVPSolver:
         if box is not None:
             if shooting.segment_count > 1:
                 raise ProblemError("box is an option of single shooting; leave out box or segments")
+            if len(self.model.phases) > 1 or shooting.least_step:
+                raise ProblemError(
+                    "box is for one phase with no more unknowns than conditions; leave it out"
+                )
             shape = (shooting.unknown_count,)
             surrogate = surrogate_residual(shooting.values, box, shape, settings)
         return self.result(self.root_from(self.first_iterate(guess), settings, surrogate), settings)
@@ -178,19 +191,24 @@ class BVPSolver:
 
         The model holds the declared guesses, and those of a dict by name.
         """
-        unknowns = self.unknowns
+        unknowns, layout = self.unknowns, self._layout
         if isinstance(guess, SolutionData):
             inputs, nodes = self._guess_from_solution(guess)
         else:
-            inputs, nodes = self._guess_from_model(guess if isinstance(guess, Mapping) else ())
-        values = np.clip(inputs[unknowns.indices], unknowns.lower, unknowns.upper)
+            inputs, nodes = self._guess_from_model(guess if isinstance(guess, Mapping) else {})
+        values = np.clip(unknowns.selection @ inputs, unknowns.lower, unknowns.upper)
         if not (guess is None or isinstance(guess, Mapping | SolutionData)):
             values[self._reported] = self._read_listed_unknowns(guess)
         if self.varied:  # it starts from the constant's value, whatever the guess
             declared = self.model.problem.parameters[self.varied]
             assert isinstance(declared, Free)
             values[unknowns.names.index(self.varied)] = float(np.asarray(declared.guess))
-        integrals = np.full((len(nodes), self.shooting.state_count - nodes.shape[1]), np.nan)
+        if unknowns.is_continued.any() and not isinstance(guess, SolutionData):
+            # A later phase starts where the one before leads, or as its segments do from a guess.
+            kept = ~np.isnan(nodes[0]) & (len(nodes) > 1)
+            inputs = with_continuity(self.model, unknowns.offset + unknowns.matrix @ values, kept)
+            values = np.where(unknowns.is_continued, inputs[unknowns.indices], values)
+        integrals = np.full((len(nodes), layout.size - layout.state_count), np.nan)
         return self.shooting.first_iterate(values, np.hstack([nodes, integrals]))
 
     def _read_listed_unknowns(self, guess: object) -> np.ndarray:
@@ -216,22 +234,33 @@ class BVPSolver:
                 )
         return values
 
-    def _guess_from_model(self, overridden: Collection[str]) -> tuple[np.ndarray, np.ndarray]:
+    def _guess_from_model(self, overridden: Mapping[str, object]) -> tuple[np.ndarray, np.ndarray]:
         """The inputs, and the nodes, (M, states), with NaN for a state that has no guess.
 
-        `overridden` names what the user's dict guesses. That wins over an initial `Free(guess=)`.
+        `overridden` is the user's dict of guesses. That wins over an initial `Free(guess=)`.
         """
-        model, phase = self.model, self.model.phases[0].numeric
-        at_breaks, declared = phase.guess(self.shooting.breaks), phase.declared.states
-        is_overridden = phase.joined(lambda variable: variable.name in overridden)
-        is_declared = phase.joined(lambda variable: declared[variable.name].guess is not None)
-        initial = phase.joined(lambda variable: variable.ends[0].guess)
-        initial = np.where(is_overridden | np.isnan(initial), at_breaks[0], initial)
-        inputs = np.r_[initial, model.parameters.guess, model.timeline.guess]
-        return inputs, np.where(is_overridden | is_declared, at_breaks[1:], np.nan)
+        model, starts, nodes = self.model, [], []
+        for phase in model.numeric.phases:
+            own = overridden.get(phase.name)
+            names = {*overridden, *(own if isinstance(own, Mapping) else ())}
+            declared = {name for name, s in phase.declared.states.items() if s.guess is not None}
+            is_overridden, is_declared = (
+                np.array([variable.name in given for variable, _ in phase.components])
+                for given in (names, declared)
+            )
+            at_breaks = phase.guess(self.shooting.breaks)
+            initial = phase.joined(lambda variable: variable.ends[0].guess)
+            starts.append(np.where(is_overridden | np.isnan(initial), at_breaks[0], initial))
+            nodes.append(np.where(is_overridden | is_declared, at_breaks[1:], np.nan))
+        inputs = np.concatenate([*starts, model.parameters.guess, model.timeline.guess])
+        return inputs, np.hstack(nodes)
 
     def _guess_from_solution(self, solution: SolutionData) -> tuple[np.ndarray, np.ndarray]:
         """The inputs, and the nodes, (M, states), of a solution with this model's states."""
+        if len(self.model.phases) > 1:
+            guess = as_guess(self.model.numeric, solution.trajectory)
+            at_breaks = np.hstack([curve(self.shooting.breaks) for curve in guess.curves])
+            return np.r_[at_breaks[0], guess.parameters, guess.instants], at_breaks[1:]
         layout, parameters = self.model.phases[0].states, self.model.parameters
         span = solution.initial_time, solution.final_time
         by_name = solution.at(np.interp(self.shooting.breaks, (0, 1), span)).state
@@ -252,31 +281,42 @@ class BVPSolver:
         """Assess a run's last iterate. Its time counts from the last result."""
         run, propagation = root.run, root.propagation
         started, self._clock = self._clock, time.perf_counter()
-        model, shooting, layout = self.model, self.shooting, self.model.phases[0].states
-        inputs = shooting.bvp.inputs(run.x)
-        static = inputs[shooting.state_count :]
-        free, (initial_time, final_time) = static[:-2], static[-2:].tolist()
-        parameters = model.parameters.by_name(free)
+        model, layout = self.model, self._layout
+        initial, static = np.split(
+            self.shooting.bvp.inputs(run.x)[layout.inputs], [layout.state_count]
+        )
+        free, instants = np.split(static, [model.parameters.free.size])
+        parameters, first, last = model.parameters.by_name(free), model.phases[0], model.phases[-1]
 
         if propagation is None:
-            final, pending, assessment = np.full(layout.size, np.nan), None, _assessment(root)
+            final, pending, assessment = np.full(last.width, np.nan), None, _assessment(root)
         else:
-            final, integrals = np.split(propagation.final, [layout.size])
-            grid = grid_of_steps(propagation.steps)
+            arrived, integrals = np.split(propagation.final, [layout.state_count])
+            final, grid = (
+                self._final_state(initial, arrived, static),
+                grid_of_steps(propagation.steps),
+            )
 
             def states_at(tau: np.ndarray) -> np.ndarray:
-                return propagation.at(tau)[:, : layout.size]
+                return propagation.at(tau)[:, : layout.state_count]
 
             def errors_at(tau: np.ndarray) -> np.ndarray:
-                return root.errors_at(tau)[:, : layout.size]
+                return root.errors_at(tau)[:, : layout.state_count]
 
             states = states_at(grid.fractions)
-            phase = phase_trajectory(model, 0, grid, (initial_time, final_time), states, free)
-            pending = PendingSolution(model, Trajectory((phase,), parameters), run.norms)
+            phases = tuple(
+                phase_trajectory(
+                    model, k, grid, model.timeline.span(k, instants), states[:, part], free
+                )
+                for k, part in enumerate(layout.states)
+            )
+            pending = PendingSolution(model, Trajectory(phases, parameters), run.norms)
             violation = ""
             if run.converged:
                 violation = violated_limit(model, grid, states_at, static, integrals, errors_at)
             remarks = [*table_overruns(model, pending.trajectory), *sampled(model)]
+            if run.converged and not violation and self.shooting.least_step:
+                remarks.append(_one_of_many(len(self._reported), self._condition_count))
             assessment = _assessment(root, violation, remarks)
         return CorrectionData(
             status="infeasible" if run.converged and not assessment.converged else run.status,
@@ -288,13 +328,33 @@ class BVPSolver:
             names=tuple(self.unknowns.names[k] for k in self._reported),
             unknowns=run.x[self._reported],
             unknown_units=tuple(self.unknowns.units[k] for k in self._reported),
-            initial_time=initial_time,
-            final_time=final_time,
+            initial_time=float(instants[0]),
+            final_time=float(instants[-1]),
             parameter=named_copies(parameters, "parameter"),
-            initial_state=named_copies(layout.split(inputs[: layout.size]), "state"),
-            final_state=named_copies(layout.split(final), "state"),
+            initial_state=named_copies(first.states.split(initial[: first.width]), "state"),
+            final_state=named_copies(last.states.split(final), "state"),
             _solution=pending,
         )
+
+    def _final_state(
+        self, initial: np.ndarray, arrived: np.ndarray, static: np.ndarray
+    ) -> np.ndarray:
+        """That of the last phase, after any jumps that follow it."""
+        ends, parts = self.model.ends, self._layout.states
+        free, instants = np.split(static, [self.model.parameters.free.size])
+        by_phase = [np.vstack([initial[part], arrived[part]]) for part in parts]
+        point, final = EndsLayout.pack(by_phase, instants, free)[None], arrived[parts[-1]]
+        for jump in ends.jumps.get(None, []):
+            final = final + ends.traced.evaluator(slot_expressions(jump.indices))(point)[0]
+        return final
+
+
+def _one_of_many(unknowns: int, conditions: int) -> Finding:
+    message = (
+        f"With {counted(conditions, 'condition')} on {unknowns} unknowns, this is one solution of "
+        "many: the one to which the least steps lead from the guess."
+    )
+    return Finding("advice", message)
 
 
 def _is_motion(root: CheckedRoot) -> bool:

@@ -43,6 +43,9 @@ from frpm.errors import ProblemError
 # than its fewer iterations save.
 MAX_UNKNOWNS_FOR_FORS = 6
 MAX_UNKNOWNS_FOR_HALLEY = 16
+ROUNDING_IN_A_STEP = (
+    1e-8  # of its largest entry: what an ill-conditioned solve may leave in another
+)
 
 HessianAt = Callable[[np.ndarray], Tensor]  # F_2 at a given displacement from x
 
@@ -64,13 +67,45 @@ def linear_step(matrix: np.ndarray, value: np.ndarray) -> np.ndarray:
     """-matrix⁻¹ value, by least squares where there is no inverse. NaN if either is not finite."""
     if not math.isfinite(matrix.sum() + value.sum()):
         return np.full(matrix.shape[1], np.nan)
+    if matrix.shape[0] > matrix.shape[1]:  # an equation 0 = 0 says nothing
+        kept = matrix.any(axis=1) | (value != 0)
+        matrix, value = (matrix[kept], value[kept]) if kept.any() else (matrix, value)
     if matrix.shape[0] == matrix.shape[1]:
         with suppress(np.linalg.LinAlgError):
-            return -np.linalg.solve(matrix, value)
+            return _with_exact_zeros(matrix, value, -np.linalg.solve(matrix, value))
     # Columns are scaled, so that the numerical rank does not depend on the unknowns' units.
     scales = np.abs(matrix).max(axis=0)
     scales[scales == 0] = 1.0
-    return -np.linalg.lstsq(matrix / scales, value)[0] / scales
+    return _with_exact_zeros(matrix, value, -np.linalg.lstsq(matrix / scales, value)[0] / scales)
+
+
+def _with_exact_zeros(matrix: np.ndarray, value: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Remove the rounding from entries that equations with no miss hold at zero.
+
+    The z of a planar arc must stay exactly zero, since it has no size by which to judge an error.
+    """
+    if value.all():
+        return step
+    effects = np.abs(step) * np.abs(matrix).max(axis=0)
+    is_small = effects <= ROUNDING_IN_A_STEP * effects.max()
+    if step[is_small].any():
+        holding = (value == 0) & ~matrix[:, ~is_small].any(axis=1)
+        of_rows, of_columns = independent_blocks(matrix[holding][:, is_small])
+        rows, columns = (
+            np.bincount(k, minlength=len(step) + len(value)) for k in (of_rows, of_columns)
+        )
+        step[np.flatnonzero(is_small)[(rows >= columns)[of_columns]]] = 0.0
+    return step
+
+
+def independent_blocks(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A label for each row and for each column. No nonzero entry joins two different labels."""
+    from scipy.sparse import coo_array, csgraph
+
+    (rows, columns), size = np.nonzero(matrix), sum(matrix.shape)
+    links = coo_array((np.ones(len(rows)), (rows, len(matrix) + columns)), shape=(size, size))
+    labels = csgraph.connected_components(links, directed=False)[1]
+    return labels[: len(matrix)], labels[len(matrix) :]
 
 
 def _newton_to_fors(value: np.ndarray, tensors: Tensors, _: HessianAt) -> Iterator[np.ndarray]:

@@ -28,6 +28,7 @@ def worst_outcome(
     """
     x = point.x
     relative_step = np.nan_to_num(np.abs(step / x), nan=0.0)[: point.shooting.unknown_count]
+    relative_step = np.where(point.shooting.bvp.is_continued, 0.0, relative_step)
     undetermined = np.flatnonzero(relative_step > limit).tolist()
     if not undetermined:
         return int(relative_step.argmax()), "unverified"

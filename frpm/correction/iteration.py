@@ -136,6 +136,7 @@ def _iterate_from(
             with np.errstate(all="ignore"):
                 tensors = residual.tensors(x, value, settings.corrector.order)
             steps = _candidate_steps(residual, x, value, tensors, settings.corrector)
+            steps = [_resting_on_bounds(x, step, settings) for step in steps]
             model = TaylorModel(residual, x, value, tensors)
             trials = _trial_points(model, steps, settings)
             if accepted := _next_iterate(residual, x, norms[-1], trials, settings):
@@ -162,6 +163,13 @@ def _candidate_steps(
 
     with np.errstate(all="ignore"):
         return list(corrector.steps(value, tensors, hessian_at))
+
+
+def _resting_on_bounds(x: np.ndarray, step: np.ndarray, settings: CorrectorSettings) -> np.ndarray:
+    """The step, without the rounding that would carry an entry off the bound on which it stays."""
+    if not (is_on_bound := (x == settings.lower) | (x == settings.upper)).any():
+        return step
+    return np.where(is_on_bound & (np.abs(step) <= NEGLIGIBLE_STEP * norm(step)), 0.0, step)
 
 
 def _next_iterate(

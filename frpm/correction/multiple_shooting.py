@@ -12,7 +12,8 @@ propagated from the state s at τ_k-1, with the parameters and times of z(θ).
                                                       ⎣ φ_M(s_M-1) - s_M ⎦
 
 The s_k are the *nodes*. Each equation is divided by its scale. `shooting_integrator.py` keeps the
-scales and propagates the states, and `shooting_solver.py` iterates to a root.
+scales and propagates the states, and `shooting_solver.py` iterates to a root. With more unknowns
+than conditions, F has the further rows of `least_step.py`.
 
 For the tensors, the states are propagated as truncated Taylor series, which solves the
 variational equations of every order (`integration/variational.py`), and ψ is evaluated on
@@ -27,6 +28,7 @@ import numpy as np
 
 from frpm.autodiff.monomials import Monomials, monomials
 from frpm.correction.bvp import BoundaryConditions, BoundaryValueProblem
+from frpm.correction.least_step import LeastStep, Linearization
 from frpm.correction.residual import (
     Residual,
     TensorBlock,
@@ -77,6 +79,7 @@ class MultipleShooting(Residual):
         self.state_count, self.unknown_count = len(bvp.motion.labels), bvp.matrix.shape[1]
         node_count = self.segment_count * self.state_count if self.segment_count > 1 else 0
         self.variable_count = self.unknown_count + node_count  # the length of x
+        self.least_step: LeastStep | None = None
         self.hyperplane: Hyperplane | None = None
         self.failure = ""  # why the latest propagation of F stopped short, if it did
 
@@ -103,8 +106,9 @@ class MultipleShooting(Residual):
 
     @property
     def row_scales(self) -> np.ndarray:
-        """The scale of each entry of F. A hyperplane's is in its normal."""
-        return np.append(self.integrator.scales.equations, [1.0] * (self.hyperplane is not None))
+        """The scale of each entry of F. Those of the appended rows are in their own entries."""
+        scales = self.integrator.scales.equations
+        return np.append(scales, [1.0] * (self._row_count - len(scales)))
 
     def rescale(self, x: np.ndarray) -> None:
         """Take the scales of x and of F from the propagation at x."""
@@ -156,6 +160,8 @@ class MultipleShooting(Residual):
             conditions = self.conditions(np.concatenate([x[-self.state_count :], inputs]))
             defects = propagation.arrivals.ravel() - x[self.unknown_count :]
             value = np.concatenate([conditions, defects])
+        if self.least_step is not None:
+            value = np.append(value, np.zeros(self.unknown_count))
         if self.hyperplane is None:
             return value
         return np.append(value, self.hyperplane.normal @ (x - self.hyperplane.point))
@@ -164,6 +170,41 @@ class MultipleShooting(Residual):
         """F_1 up to F_order, scaled. F_1 alone if a higher order cannot be integrated."""
         if value is not None:
             self.integrator.budget.update()
+        tensors = self._tensors(x, order)
+        if self.least_step is not None:
+            count, jacobian = len(self.integrator.scales.equations), jacobian_of(tensors)
+            jacobian[count : count + self.unknown_count] = self._least_step_rows(
+                self.least_step, x, None if value is None else value[:count], jacobian[:count]
+            )
+        return tensors
+
+    def _least_step_rows(
+        self, least: LeastStep, x: np.ndarray, value: np.ndarray | None, jacobian: np.ndarray
+    ) -> np.ndarray | float:
+        """C, from F and J without it. The first iterate gives the unknowns their sizes."""
+        usual = self.integrator.usual_row_scales  # in which the rank of J is judged
+        ratios = self.integrator.scales.equations / usual
+        jacobian, value = jacobian * ratios[:, None], None if value is None else value * ratios
+        if least.sizes is None:
+            try:
+                propagation = self.integrator.rough(x).propagation
+            except IntegrationFailure:
+                return np.nan
+            scales, inputs = self.integrator.scales, self.bvp.inputs(x)
+            ends = np.r_[propagation.final, inputs]
+            linearization = Linearization(
+                inputs,
+                propagation.at(propagation.steps),
+                self.conditions(ends),
+                self.conditions.jacobian(ends, np.r_[scales.states, scales.inputs]),
+                jacobian,
+                usual,
+                self.variable_scales,
+            )
+            least.measure(linearization)
+        return least.rows(jacobian, self.variable_scales, x, value)
+
+    def _tensors(self, x: np.ndarray, order: int) -> Tensors:
         if not self.has_exact_tensors:
             return finite_difference_tensors(
                 lambda shift: self.values(x + shift), 0 * x, order, self.variable_scales
@@ -173,7 +214,7 @@ class MultipleShooting(Residual):
             parts = series_at(x, order)
         except IntegrationFailure as failure:
             if order > 1:  # Newton's step stands in
-                return self.tensors(x, value, 1)
+                return self._tensors(x, 1)
             self.failure = str(failure)
             return [np.full((self._row_count, len(x)), np.nan)]
         return self._scaled_tensors(parts, order)
@@ -197,7 +238,10 @@ class MultipleShooting(Residual):
 
     @property
     def _row_count(self) -> int:
-        return len(self.integrator.scales.equations) + (self.hyperplane is not None)
+        appended = (self.least_step is not None) * self.unknown_count + (
+            self.hyperplane is not None
+        )
+        return len(self.integrator.scales.equations) + appended
 
     def _equations(self, order: int) -> VariationalEquations:
         """The variational equations of this order, in a segment's local variables."""

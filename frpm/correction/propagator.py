@@ -32,6 +32,7 @@ SIZING_TOLERANCE = 1e-8  # of a propagation that only measures the states' sizes
 FINEST_TOLERANCE = 2e-15  # any less is lost in rounding
 LOOSEST_TENSOR_TOLERANCE = 1e-5  # the most to which rounding may raise the tensors' tolerance
 MISSED = 100.0  # a step has missed something if stops change it by this many times its tolerance
+STEPS_BESIDE = 2  # on each side of an event, in which the search for features sees that event
 MAX_SIZINGS = 6  # each can follow a decay by about SIZING_TOLERANCE further
 SIZE_RATIO = 1e3  # a size is measured again if it was assumed this many times too large
 OFFSET_RATIO = 100.0  # a magnitude of more than this many times the range is an offset
@@ -116,9 +117,11 @@ class Propagator:
             propagation = self.integrate(starts, static, control, stops, max_steps=max_steps)
             if not len(inner := self._features(propagation, static)):
                 return Searched(propagation, stops)
-            stops = np.union1d(stops, inner)
             if (missed := self._first_missed(propagation, static, control, inner)) is None:
-                return Searched(propagation, stops)
+                return Searched(
+                    propagation, np.union1d(stops, _apart_from_events(inner, propagation))
+                )
+            stops = np.union1d(stops, inner)
             stops = np.union1d(stops, propagation.steps[propagation.steps <= missed[0]])
         assert missed is not None
         return Searched(propagation, stops, self.motion.time_at(static, *missed))
@@ -181,6 +184,13 @@ class Propagator:
         except IntegrationFailure:
             return ErrorControl(tol, np.maximum(typical, noise / tol)), noise
         return control, noise
+
+
+def _apart_from_events(places: np.ndarray, propagation: ODESolution) -> np.ndarray:
+    """Leave out the places in the steps beside a located event, which needs no stops."""
+    events = propagation.steps.searchsorted(propagation.mode_changes)
+    beside = events[:, None] + np.arange(-STEPS_BESIDE, STEPS_BESIDE)
+    return places[~np.isin(propagation.steps.searchsorted(places) - 1, beside)]
 
 
 def step_limit(propagation: ODESolution) -> int:

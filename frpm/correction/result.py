@@ -105,7 +105,7 @@ class CorrectionData:
 
     def _build_solution(self, pending: PendingSolution) -> SolutionData:
         model, trajectory = pending.model, pending.trajectory
-        grid = trajectory.phases[0].grid
+        grids = [phase.grid for phase in trajectory.phases]
         # What `restored` needs besides the solution itself. A file stores these keys.
         facts = {
             "names": self.names,
@@ -116,8 +116,8 @@ class CorrectionData:
             "measures": self.measures,  # not a copy, since they may be added later
         }
         step = Step(
-            nodes=grid.node_count,
-            segments=len(grid.degrees),
+            nodes=sum(grid.node_count for grid in grids),
+            segments=sum(len(grid.degrees) for grid in grids),
             solver=self.method,
             status=self.status,
             iterations=self.iterations,

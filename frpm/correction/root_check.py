@@ -30,6 +30,10 @@ the accurate residual F̂, the step δ = -J⁻¹ F̂, the noise ν, and the traj
 
 5. Otherwise some unknown is uncertain. `far_point.py` tells whether x is one of a line of
    solutions, is no solution at all, or is converged but not verified.
+
+With more unknowns than conditions, δ and d are least steps (`least_step.py`). Those leave out a
+direction in which J is negligible. So steps 2 and 4 also ask that δ cancel each equation's miss,
+unless that is noise, and that the unknowns' effect on each condition stand above its noise.
 """
 
 import dataclasses
@@ -124,6 +128,8 @@ def _accept_if_accurate(
     steps = point.uncertain_steps(point.rounding())
     if not _step_cancels_residual(point, steps[0]):
         return None
+    if not _cancels_each_miss(point, steps[0]) or _unresolved(point, point.rounding(), limit):
+        return None
     errors = np.max([point.change_by(step) for step in steps], axis=0)
     if not _is_negligible(point, np.abs(steps).max(axis=0), errors, limit):
         return None
@@ -136,6 +142,22 @@ def _step_cancels_residual(point: MeasuredPoint, step: np.ndarray) -> bool:
     remainder = point.accurate_value + point.jacobian @ step
     scales = point.shooting.row_scales
     return norm(remainder / scales) <= UNEXPLAINED * norm(point.accurate_value / scales)
+
+
+def _cancels_each_miss(point: MeasuredPoint, step: np.ndarray) -> bool:
+    """Whether a least step has |F̂ + J δ| ≤ UNEXPLAINED (|F̂| + |J| |δ|) in every equation."""
+    if point.shooting.least_step is None:
+        return True
+    count = len(point.shooting.integrator.scales.equations)
+    value, jacobian = point.accurate_value[:count], point.jacobian[:count]
+    terms = np.abs(value) + np.abs(jacobian) @ np.abs(step)
+    return bool((np.abs(value + jacobian @ step) <= UNEXPLAINED * terms).all())
+
+
+def _unresolved(point: MeasuredPoint, noise: np.ndarray, limit: float) -> str:
+    """With a least step, a condition on which the unknowns' effect is lost in noise; or ""."""
+    least, count = point.shooting.least_step, len(point.shooting.integrator.scales.equations)
+    return least.unresolved(point.jacobian[:count], noise[:count], limit) if least else ""
 
 
 def _is_negligible(
@@ -152,6 +174,7 @@ def _is_negligible(
     allowed = np.tile(along, (len(errors), 1))
     allowed[-1] = _allowed_change(point, limit * point.final_sizes() + floor, limit)
     allowed_step = limit * np.abs(point.x[:count]) + floor @ np.abs(bvp.matrix[: len(floor)])
+    allowed_step = np.where(bvp.is_continued, np.inf, allowed_step)
     return not ((errors > allowed).any() or (np.abs(step[:count]) > allowed_step).any())
 
 
@@ -241,7 +264,14 @@ def _judge_refined(
     if not _conditions_hold(point, noise.equations, limit):
         return dataclasses.replace(checked, run=_rejected_as_missed(run))
     ratios = _ratios_to_allowed(point, changes, noise, limit)
-    if is_stationary or ratios.max() <= 1:
+    if is_stationary:
+        return checked
+    is_met = point.is_within(MAX_NOISE_FACTOR * noise.equations)
+    if ratios.max() <= 1 and (is_met or _cancels_each_miss(point, steps[0])):
+        if label := _unresolved(point, noise.equations, limit):
+            return dataclasses.replace(
+                checked, findings=(*checked.findings, _without_effect(label))
+            )
         return checked
     if not point.is_within(NOISE_FACTOR * noise.equations):
         return dataclasses.replace(checked, run=_rejected_as_still_moving(run, settings))
@@ -344,6 +374,14 @@ def _undetermined(name: str, change: float) -> Finding:
         "unknown, or add a condition."
     )
     return Finding("accuracy", message, name)
+
+
+def _without_effect(label: str) -> Finding:
+    message = (
+        f"But the unknowns change {label} by no more than the error of the integration. It may "
+        "hold whatever they are, or only be approached, as an asymptote is."
+    )
+    return Finding("accuracy", message)
 
 
 def _rounded(name: str, change: float) -> Finding:

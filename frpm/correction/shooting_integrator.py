@@ -99,6 +99,7 @@ class ShootingIntegrator:
             nodes=np.ones(node_count),
             equations=np.ones(len(bvp.condition_scales) + node_count),
         )
+        self.usual_row_scales = self.scales.equations  # from `rescale`, whatever `scale_rows` does
         self.scaled_control = ErrorControl(VALUE_TOLERANCE, self.scales.states)  # from `rescale`
         self.fitted_control: ErrorControl | None = None  # from `fit_control`; it takes precedence
         self.tensor_tolerance = TENSOR_TOLERANCE
@@ -178,6 +179,7 @@ class ShootingIntegrator:
         self.scales = scales_of_propagation(
             self._bvp, propagation, inputs, nodes, conditions, conditions.jacobian, floors
         )
+        self.usual_row_scales = self.scales.equations
         self.scaled_control = ErrorControl(VALUE_TOLERANCE, np.maximum(self.scales.states, floors))
         attainable = min((noise / self.scales.states).max(), LOOSEST_TENSOR_TOLERANCE)
         self.tensor_tolerance = max(TENSOR_TOLERANCE, attainable)

@@ -94,6 +94,6 @@ def offset_noise(
 ) -> np.ndarray:
     """The `step_noise` if a state or the time has a large offset, and else zeros, at less cost."""
     y = samples_of(propagation)
-    spread = np.append(np.ptp(y, axis=0), abs(static[-1] - static[-2]))
-    has_offset = np.abs(np.append(y[0], static[-1])) > LARGE_OFFSET * spread
+    spread = np.append(np.ptp(y, axis=0), motion.static_sizes(static))
+    has_offset = np.abs(np.append(y[0], static)) > LARGE_OFFSET * spread
     return step_noise(motion, propagation, static) if has_offset.any() else np.zeros(y.shape[1])

@@ -36,7 +36,7 @@ from frpm.arguments import as_floats, whole_number
 from frpm.autodiff.graph import Program
 from frpm.autodiff.monomials import size_fault
 from frpm.autodiff.taylor import at_an_edge
-from frpm.correction.bvp import equations_of_motion
+from frpm.correction.phases import equations_of_motion
 from frpm.correction.propagator import (
     LOOSEST_TENSOR_TOLERANCE,
     SIZING_TOLERANCE,

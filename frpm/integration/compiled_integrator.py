@@ -130,7 +130,7 @@ def integrate(
     if guard:
         tail = np.clip(10 * rtol, *IGNORED_TAIL) * abs(edges[-1] - edges[0])
         events = count, (-1.0 if math.isfinite(ends_after) else float(tail)), float(ends_after)
-        margins = np.empty((len(SAMPLES) + 1, count))
+        margins = np.zeros((len(SAMPLES) + 2, count))
         watch = call_of(guard.system, np.zeros((1, 3 * count))), margins, np.zeros(count)
 
     arrivals, stages = np.empty((legs, initial.size)), np.zeros((len(rule.nodes), initial.size))
@@ -159,6 +159,14 @@ def integrate(
         raise raised[0]
     if guard and status == stepper.SLIDES:
         raise _sliding(system, float(time), guard.states[component])
+    if status == stepper.STEP_LIMIT and guard:
+        events_met = np.count_nonzero(step_modes[:taken, count:-1].any(axis=1))
+        if 2 * events_met > taken:
+            reason = (
+                f"the limit of {max_steps} steps is reached: the model has switched {events_met} "
+                "times, as it does if it rounds a state finely"
+            )
+            raise OutOfSteps(float(time), reason)
     if status not in (stepper.DONE, stepper.ENDED):
         sizes = np.maximum(np.abs(initial.ravel()), tolerances / max(rtol, TINY))
         raise _failure(system, status, float(time), component, work[0], sizes, max_steps)

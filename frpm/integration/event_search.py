@@ -24,9 +24,11 @@ ROOM = 2.0  # a minimum is followed if it is under this many times the fall of a
 SECTIONS = 40  # golden sections, which narrow a minimum to 1e-9 of the step
 GOLDEN = 0.381966011250105
 HALVINGS = 60
+CLEAR = 4.0  # the motion has left a surface once the margin is this many times its noise
+WATCHED, HAS_LEFT = -1, -2  # the rows of flags: in a bisection, and since the last crossing
 
-# The call of the guard, whose point ends with the modes; the margins, by sample and surface, with a
-# spare row; and the direction in which each surface was last crossed.
+# The call of the guard, whose point ends with the modes; the margins, by sample and surface, with
+# two more rows of flags; and the direction in which each surface was last crossed.
 Watch = tuple[ModelCall, np.ndarray, np.ndarray]
 # A step's start and length, and the least and the greatest time at which to call the model.
 Step = tuple[float, float, float, float]
@@ -53,20 +55,23 @@ def margins_at(watch: Watch, t: float, state: np.ndarray) -> int:
         call_kernel(address, points, constants, results)
     elif call_python(address):
         return -1
-    crossed = 0
-    for j in range(len(watch[2])):
+    crossed, count = 0, len(watch[2])
+    for j in range(count):
         crossed += _is_crossed(watch, j)
+        if results[0, j] > CLEAR * results[0, 2 * count + j]:
+            watch[1][HAS_LEFT, j] = 1.0
     return crossed
 
 
 @_inner
-def change_modes(watch: Watch, record: np.ndarray, is_event: bool) -> int:
+def change_modes(watch: Watch, record: np.ndarray, is_event: bool) -> tuple[int, bool]:
     """Hold the modes of the guard's latest evaluation, and flag in `record` what was crossed.
 
-    Returns a surface that was crossed the other way the last time, or -1.
+    Returns a surface that was crossed the other way the last time, or -1; and whether the motion
+    had left any of the crossed surfaces since it last crossed that one.
     """
     points, results, directions = watch[0][3], watch[0][4], watch[2]
-    count, turned = len(directions), -1
+    count, turned, had_left = len(directions), -1, False
     for j in range(count):
         mode = results[0, count + j]
         if not is_event:
@@ -75,9 +80,10 @@ def change_modes(watch: Watch, record: np.ndarray, is_event: bool) -> int:
             direction = mode - points[0, j - count]
             if direction * directions[j] < 0:
                 turned = j
-            record[count + j], directions[j] = 1.0, direction
+            had_left |= watch[1][HAS_LEFT, j] != 0
+            record[count + j], directions[j], watch[1][HAS_LEFT, j] = 1.0, direction, 0.0
         points[0, j - count] = mode
-    return turned
+    return turned, had_left
 
 
 @_inner
@@ -138,7 +144,7 @@ def _bisect(
     state: np.ndarray,
 ) -> float:
     """The least θ at which a surface is crossed that is so at `after`, or RAISED."""
-    results, is_watched = watch[0][4], watch[1][-1]
+    results, is_watched = watch[0][4], watch[1][WATCHED]
     _margins_within(watch, polynomial, step, after, state)
     for j in range(len(is_watched)):
         is_watched[j] = _is_crossed(watch, j)

@@ -7,8 +7,8 @@ differ. With two parts this is bisection. It uses only the branch and never the 
 also finds where a function jumps, or reaches zero and stays there.
 
 A *time event* depends on t alone, so it is known before any state is. The mesh and the integrators
-stop there. A *state event* moves with the trajectory, and `first_jump` tells whether one spoils the
-derivatives that the variational equations give.
+stop there. A *state event* moves with the trajectory. The compiled integrator locates those as it
+goes (`event_search.py`), and `first_jump` finds one along a trajectory that is already known.
 """
 
 from collections.abc import Callable
@@ -191,14 +191,11 @@ def first_jump(
 ) -> tuple[int, np.ndarray] | None:
     """Find the lowest derivative of the rates, below `order`, that jumps along a trajectory.
 
-    The variational equations follow the branch that was taken, and do not see that a perturbation
-    moves the event. So if derivative k of the rates jumps, the tensors above order k are wrong.
-
     Args:
         rates, constants: The program of the rates, and the values of its constants.
         points: Its variables at successive times along the trajectory.
         sizes: Each variable's typical size, or 0 if no perturbation moves it.
-        order: The order of the variational equations.
+        order: The number of derivatives to compare, from the rates themselves up.
 
     Returns:
         k and the point just after the jump, or None if there is no such jump.

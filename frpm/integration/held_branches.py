@@ -102,11 +102,16 @@ def held_branches(
 
     modes = [graph.input("variable", width + k) for k in range(len(surfaces))]
     strict, extended = (_hold(graph, nodes, dict(zip(held, modes)), edge) for edge in (False, True))
-    rates = [strict[node] for node in results]
-    if not program.names.isdisjoint(DOMAINS):  # where the model itself is NaN, it must remain so
-        rates = [graph.apply("select", graph.is_finite(n), extended[n], n) for n in results]
     functions = [graph.apply("subtract", strict[a], strict[b]) for _, a, b in surfaces]
     margins = [_margin(graph, s[0], g, m) for s, g, m in zip(surfaces, functions, modes)]
+    rates = [strict[node] for node in results]
+    if not program.names.isdisjoint(DOMAINS):
+        # Where the model itself has no value, it must have none here, unless that is past the end.
+        is_past = graph.apply("less", margins[-1], graph.zero) if terminal else graph.zero
+        rates = [
+            graph.apply("select", graph.apply("add", graph.is_finite(n), is_past), extended[n], n)
+            for n in results
+        ]
     return HeldBranches(
         rates=graph.program(rates),
         strict_rates=graph.program([strict[node] for node in results]),

@@ -50,12 +50,13 @@ JUMP_ALLOWANCE = 1e4
 
 # Events. SAME_EVENT and QUICK_RETURN are fractions of the time that has passed.
 SAME_EVENT = 1e-13  # events this close are recorded as one
-QUICK_RETURN = 1e-7  # a surface that is crossed back this soon has turned the motion round
+QUICK_RETURN = 1e-7  # a surface crossed back this soon, or never left, has turned the motion round
 MAX_RETURNS = 40  # after so many of those in a row, the motion slides along the surface
 MIN_ELAPSED = 1e-5  # of the whole span: the least that counts as having passed
-# The dense output is least accurate inside a step. So a step with an event between these fractions
-# of it is taken again, to end just past the event.
-RETAKEN_FROM, RETAKEN_TO, JUST_PAST = 1e-12, 0.95, 1.002
+# The dense output is least accurate inside a step, so a step that holds an event is taken again.
+RETAKEN_FROM = 100.0  # shortest steps: an event that is nearer the start needs no such repeat
+RETAKEN_TO = 0.95  # nor does one after this fraction of the step
+JUST_PAST = 1.002  # the repeated step, over the time to the event
 
 # The arguments of `advance`, as plain tuples, which Numba unpacks at no cost.
 # The fields of a `Tableau`:
@@ -182,8 +183,9 @@ def advance(
     count, ignored_tail, ends_after = events
     taken = tried = worst = returns = 0
     first, second = np.intp(0), np.intp(1)  # a literal would compile a variant of each helper
-    span, last_event = abs(times[-1] - times[0]), times[0]
-    wanted, usual = FIRST_STEP * span, 0.0  # the next step's size, and what it was before an event
+    span, last_event, first_return = abs(times[-1] - times[0]), times[0], times[0]
+    # The next step's size, and what it was before it was shortened for an event, or else zero.
+    wanted, usual, is_halved = FIRST_STEP * span, 0.0, False
     for leg in range(len(times) - 1):
         # Load the leg's initial value and parameters.
         t, end = times[leg], times[leg + 1]
@@ -220,16 +222,17 @@ def advance(
                         return RAISED, taken, t, worst
                     if crossed > 0 or is_at_event:
                         before = points[0, -1]
-                        turned = change_modes(watch, step_modes[taken], True)
+                        turned, had_left = change_modes(watch, step_modes[taken], True)
                         changes_sign = before != 0 and before * points[0, -1] <= 0
                         if changes_sign and abs(t - times[0]) > ends_after:
                             return ENDED, taken, t, worst
                         elapsed = max(abs(t - times[0]), MIN_ELAPSED * span)
-                        if abs(t - last_event) > QUICK_RETURN * elapsed:
+                        if had_left and abs(t - last_event) > QUICK_RETURN * elapsed:
                             returns = 0
+                        first_return = first_return if returns else t
                         returns, last_event = returns + (turned >= 0), t
                         if returns > MAX_RETURNS:
-                            return SLIDES, taken, t, turned
+                            return SLIDES, taken, first_return, turned
                 is_at_event = False
                 if t == end:
                     break
@@ -296,18 +299,21 @@ def advance(
                     return RAISED, taken, t, worst
                 reached = end if ends_leg and theta == 1 else t + theta * step
                 is_fresh = theta <= 1 and abs(times[-1] - reached) > ignored_tail
-                is_inside = RETAKEN_FROM < theta < RETAKEN_TO
-                if is_fresh and is_inside and fixed_left == 0 and not is_shortest:
-                    usual = max(usual, wanted)
-                    wanted, is_fresh = JUST_PAST * theta * abs(step), False
-                    continue
+                if is_fresh and fixed_left == 0 and theta * abs(step) > RETAKEN_FROM * shortest:
+                    # One step from event to event would hide how far the states move in between.
+                    if t == last_event and not is_halved:
+                        wanted, is_halved, is_fresh = theta * abs(step) / 2, True, False
+                        continue
+                    if theta < RETAKEN_TO and usual == 0:
+                        wanted, usual, is_fresh = JUST_PAST * theta * abs(step), wanted, False
+                        continue
                 for i in range(count):
                     step_modes[taken, i] = points[0, i - count]
                 step_modes[taken, 2 * count] = theta if is_fresh else 1.0
                 if is_fresh:
                     for i in range(len(state)):
                         state[i] = change[i]
-                    is_at_event, wanted, usual = True, max(usual, wanted), 0.0
+                    is_at_event, is_halved, wanted, usual = True, False, max(usual, wanted), 0.0
                     t = reached if (end - reached) * step > 0 else end
                     elapsed = max(abs(t - times[0]), MIN_ELAPSED * span)
                     if t == end or abs(t - opened) > SAME_EVENT * elapsed:
@@ -322,7 +328,7 @@ def advance(
             # A step that the end of its leg cut short says little about the next one.
             grown = abs(step) * min(factor, max_factor)
             wanted = max(grown, min(wanted, abs(step) * factor)) if ends_leg else grown
-            max_factor = MAX_FACTOR
+            max_factor, usual = MAX_FACTOR, usual if abs(step) < usual else 0.0
         for i in range(len(state)):
             arrivals[leg, i] = state[i]
     return DONE, taken, times[-1], worst

@@ -46,6 +46,34 @@ def test_the_process_prints_one_json_object():
     assert report["unknowns"] == pytest.approx(ZERMELO_ROOT, abs=1e-9)
 
 
+HOP = """\
+import frpm
+
+def coast(duration, **states):
+    return frpm.Phase(states=states, dynamics=lambda t, x, u, p: [x.v, 0], duration=duration)
+
+problem = frpm.Problem(
+    phases={
+        "wait": coast(1, x=frpm.State(initial=0), v=frpm.State(initial="v0")),
+        "go": coast(frpm.Free(guess=1), x=frpm.State(final=7), v=frpm.State(final=3)),
+    },
+    parameters={"v0": 1.0, "dv": frpm.Free(guess=1)},
+    links={"burn": frpm.Link("wait", "go", jump=lambda end, p: {"v": p.dv})},
+)
+"""
+
+
+def test_phases_with_an_impulse(command):
+    Path("hop.py").write_text(HOP)
+    status, out, _ = command("correct hop.py --out hop.h5 --plot hop.png --json")
+    report = json.loads(out)
+    assert status == 0 and report["names"] == ["dv", "go.duration"]
+    assert report["unknowns"] == pytest.approx([2, 2]) and report["final_time"] == pytest.approx(3)
+    assert "go.duration" in command("show hop.h5")[1]
+    status, out, _ = command("follow hop.py v0 --until 4 --guess hop.h5 --json")
+    assert status == 0 and json.loads(out)["members"][-1]["unknowns"] == pytest.approx([-1, 1])
+
+
 def test_a_file_with_its_own_measures(command):
     status, out, _ = command("correct throw.py --set g=4 --out trajectory.h5")
     rows = [" ".join(line.split()) for line in out.splitlines()]

@@ -176,7 +176,7 @@ def test_a_guess_that_cannot_be_propagated_says_where():
     [
         (problems.get("brachistochrone"), {}, "has controls"),
         (ballistic(terminal_cost=lambda start, end, p: end.v), {}, "a cost"),
-        (ballistic(final_time=Free(guess=3)), {}, r"more unknowns \(v.initial, final_time\)"),
+        (ballistic(states={"h": State(initial=0), "v": State()}), {}, r"\(v.initial\) but no cond"),
         (ballistic(states={"h": State(initial=0), "v": State(initial=1)}), {}, "nothing is unk"),
         (SHIP, {"guess": [1, 2]}, "2 values for the unknowns lx.initial"),
         (SHIP, {"guess": [1, 2, -3]}, "guess of final_time is -3"),

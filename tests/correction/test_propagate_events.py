@@ -197,3 +197,20 @@ def test_a_condition_that_only_rounding_changes_is_no_event():
         return [1.0, 2.0 if (x[0] + 0.1) + 0.2 > x[0] + 0.3 else 2.0 + 0 * x[1] ** 2 + 1e-30 * t]
 
     assert frpm.propagate(twins, [0.3, 0], 7, order=2).final_state["x"] == pytest.approx([7.3, 14])
+
+
+def test_many_reversals_and_sliding_far_from_the_origin():
+    period = 4 * np.sqrt(2)
+    swings = frpm.propagate(lambda t, x, u, p: [x[1], -np.sign(x[0])], [1, 0], 60 * period)
+    assert swings.final_state["x"] == pytest.approx([1, 0], abs=1e-9)
+    assert swings.transition == pytest.approx(np.array([[1, 0], [30 * period, 1]]), abs=1e-7)
+    with pytest.raises(frpm.ProblemError, match=r"t = 1(\.0000\d)?: the motion slides"):
+        frpm.propagate(lambda t, x, u, p: [-np.sign(x[0] - 1e9)], [1e9 + 1], 20)
+
+
+def test_until_may_lie_on_the_edge_of_the_models_domain():
+    found = frpm.propagate(
+        lambda t, x, u, p: [1, np.sqrt(1 - x[0])], [0, 0], 3, order=0,
+        until=lambda t, x, u, p: x[0] - 1,
+    )  # fmt: skip
+    assert found.final_state["x"] == pytest.approx([1, 2 / 3], abs=1e-10)

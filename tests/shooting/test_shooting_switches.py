@@ -62,6 +62,19 @@ def test_a_reversal_against_dry_friction():
         frpm.solve(block, method="shooting", guess={"force": 0.25}, segments=1, knots=2)
 
 
+def test_the_best_load_of_a_stage_that_runs_dry():
+    # The final speed is 3·ln(m0), which pays for the load up to m0 = 3.
+    stage = frpm.Problem(
+        states={"v": State(initial=0), "m": State(initial=Free(guess=2))},
+        final_time=5,
+        dynamics=lambda t, x, u, p: [3 / x.m, -1] if x.m > 1 else [0, 0],
+        terminal_cost=lambda start, end, p: start.m - end.v,
+    )
+    found = frpm.solve(stage, method="shooting")
+    assert found.verified and found.state["m"][0] == pytest.approx(3, abs=1e-7)
+    assert found.costate["m"] == pytest.approx(np.where(found.time < 2, -3 / found.state["m"], 0))
+
+
 @pytest.mark.parametrize("options", [{}, {"segments": 3}, {"interpolation": "constant"}])
 def test_the_jacobian_and_the_hessian_match_differences_across_events(options, monkeypatch):
     def dynamics(t, x, u, p):
