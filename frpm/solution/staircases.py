@@ -9,7 +9,7 @@ F is the Hamiltonian along a phase, and the terminal cost at the ends. A jump co
 downhill, and if it outweighs F's curvature on the way there.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -154,9 +154,16 @@ def roundings(model: Model) -> Iterator[Finding]:
 
 @np.errstate(all="ignore")
 def staircases(
-    model: Model, sizes: SolutionSizes, trajectory: Trajectory, by_constants: bool = False
+    model: Model,
+    sizes: SolutionSizes,
+    trajectory: Trajectory,
+    by_constants: bool = False,
+    located: Callable[[int], frozenset[int]] = lambda phase: frozenset(),
 ) -> Iterator[Finding]:
-    """One for each variable in which the model steps; with `by_constants`, for each varied one."""
+    """One for each variable in which the model steps; with `by_constants`, for each varied one.
+
+    `located` gives the entries of a phase's point whose steps the method's derivatives do include.
+    """
     parameters, free = model.parameters, trajectory.free_parameters(model)
     names = component_names(parameters.free)
     is_moved = parameters.varied if by_constants else parameters.lower < parameters.upper
@@ -185,7 +192,9 @@ def staircases(
         reach = REACH_OF_ROUNDING if traced.may_use(phase.results, ROUNDINGS) else REACH_OF_A_BRANCH
         reach *= np.maximum(sizes.size.of_point(model, k), scale)
         # A pole would pass for a step, so only what a branch reads is moved.
-        reach *= np.isin(np.arange(len(scale)), list(set().union(*phase.kinked_inputs)))
+        reach *= np.isin(
+            np.arange(len(scale)), list(set().union(*phase.kinked_inputs) - located(k))
+        )
         ends = targets(points, reach, *(np.append(bound, np.nan) for bound in arc.bounds))
         weights = arc.duration * hamiltonian_weights(model, trajectory, k)[nodes]
         for j in _stepped_inputs(phase.function, points, weights, scale, ends, least):

@@ -139,7 +139,7 @@ def optimality_of(attempt: Attempt[MeshT, SolvedT], hidden_error: float) -> Opti
         "The scales may be far off: give the variables a guess or a scale of their true size, and "
         "write a small departure from a large motion in relative coordinates"
     )
-    if steps := list(staircases(model, sizes, solved.trajectory)):
+    if steps := list(staircases(model, sizes, solved.trajectory, located=solved.located)):
         findings += steps
     elif not nodes.passed:
         message = (

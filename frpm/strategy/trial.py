@@ -122,6 +122,10 @@ class NLPSolution(ABC):
         """The share of the stake that the shape of the controls may rightly cost."""
         return 0.0
 
+    def located(self, phase: int) -> frozenset[int]:
+        """The entries of a phase's point whose switches the method locates and differentiates."""
+        return frozenset()
+
     def penalized(self, phase: int) -> frozenset[int]:
         """The variables of a phase on which the NLP has a cost that the problem does not."""
         return frozenset()
