@@ -7,10 +7,14 @@ The margins h (`held_branches.py`) are sampled along the step's dense output, in
 2. A brief crossing, such as a grazing eclipse, may lie between two samples. It leaves a local
    minimum among them. If the chords beside that leave room for a zero, golden sections follow it
    down, until it is past an event or the minimum is found.
-3. Bisection then gives the first θ, to the last bit, at which one of those h is negative.
+3. Bisection then gives the first θ at which one of those h is negative.
 
-The state there is just past the surface, so the model's own conditions give the new modes.
+The state there is just past the surface, so the model's own conditions give the new modes. It is a
+few roundings past, if that takes a negligible time. A state that then stays still, as the mass of a
+dry stage does, is on one side for every later reader of the trajectory.
 """
+
+import math
 
 import numpy as np
 
@@ -25,13 +29,16 @@ SECTIONS = 40  # golden sections, which narrow a minimum to 1e-9 of the step
 GOLDEN = 0.381966011250105
 HALVINGS = 60
 CLEAR = 4.0  # the motion has left a surface once the margin is this many times its noise
-WATCHED, HAS_LEFT = -1, -2  # the rows of flags: in a bisection, and since the last crossing
+DEPTH = 16.0  # times its noise: how far past a surface an event is put
+# The spare rows: the margin that a bisection seeks, and whether the motion has left each surface.
+SOUGHT, HAS_LEFT = -1, -2
 
 # The call of the guard, whose point ends with the modes; the margins, by sample and surface, with
-# two more rows of flags; and the direction in which each surface was last crossed.
+# two spare rows; and the direction in which each surface was last crossed.
 Watch = tuple[ModelCall, np.ndarray, np.ndarray]
-# A step's start and length, and the least and the greatest time at which to call the model.
-Step = tuple[float, float, float, float]
+# A step's start and length, the least and the greatest time at which to call the model, and a
+# time that is negligible.
+Step = tuple[float, float, float, float, float]
 
 _inner = cached(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
@@ -95,7 +102,7 @@ def _margins_within(
     state: np.ndarray,
 ) -> int:
     """`margins_at` the fraction θ of a step, whose states there are left in `state`."""
-    t, length, low, high = step
+    t, length, low, high, _ = step
     for i in range(len(state)):
         total = 0.0
         for row in range(len(polynomial) - 1, 0, -1):  # Horner's rule on `dense_basis`
@@ -144,17 +151,23 @@ def _bisect(
     state: np.ndarray,
 ) -> float:
     """The least θ at which a surface is crossed that is so at `after`, or RAISED."""
-    results, is_watched = watch[0][4], watch[1][WATCHED]
+    results, sought, count = watch[0][4], watch[1][SOUGHT], len(watch[2])
+    _margins_within(watch, polynomial, step, before, state)
+    for j in range(count):
+        sought[j] = results[0, j]
     _margins_within(watch, polynomial, step, after, state)
-    for j in range(len(is_watched)):
-        is_watched[j] = _is_crossed(watch, j)
+    for j in range(count):
+        negligible = step[4] * (sought[j] - results[0, j]) / abs((after - before) * step[1])
+        depth = DEPTH * results[0, 2 * count + j]
+        depth = min(depth, negligible) if depth < math.inf and negligible > 0 else 0.0
+        sought[j] = -depth if _is_crossed(watch, j) else -math.inf
     for _ in range(HALVINGS):
         middle = (before + after) / 2
         if _margins_within(watch, polynomial, step, middle, state) < 0:
             return RAISED
         is_past = False
-        for j in range(len(is_watched)):
-            is_past |= is_watched[j] != 0 and results[0, j] < 0
+        for j in range(count):
+            is_past |= results[0, j] < sought[j]
         before, after = (before, middle) if is_past else (middle, after)
     _margins_within(watch, polynomial, step, after, state)
     return after

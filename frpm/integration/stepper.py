@@ -294,7 +294,9 @@ def advance(
                 for i in range(len(state)):
                     polynomials[taken, row, i] = change[i] if row else state[i]
             if count > 0:
-                theta = first_event(watch, polynomials[taken], (t, step, low, high), change)
+                negligible = SAME_EVENT * abs(t + step - times[0])
+                within = t, step, low, high, negligible
+                theta = first_event(watch, polynomials[taken], within, change)
                 if theta < 0:
                     return RAISED, taken, t, worst
                 reached = end if ends_leg and theta == 1 else t + theta * step

@@ -91,6 +91,20 @@ class LegDynamics:
         width = self.size + 1 + self.input_count
         return held_branches(self._own_program, width, sum(1 << k for k in perturbed))
 
+    @property
+    def located(self) -> frozenset[int]:
+        """The states and parameters that its events read, as places in the phase's point."""
+        if self.branches is None:
+            return frozenset()
+        n, first = (
+            len(self._phase.integrated),
+            self.branches.width - LEG_INPUTS - len(self.parameters),
+        )
+        places = dict(enumerate(self.places[:n].tolist()))
+        places |= dict(enumerate((self._phase.width + 1 + self.parameters).tolist(), first))
+        read = (step.data for step in self.branches.functions.steps if step.name == "variable")
+        return frozenset(places[k] for k in read if k in places)
+
     @cached_property
     def guard(self) -> Guard | None:
         """What locates the events of `plain`."""

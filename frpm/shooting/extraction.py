@@ -25,6 +25,7 @@ from frpm.solvers.nlp import Multipliers, SolverResult
 
 # Enough for the degree of each method's dense output, and for a cubic control.
 NODES_IN_A_STEP = {"dop853": 7, "dopri5": 5, "rk4": 4}
+AFTER = 200.0  # margins: a segment this long has its first node past an event one margin into it
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,19 @@ def guess_from(shooter: Shooter, shot: Shot) -> Guess:
 
 
 def _grid(propagator: PhasePropagator, propagated: PropagatedPhase, variables: np.ndarray) -> Grid:
-    """A break at a jump is put just before it, so that its node sees its own segment's branch."""
+    """A break at a jump is put just before it, so that its node sees its own segment's branch.
+
+    A located event has another just after it. A state may stay on its switch from there on, and a
+    polynomial that started before the event would keep crossing it.
+    """
     start, end = variables[propagator.instants].tolist()
     events = find_time_events(propagator.phase, (start, end), variables[propagator.parameters])
-    jumps = np.union1d(events.jumps, propagated.solution.mode_changes)
-    at_jumps = merged(np.array([0.0, 1.0]), jumps - events.margin)
+    located = propagated.solution.mode_changes
+    before, after = (
+        np.union1d(events.jumps, located) - events.margin,
+        located + AFTER * events.margin,
+    )
+    at_jumps = merged(np.array([0.0, 1.0]), before, after[after < 1])
     breaks = merged(at_jumps, propagator.layout.edges, propagated.solution.steps)
     return radau_grid(breaks, [NODES_IN_A_STEP[propagator.integration.method]] * (len(breaks) - 1))
 

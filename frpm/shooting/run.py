@@ -60,6 +60,9 @@ class ShootingSolution(NLPSolution):
     def restriction(self) -> float:
         return SPLINE_LOSS
 
+    def located(self, phase: int) -> frozenset[int]:
+        return self.nlp.shooter.phases[phase].dynamics.located
+
     def by_constraint(self, amounts: Scaling) -> np.ndarray:
         return self.nlp.shooter.by_function(amounts)[self.nlp.imposed]
 
