@@ -33,7 +33,7 @@ from frpm.simulation.stops import sampled
 from frpm.solution.assessment import Assessment, Finding, assess
 from frpm.solution.data import SolutionData, named_copies
 from frpm.solution.trajectory import Trajectory, phase_trajectory
-from frpm.solution.trajectory_checks import table_overruns
+from frpm.solution.trajectory_checks import missing_roots, table_overruns
 from frpm.strategy.guesses import as_guess
 from frpm.strategy.options import Fractions
 
@@ -315,6 +315,7 @@ class BVPSolver:
             if run.converged:
                 violation = violated_limit(model, grid, states_at, static, integrals, errors_at)
             remarks = [*table_overruns(model, pending.trajectory), *sampled(model)]
+            remarks += missing_roots(model, pending.trajectory)
             if run.converged and not violation and self.shooting.least_step:
                 remarks.append(_one_of_many(len(self._reported), self._condition_count))
             assessment = _assessment(root, violation, remarks)

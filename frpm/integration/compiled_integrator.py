@@ -251,8 +251,10 @@ def _failure(
         reason = f"{system.labels[k]} blows up, reaching {state[k]:.3g}"
         return IntegrationFailure(time, reason, state=k)
     label = system.labels[k := component % len(system.labels)]
+    has_roots = system.program is not None and "root" in system.program.names
+    hint = " (the model calls find_root, which gives NaN where it finds no root)" * has_roots
     if status == stepper.NOT_FINITE:
-        return IntegrationFailure(time, f"the rate of {label} is not finite", state=k)
+        return IntegrationFailure(time, f"the rate of {label} is not finite{hint}", state=k)
     if status == stepper.STEP_LIMIT:
         return OutOfSteps(
             time,
@@ -260,5 +262,5 @@ def _failure(
             "dynamics are stiff or fast, or switch back and forth",
             state=k,
         )
-    reason = f"the step size shrinks to zero, because the rate of {label} is singular there"
+    reason = f"the step size shrinks to zero, because the rate of {label} is singular there{hint}"
     return IntegrationFailure(time, reason, state=k)

@@ -151,7 +151,8 @@ class VariationalEquations:
             *((first_mode + k, 0, 0) for k in range(modes)),
         )
         constants = np.concatenate([taylor_loops.packed(plan, basis, places), constants])
-        return ODESystem(labels, first_mode + modes, taylor_loops.address(), constants)
+        width = first_mode + modes
+        return ODESystem(labels, width, taylor_loops.address(), constants, program=plan.program)
 
     def _untraced_system(self) -> ODESystem:
         motion, width = self._motion, self._width

@@ -16,8 +16,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from frpm.autodiff.functions import PointFunction
+from frpm.autodiff.functions import DualFunction, JoinedFunction, PointFunction
+from frpm.autodiff.graph import Program
 from frpm.autodiff.kernels import compiled_for_a_point
+from frpm.autodiff.repeated import RepeatedFunction, renumbered
 from frpm.errors import ProblemError
 from frpm.forks import cached_property
 from frpm.model import returns
@@ -35,6 +37,8 @@ from frpm.model.user_function import Callables, UserFunction
 START, END = 0, 1
 PhaseEnd: TypeAlias = tuple[int, int]  # a phase's number, and START or END
 CONTINUITY = "the continuity of"  # the kind of a quantity that joins a state across two phases
+MANY_ALIKE = 3  # so many conditions that differ only in their variables share a kernel ...
+LONG = 20  # ... if they have more steps than this
 
 
 class EndsLayout:
@@ -79,6 +83,7 @@ class EndsModel:
         scalar_constraints: Their components, and the constraints that come from end values,
             continuity, times and the bounds of parameters.
         continuity_constraints: The indices of the scalar constraints that join phases.
+        time_constraints: Those of them that limit a time or a duration.
         integral_terms: For each phase, pairs of a component of its integrands and the index of a
             scalar constraint to which its integral adds.
         jumps: The slots of the jumps into each phase, by its number; under None, of those after
@@ -97,11 +102,17 @@ class EndsModel:
         self.scalar_constraints: list[ScalarConstraint] = []
         self.constraints: list[Quantity] = []
         self.continuity_constraints: list[int] = []
+        self.time_constraints: list[ScalarConstraint] = []
         self.integral_terms: list[list[tuple[int, int]]] = [[] for _ in phases]
         self.cost: Expression = ()
         self.jumps: dict[int | None, list[Slots]] = {}
+        self._add_declared()
+        self._add_times_and_parameters()
 
-        problem, names = numeric.problem, [phase.name for phase in phases]
+    def _add_declared(self) -> None:
+        """Add the jumps, the costs, and the constraints on all but times and parameters."""
+        problem, phases = self.numeric.problem, self.phases
+        names = [phase.name for phase in phases]
         self._final_jumps: Callables = ()
         for name, link in problem.links.items():
             if isinstance(link, Link) and link.jump:
@@ -120,7 +131,6 @@ class EndsModel:
                     f"link {name!r}", "end, start, p", link.function, ends, is_constraint=True
                 )
                 self._add_constraint(self._quantity(name, slots, None), link)
-        self._add_times_and_parameters()
 
     @cached_property
     def results(self) -> list[Expression]:
@@ -129,7 +139,22 @@ class EndsModel:
 
     @cached_property
     def function(self) -> PointFunction:
-        return self.traced.function(self.results, self._scheme, compiled_for_a_point)
+        """`results` with derivatives. A long condition that many ends share is compiled once."""
+        alike: dict[Program, dict[int, list[int]]] = {}  # the variables of each, by its position
+        is_worthwhile = len(self.phases) >= MANY_ALIKE and self._scheme == "dual"
+        for k, expression in enumerate(self.results if is_worthwhile else ()):
+            if (program := self.traced.program([expression])) and len(program.steps) > LONG:
+                program, read = renumbered(program)
+                alike.setdefault(program, {})[k] = read
+        parts: list[tuple[PointFunction, list[int]]] = []
+        for program, own in alike.items():
+            if len(own) >= MANY_ALIKE and "variable" in program.names:
+                one = DualFunction(program, self.numeric.parameters.constant_values)
+                parts.append((RepeatedFunction(one, list(own.values())), list(own)))
+        rest = sorted(set(range(len(self.results))).difference(*(own for _, own in parts)))
+        others = [self.results[k] for k in rest]
+        function = self.traced.function(others, self._scheme, compiled_for_a_point)
+        return JoinedFunction([(function, rest), *parts]) if parts else function
 
     def sides_of(self, row: int) -> tuple[int, int]:
         """The entries of the point that a continuity constraint joins: the earlier, the later."""
@@ -336,6 +361,7 @@ class EndsModel:
             unit, place = self.numeric.problem.time_unit, self.phases[time.phase].numeric.place
             quantity = Quantity(time.name, "the", (), unit, (value,), phase=time.phase, place=place)
             self._impose(quantity, [time.condition])
+            self.time_constraints.append(self.scalar_constraints[-1])
         for name, part in parameters.free.slices.items():
             slots = range(self.layout.first_parameter, self.traced.width)[part]
             shape, unit = parameters.free.shapes[name], parameters.units[name]
