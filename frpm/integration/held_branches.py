@@ -11,9 +11,9 @@ With the modes *held* as extra variables, the rates F(y, τ, q, m) are smooth, a
 a surface. The modes are right while every margin is positive or zero, and an *event* is where one
 turns negative. `event_search.py` locates it, and `saltation.py` carries derivatives across it.
 
-Not every surface needs this. Where the rates only have a corner, as in `abs`, `min`, `max` or a
-`frpm.Table`, first derivatives are right without an event. Nor does an event that no perturbation
-can move change any derivative, nor an exchange of rows within `np.linalg.solve`.
+Not every surface needs this. Where the rates are continuous, as in `abs`, `min`, `max` or a spline,
+first derivatives are right without an event. Nor does an event that no perturbation can move change
+any derivative, nor an exchange of rows within `np.linalg.solve`.
 """
 
 import math
@@ -24,6 +24,7 @@ from operator import or_
 from frpm.autodiff.differentiate import CACHED_MODELS
 from frpm.autodiff.graph import Graph, Operation, Program
 from frpm.autodiff.rules import COMPARISONS, JUMPING, RULES
+from frpm.tables.seams import is_seam
 
 SUBSTITUTION_DEPTH = 6  # operations, over which two branches are compared on their surface
 NOISE = 1e-15  # the rounding error of a g, relative to the magnitudes that cancel in it
@@ -144,12 +145,11 @@ def _surfaces_read(
     """By node, the bits of the surfaces that it depends on, or of those at which it may jump."""
     found = dict.fromkeys(_pivots(graph, nodes), 0)
     for node in [node for node in nodes if node not in found]:
-        name, operands, data = step = graph.steps[node]
-        if only_jumps and name == "pick" and not isinstance(data, tuple):
-            operands = ()  # a cell of one of frpm's own tables, which are all continuous
-        elif only_jumps and name == "select" and _branches_meet(graph, *operands):
+        name, operands, _ = step = graph.steps[node]
+        if only_jumps and name == "select" and _branches_meet(graph, *operands):
             operands = graph.steps[operands[0]].operands + operands[1:]
-        own = bits.get(_surface_of(step), 0) if name in JUMPING else 0
+        counts = name in JUMPING and not (only_jumps and is_seam(graph.steps, node))
+        own = bits.get(_surface_of(step), 0) if counts else 0
         found[node] = reduce(or_, (found[operand] for operand in operands), own)
     return found
 

@@ -18,6 +18,7 @@ def matrix(a, b):
         (lambda x: abs(x[0]) + np.maximum(x[1], 0) + np.minimum(x[0], 1), 0),
         (lambda x: np.where(x[0] > 0, x[0] ** 2, 0.0), 0),
         (lambda x: frpm.Table([0, 1, 2, 3, 4], [0, 1, 4, 2, 0])(x[0]), 0),
+        (lambda x: frpm.Table([0, 1, 2, 3], [0, 1, 4, 0], outside="periodic")(x[0]), 0),
         (lambda x: frpm.standard_atmosphere(x[0]).density, 0),
         (lambda x: np.linalg.solve(matrix(*x), [1, 2, 3])[0], 0),
         (lambda x: np.sign(x[0]), 1),
