@@ -169,7 +169,7 @@ class _Revision:
         """Raise `_Revised` if the attempt calls for another form."""
         form, smooth = self._form, self._smooth
         is_stuck = attempt.status in STUCK or bool(attempt.trial.model.smoothing_width)
-        if not (is_stuck or self._switching or form.corners):
+        if not (attempt.solved.has_started and (is_stuck or self._switching or form.corners)):
             return
         trajectory = smooth.restored(attempt.trajectory) if smooth else attempt.trajectory
         if not all(np.isfinite(arc.values).all() for arc in trajectory.phases):

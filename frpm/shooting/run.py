@@ -60,6 +60,10 @@ class ShootingSolution(NLPSolution):
     def restriction(self) -> float:
         return SPLINE_LOSS
 
+    @property
+    def has_started(self) -> bool:
+        return not self.start_fault
+
     def located(self, phase: int) -> frozenset[int]:
         return self.nlp.shooter.phases[phase].dynamics.located
 

@@ -122,6 +122,11 @@ class NLPSolution(ABC):
         """The share of the stake that the shape of the controls may rightly cost."""
         return 0.0
 
+    @property
+    def has_started(self) -> bool:
+        """Whether a solver could start. If not, there may be no trajectory to read."""
+        return True
+
     def located(self, phase: int) -> frozenset[int]:
         """The entries of a phase's point whose switches the method locates and differentiates."""
         return frozenset()
