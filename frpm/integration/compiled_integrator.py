@@ -38,14 +38,6 @@ TINY = 1e-300  # stands for a tolerance of zero, which would be divided by
 # to the integration's error. It is 10 times the tolerance, within these limits.
 IGNORED_TAIL = 1e-10, 1e-7
 
-# The stepper's last three arguments, for a system with no guard.
-_NOTHING = np.empty((0, 0))
-_UNGUARDED = (
-    (0, 0.0, math.inf),
-    ((0, False, np.empty(0), _NOTHING, _NOTHING), _NOTHING, np.empty(0)),
-    _NOTHING,
-)
-
 
 def integrate(
     system: ODESystem,
@@ -126,7 +118,7 @@ def integrate(
         return address, True, called.constants, points, results
 
     model = call_of(system, rates)
-    events, watch, step_modes = _UNGUARDED
+    events, watch, step_modes = (0, 0.0, math.inf), None, np.empty((0, 0))
     if guard:
         tail = np.clip(10 * rtol, *IGNORED_TAIL) * abs(edges[-1] - edges[0])
         events = count, (-1.0 if math.isfinite(ends_after) else float(tail)), float(ends_after)

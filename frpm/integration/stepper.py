@@ -161,7 +161,7 @@ def advance(
     work: np.ndarray,
     stages: np.ndarray,
     events: EventControl,
-    watch: Watch,
+    watch: Watch | None,
     step_modes: np.ndarray,
 ) -> tuple[int, int, float, int]:
     """Integrate leg by leg, and fill `arrivals`, `step_starts`, `step_legs` and `polynomials`.
@@ -172,6 +172,7 @@ def advance(
     With held modes, which need the dense output, it fills a row of `step_modes` for each step: the
     modes, a flag for each surface that was crossed at its start, and the fraction of its
     polynomial that it keeps. One more row has the flags of an event that ended the integration.
+    With no `watch`, Numba compiles a loop that leaves all of that out.
 
     Returns the status, the number of accepted steps, the time reached, and the component that is
     not finite or that limited the step size, or the surface along which the motion slides.
@@ -204,7 +205,7 @@ def advance(
 
         # A new initial value has its own modes. The method starts with the first step's rates.
         is_new, is_fresh, opened = not math.isnan(starts[leg, 0]), True, t
-        if count > 0 and is_new:
+        if watch is not None and is_new:
             if margins_at(watch, low if end > t else high, state) < 0:
                 return RAISED, taken, t, worst
             change_modes(watch, step_modes[taken], False)
@@ -216,7 +217,7 @@ def advance(
         while is_fresh or t != end:
             if is_fresh:  # at the start of a leg or at an event: change the modes, and restart
                 now, is_fresh = min(max(t, low), high), False
-                if count > 0 and abs(times[-1] - t) > ignored_tail:
+                if watch is not None and abs(times[-1] - t) > ignored_tail:
                     crossed = margins_at(watch, now, state)
                     if crossed < 0:
                         return RAISED, taken, t, worst
@@ -293,7 +294,7 @@ def advance(
                     _combine(dense, row - 1, len(nodes), stages, step, change)
                 for i in range(len(state)):
                     polynomials[taken, row, i] = change[i] if row else state[i]
-            if count > 0:
+            if watch is not None:
                 negligible = SAME_EVENT * abs(t + step - times[0])
                 within = t, step, low, high, negligible
                 theta = first_event(watch, polynomials[taken], within, change)
