@@ -60,6 +60,13 @@ class ShootingSolution(NLPSolution):
     def restriction(self) -> float:
         return SPLINE_LOSS
 
+    @property
+    def has_started(self) -> bool:
+        return not self.start_fault
+
+    def located(self, phase: int) -> frozenset[int]:
+        return self.nlp.shooter.phases[phase].dynamics.located
+
     def by_constraint(self, amounts: Scaling) -> np.ndarray:
         return self.nlp.shooter.by_function(amounts)[self.nlp.imposed]
 
@@ -89,7 +96,7 @@ def run(trial: ShootingTrial, budget: Budget) -> ShootingAttempt:
     """Solve the trial's NLP, and record each run that this takes.
 
     It is solved again if a limit that was left out turns out to matter, if the integrator steps
-    over a pulse, or if a rate jumps, which only differences of whole propagations can see.
+    over a pulse, or if an untraced rate jumps, which only differences of whole propagations see.
     """
     shooter, start = compiled(shooter_for(trial), budget), trial.start
     nlp, is_warm = ShootingNLP(shooter, trial.mesh.stencil), not isinstance(start, Guess)

@@ -130,7 +130,7 @@ def test_every_form_of_guess_and_the_surrogate():
         assert frpm.correct(SHIP, guess=guess, segments=2, tol=1e-8).iterations == 0
 
 
-def test_rates_that_jump_or_cannot_be_traced_are_differenced():
+def test_rates_that_jump_or_cannot_be_traced():
     # Rising for v/2 under gravity 2, it falls for v/4 under gravity 8.
     found = frpm.correct(ballistic(lambda t, x: 2.0 if x.v > 0 else 8.0))
     assert found.unknowns[0] == pytest.approx(4, abs=1e-8)
@@ -176,7 +176,7 @@ def test_a_guess_that_cannot_be_propagated_says_where():
     [
         (problems.get("brachistochrone"), {}, "has controls"),
         (ballistic(terminal_cost=lambda start, end, p: end.v), {}, "a cost"),
-        (ballistic(final_time=Free(guess=3)), {}, r"more unknowns \(v.initial, final_time\)"),
+        (ballistic(states={"h": State(initial=0), "v": State()}), {}, r"\(v.initial\) but no cond"),
         (ballistic(states={"h": State(initial=0), "v": State(initial=1)}), {}, "nothing is unk"),
         (SHIP, {"guess": [1, 2]}, "2 values for the unknowns lx.initial"),
         (SHIP, {"guess": [1, 2, -3]}, "guess of final_time is -3"),
