@@ -228,9 +228,10 @@ def _solved(
         start: Guess | Trajectory,
         mesh: Mesh | None,
         review: pipeline.Review | None,
+        guess: Guess | None,
     ) -> SolutionData:
         made = method.made_for(mesh, model)
-        return pipeline.solve(made, scaling, start, budget, resorts, review)
+        return pipeline.solve(made, scaling, start, budget, resorts, review, guess)
 
     with single_threaded_blas(), _solver_errors_as_problem_errors():
         if is_collocation and isinstance(start, Guess) and (flown := flown_if_absurd(model, start)):

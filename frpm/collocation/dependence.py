@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 DEGREE = 6  # of the test's mesh, whose own error must be well under ZERO_GRADIENT
-SEGMENTS = 48  # in each phase of it
+SEGMENTS = 48  # in each phase of it ...
+SHARED_SEGMENTS = 144  # ... unless many phases share this number, with at least a quarter of that
 MAX_VARIABLES = 30_000  # a larger test would take longer than the solve
 PERTURBATION = 0.05  # of each scale; unperturbed, a vehicle at rest would seem unable to steer
 MAX_STEPS = 30  # Newton steps onto the dynamics
@@ -52,9 +53,10 @@ class Dependence:
 @np.errstate(all="ignore")
 def find_dependence(model: Model, scaling: Scaling, trajectory: Trajectory) -> Dependence | None:
     """None if there is none near this trajectory, or if that cannot be told."""
-    if sum(phase.width for phase in model.phases) * DEGREE * SEGMENTS > MAX_VARIABLES:
+    segments = min(SEGMENTS, max(SHARED_SEGMENTS // len(model.phases), SEGMENTS // 4))
+    if sum(phase.width for phase in model.phases) * DEGREE * segments > MAX_VARIABLES:
         return None
-    mesh = tuple(uniform_grid(DEGREE, SEGMENTS, arc.grid.flipped) for arc in trajectory.phases)
+    mesh = tuple(uniform_grid(DEGREE, segments, arc.grid.flipped) for arc in trajectory.phases)
     nlp = Transcription(model, scaling, mesh)
     if not (constraints := _equality_constraints(nlp)):
         return None
@@ -74,7 +76,7 @@ def _equality_constraints(nlp: Transcription) -> dict[int, ConstraintPlace]:
     """The equality constraints to test, by row. One along the path is sampled at two breaks."""
     found: dict[int, ConstraintPlace] = {}
     for phase in nlp.layout.phases:
-        points = phase.grid.firsts[[SEGMENTS // 3, 2 * SEGMENTS // 3]]
+        points = phase.grid.firsts[np.array([1, 2]) * len(phase.grid.degrees) // 3]
         for k in phase.model.state_constraints:
             found |= dict.fromkeys(phase.path_rows[points, k].tolist(), (phase.model.number, k))
     for k, row in enumerate(nlp.layout.end_rows.tolist()):

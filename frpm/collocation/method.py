@@ -10,6 +10,7 @@ from frpm.collocation.kink_smoothing import sharpened, with_smoothed_kinks
 from frpm.collocation.meshes import read_mesh
 from frpm.collocation.recoveries import RECOVERIES, RESTART_BARRIER, failure_to_report
 from frpm.collocation.redundancy import DependenceWatch, without_redundant_constraints
+from frpm.collocation.revival import with_vanished_phases_revived
 from frpm.collocation.run import (
     ROUGH_TOL,
     CollocationAttempt,
@@ -97,6 +98,7 @@ class Collocation:
     def refine(
         self, attempt: CollocationAttempt, solve: SolveTrial, budget: Budget
     ) -> CollocationAttempt:
+        attempt = with_vanished_phases_revived(attempt, budget)
         if self._fixed_mesh is not None:
             attempt = reach_mesh(self._fixed_mesh, attempt, solve, budget)
             return sharpened(by_way_of_a_refined_mesh(attempt, solve, budget), budget)

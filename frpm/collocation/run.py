@@ -75,6 +75,8 @@ def run(trial: CollocationTrial, budget: Budget) -> CollocationAttempt:
     if trial.release_barrier is not None:
         times = nlp.layout.instants[nlp.layout.instants != NO_VARIABLE]
         nlp.lower[times] = nlp.upper[times] = z[times]
+    for number, least in trial.least_durations:
+        _keep_a_phase(nlp, number, least)
     result = budget.call_solver(
         trial, nlp, z, multipliers, nodes=node_count(trial.mesh), objective_unit=nlp.unscaled(1.0)
     )
@@ -90,6 +92,22 @@ def run(trial: CollocationTrial, budget: Budget) -> CollocationAttempt:
         freed = replace(trial, start=attempt.solved, release_barrier=None, max_iterations=None)
         return run(replace(freed, barrier=trial.release_barrier), budget)
     return attempt
+
+
+def _keep_a_phase(nlp: Transcription, number: int, least: float) -> None:
+    """Tighten the limit on a phase's duration, which is a constraint or a bound on its end."""
+    layout, ends, timeline = nlp.layout, nlp.model.ends, nlp.model.timeline
+    rows = [
+        row
+        for c, row in zip(ends.scalar_constraints, layout.end_rows)
+        if (c.quantity.name, c.quantity.phase) == ("duration", number) and not c.parameter_terms
+    ]
+    start, column = timeline.starts[number], layout.instants[number + 1]
+    if rows:
+        (nlp.row_lower if least > 0 else nlp.row_upper)[rows] = least / layout.row_scale[rows]
+    elif layout.instants[start] == NO_VARIABLE:
+        end = (timeline.guess[start] + least - layout.offset[column]) / layout.scale[column]
+        (nlp.lower if least > 0 else nlp.upper)[column] = end
 
 
 def _on_the_moved_mesh(

@@ -16,6 +16,7 @@ and phases.
     lifting.py         All the corners of one phase together
     exactness.py       Whether a lifted solution is one of the model
     switches.py        Where a trajectory crosses a surface on which the model jumps
+    crossing_watch.py  How those crossings change from run to run
     smooth_model.py    The model with its corners lifted, and a phase for each branch
     smooth.py          The maps to and from it, with `joining.py`
 

@@ -17,12 +17,13 @@ from frpm.equivalents.corners import SMALL_ANGLE, Angle, Corner, Fold, Norm, fac
 from frpm.equivalents.form import Form, Place, Source
 from frpm.equivalents.graphs import ORDERINGS, ModelGraph
 from frpm.model.ends_model import EndsLayout
+from frpm.solution.radau import quadrature
 from frpm.solution.trajectory import Trajectory
 
 # Distances from a corner, as shares of how far its argument may move.
 NEAR = 1e-2  # a control this near may be held there. So may states ...
-FARTHER = 5e-2  # ... if half of the nodes that are this near are that near ...
-ON = 1e-3  # ... or if a single node is this near, though the states only pass
+FARTHER = 5e-2  # ... if half of the time that they are this near they are that near ...
+ON = 1e-4  # ... or if a single node is this near, though the states only pass
 PROBE = 1e-5  # the step that tells a jump or a corner from a curve
 NOISE = 1e-12  # of a value: a smaller difference may be rounding
 PROBED_POINTS = 3
@@ -38,15 +39,20 @@ def corners_expected(source: Source, number: int) -> list[Corner]:
         return found
     points = graph.samples.copy()
     points[:, phase.algebraic] = np.clip(0.0, phase.lower, phase.upper)[phase.algebraic]
-    search, at_rest = _Search(source, number, graph.samples), graph.values(points)
+    search, at_rest = (
+        _Search(source, number, graph.samples, np.ones(len(points)), False),
+        graph.values(points),
+    )
     for norm in norms:
         square = graph.steps[norm.node].operands[0]
         floors = (
             low for k, (low, _) in graph.limits.items() if graph.results[k] in (norm.node, square)
         )
-        if not at_rest[norm.node].any() and max(floors, default=0.0) <= 0:
-            if (search.bent_by(norm := search.completed(norm, found)) < graph.first_limit).any():
-                found.append(norm)
+        if at_rest[norm.node].any() or max(floors, default=0.0) > 0:
+            continue
+        norm = search.completed(norm, found)
+        if (search.bent_by(norm) < graph.first_limit).any():  # a rate or a cost, not only a limit
+            found.append(norm)
     return found
 
 
@@ -66,10 +72,12 @@ def corners_met(
                 trajectory.free_parameters(model),
             )
             points = EndsLayout.pack(values, trajectory.instants, free)[None]
+            shares = np.ones(1)
         else:
             arc, nodes = trajectory.phases[place], trajectory.phases[place].grid.nodes
             points = trajectory.points(model, place, arc.values[nodes], arc.grid.fractions[nodes])
-        search = _Search(source, place, points, is_feasible)
+            shares = quadrature(arc.grid)
+        search = _Search(source, place, points, shares, is_feasible)
         found += [(place, corner) for corner in search.met(form.corners_in(place))]
     return found
 
@@ -82,18 +90,19 @@ class _Irregular(NamedTuple):
 
 
 class _Search:
-    """At some points of one place: a phase's nodes, or the ends' one."""
+    """At some points of one place: a phase's nodes, or the ends' one, with their shares of time."""
 
     @np.errstate(all="ignore")
     def __init__(
-        self, source: Source, place: Place, points: np.ndarray, is_feasible: bool = False
+        self,
+        source: Source,
+        place: Place,
+        points: np.ndarray,
+        shares: np.ndarray,
+        is_feasible: bool,
     ) -> None:
-        self._source, self._place, self._points, self._is_feasible = (
-            source,
-            place,
-            points,
-            is_feasible,
-        )
+        self._source, self._place = source, place
+        self._points, self._shares, self._is_feasible = points, shares, is_feasible
         self._graph = graph = source.graphs[place]
         self._values, scaling, random = (
             graph.values(points),
@@ -152,11 +161,11 @@ class _Search:
 
     def _nodes_held(self, distance: np.ndarray, size: float, reads: int) -> int:
         """How many nodes a corner may hold. `reads` has the bits of its argument's variables."""
-        near, farther = ((np.abs(distance) <= share * size).sum() for share in (NEAR, FARTHER))
+        near, farther = (np.abs(distance) <= share * size for share in (NEAR, FARTHER))
         if reads & self._graph.choices:
-            return int(near + (distance.min() < 0 < distance.max()))
-        rests = np.abs(distance).min() <= ON * size or (near > 1 and 2 * near >= farther)
-        return int(near) if rests and self._is_feasible else 0
+            return int(near.sum() + (distance.min() < 0 < distance.max()))
+        rests = near.sum() > 1 and 2 * self._shares @ near >= self._shares @ farther
+        return int(near.sum()) * self._is_feasible * (rests or np.abs(distance).min() <= ON * size)
 
     def _folds_held(self, known: Collection[Corner]) -> Iterator[tuple[int, Fold]]:
         """Each branch of the graph that may hold nodes, with their number."""

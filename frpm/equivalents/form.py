@@ -35,6 +35,7 @@ class Form:
         firmness: How often the lifting was found inexact.
         is_relaxed: Whether a norm's direction may be shorter than 1. A rough guess needs that
             room, since a unit vector that points the wrong way is hard to turn round.
+        is_on_trial: Whether the solve of another form waits, to go on if this one fails.
     """
 
     stretches: tuple[Stretches, ...]
@@ -42,6 +43,7 @@ class Form:
     corners: tuple[tuple[Place, Corner], ...] = ()
     firmness: int = 0
     is_relaxed: bool = False
+    is_on_trial: bool = False
 
     @property
     def is_held(self) -> bool:

@@ -21,7 +21,7 @@ from frpm.equivalents.smooth_model import (
     SmoothLayout,
     smooth_model,
 )
-from frpm.equivalents.switches import Stretches
+from frpm.equivalents.switches import WHOLE, Stretches
 from frpm.model.ends_model import EndsLayout
 from frpm.model.guesses import Guess
 from frpm.solution.grid import Mesh
@@ -46,9 +46,12 @@ class SmoothEquivalent(SmoothLayout):
     ) -> None:
         super().__init__(source, form)
         numeric = source.model.numeric
-        guess = self._guess(as_guess(numeric, start))
-        self.model = smooth_model(self, self._guess(numeric.guess), guess, margin)
+        guess = self.guess(as_guess(numeric, start))
+        self.model = smooth_model(self, self.guess(numeric.guess), guess, margin)
         for number, parts in enumerate(self.parts):
+            is_changed = form.corners_in(number) or form.stretches[number] != WHOLE
+            if not (is_changed or self.liftings[None].size):  # so it need not be compiled again
+                self.model.phases[parts[0]].function = source.model.phases[number].function
             for k in parts if self.liftings[number].size else ():
                 self.model.phases[k].between_nodes = partial(self._made_exact, number)
         self.start = self._warm_start(start, guess) if isinstance(start, Trajectory) else guess
@@ -58,7 +61,8 @@ class SmoothEquivalent(SmoothLayout):
         pairs = zip(given, self.edges)
         return tuple(cut_grid(grid, *ends) for grid, edges in pairs for ends in pairwise(edges))
 
-    def _guess(self, guess: Guess) -> Guess:
+    def guess(self, guess: Guess) -> Guess:
+        """A guess of the source, as one of the equivalent."""
         instants, curves, points = [guess.instants[0]], [], []
         for number, edges in enumerate(self.edges):
             start, end = self.source.model.timeline.span(number, guess.instants)

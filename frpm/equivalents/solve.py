@@ -82,6 +82,7 @@ def _until_a_run_fails(
     start: Guess | Trajectory,
     mesh: Mesh | None,
     review: Review | None,
+    guess: Guess | None,
 ) -> SolutionData:
     def impatient(attempt: Attempt[Any, Any], is_last: bool) -> None:
         if review:
@@ -89,4 +90,4 @@ def _until_a_run_fails(
         if not (attempt.converged or is_last):
             raise _FailedInTime
 
-    return solve(model, scaling, start, mesh, impatient)
+    return solve(model, scaling, start, mesh, impatient, guess)

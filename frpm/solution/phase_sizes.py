@@ -203,7 +203,8 @@ class PhaseSizes:
         if not duration < VANISHED * usual or (self.ranges > self._scale / 2)[states].any():
             return False
         multiplier = sum(abs(float(known.get(name, 0.0))) for name in ("duration", "final_time"))
-        noise = RELAXATION * usual * self._speeds + ROUNDING * self._magnitudes
+        solved_to = np.maximum(usual * self._speeds, np.minimum(self._scale, self._magnitudes))
+        noise = RELAXATION * solved_to + ROUNDING * self._magnitudes
         is_active = not duration or multiplier > ACTIVE * (self._hamiltonian_terms + by_time)
         return is_active and bool((self.missed <= self.ranges / 2 + noise).all())
 

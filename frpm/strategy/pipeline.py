@@ -107,14 +107,16 @@ class Method(Protocol[MeshT, SolvedT]):
 def solve(
     method: Method[MeshT, SolvedT],
     scaling: Scaling,
-    guess: Guess | Trajectory,
+    start: Guess | Trajectory,
     budget: Budget,
     last_resorts: Sequence[Reformulation[MeshT, SolvedT]] = (),
     review: Review | None = None,
+    guess: Guess | None = None,
 ) -> SolutionData:
     """The whole pipeline, from the guess to the assessed solution.
 
-    `last_resorts` follow the method's own reformulations. They may use another method.
+    `last_resorts` follow the method's own reformulations. They may use another method. `guess` is
+    the user's, if the start is a solution that was found from it.
     """
 
     def run_once(trial: Trial[MeshT], budget: Budget) -> Attempt[MeshT, SolvedT]:
@@ -135,7 +137,8 @@ def solve(
             attempt = method.refine(again, run, budget)
         return attempt.scanned
 
-    first = method.first_trial(scaling, guess, budget)
+    first = method.first_trial(scaling, start, budget)
+    first = replace(first, guess=guess or first.guess)
     attempt, again = run_and_refine(first), replace(first, reformulated=True)
     for reformulation in (*method.reformulations, *last_resorts):
         if attempt.falls_short and not budget.interrupted:

@@ -196,6 +196,7 @@ class Trial(Generic[MeshT]):
     # If this is given, the times are held until the trajectory is feasible, since a cost on time
     # would take the time away. A second run then frees them, and starts with this barrier.
     release_barrier: float | None = None
+    least_durations: tuple[tuple[int, float], ...] = ()  # of some phases (`collocation/revival.py`)
     mesh_stiffness: float | None = None  # if given, the mesh moves (`collocation/stretching.py`)
     recovery: str = ""  # the name of the recovery that made this trial, if one did
     note: str = ""  # for the history
@@ -232,7 +233,7 @@ class Trial(Generic[MeshT]):
         usual: dict[str, Any] = {
             "solver": self.options.first_solver, "rough_tol": 0.0, "barrier": None,
             "max_iterations": None, "release_barrier": None, "mesh_stiffness": None,
-            "recovery": "", "note": "",
+            "least_durations": (), "recovery": "", "note": "",
         }  # fmt: skip
         return replace(self, **(usual | changes))
 
