@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from PIL import Image  # Matplotlib depends on it
 
 import frpm
-from frpm.problems import boundary_value
+from frpm.problems import boundary_value, gto_geo
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -82,6 +82,14 @@ def spiral(angle: str) -> Panel:
         axes.set(xlabel="x", ylabel="y", aspect="equal", adjustable="datalim")
 
     return draw
+
+
+def many_turns(axes: Axes, solution: frpm.Solution) -> None:
+    """At the nodes, of which even samples would show too few."""
+    elements = (frpm.Equinoctial(*row) for row in zip(*(solution.state[n] for n in "pfghkL")))
+    x, y, _ = np.array([frpm.state_from_elements(e, gto_geo.MU)[0] for e in elements]).T
+    axes.plot(x, y, linewidth=0.4)
+    axes.set(xlabel="x, km", ylabel="y, km", **TO_SCALE)
 
 
 def heating(axes: Axes, solution: frpm.Solution) -> None:
@@ -161,6 +169,12 @@ PANELS: dict[str, tuple[Panel, ...]] = {
     "goddard": GODDARD,
     "goddard-three-phase": GODDARD,
     "delta-iii": (history("altitude", "altitude, m", SECONDS), history("m", "mass, kg", SECONDS)),
+    "launcher": (
+        history("altitude", "altitude, m", SECONDS),
+        curve("t", "q", SECONDS, "q, Pa", xlim=(0, 200)),
+    ),
+    "earth-mars": (TRANSFER, magnitude("T", "thrust, N", SECONDS)),
+    "gto-geo": (many_turns, history("p", "semi-latus rectum, km", SECONDS)),
     "lunar-ascent": (
         curve("x", "y", "range, ft", "altitude, ft"),
         history("theta", "thrust angle, deg", SECONDS),

@@ -92,6 +92,10 @@ class SolveFlags:
     points: Annotated[
         str | None, Option(metavar="KIND", help="flipped (the default) or standard Radau points.")
     ] = None
+    independent: Annotated[
+        str | None,
+        Option(metavar="STATE", help="Lay the mesh along this monotone state, in place of time."),
+    ] = None
     no_coarse_first: Annotated[
         bool, Option("--no-coarse-first", help="Start on the mesh that was asked for.")
     ] = False
@@ -135,6 +139,7 @@ class SolveFlags:
             max_iterations=self.max_iterations,
             time_limit=self.time_limit,
             points=self.points,
+            independent=self.independent,
             coarse_first=not self.no_coarse_first,
             interpolation=self.interpolation,
             knots=_read_fractions("--knots", self.knots),

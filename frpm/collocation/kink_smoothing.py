@@ -1,9 +1,10 @@
-"""A reformulation for a model with kinks, such as `abs` or a linear table: smooth its derivatives.
+"""The last resort for kinks that `frpm/equivalents` cannot lift: smooth the model's derivatives.
 
-Newton's method cannot settle on a kink, since the Jacobian jumps there. So the Jacobian is averaged
-over a width w, which shrinks from run to run. The values stay exact, so the trajectory is a true
-one; only its optimality is approximate. The objective J is about linear in w, and its remaining
-error is estimated as |dJ/dw|·w from the last two widths.
+Those are the kinks of a very fine table, or one across which the model rewards chatter. Newton's
+method cannot settle on a kink, since the Jacobian jumps there. So the Jacobian is averaged over a
+width w, which shrinks from run to run. The values stay exact, so the trajectory is a true one; only
+its optimality is approximate. The objective J is about linear in w, and its remaining error is
+estimated as |dJ/dw|·w from the last two widths.
 """
 
 from dataclasses import replace
@@ -52,12 +53,12 @@ def _may_help(attempt: CollocationAttempt, budget: Budget) -> bool:
     return is_stuck and is_near_a_kink(attempt)
 
 
-def is_near_a_kink(attempt: CollocationAttempt) -> bool:
+def is_near_a_kink(attempt: CollocationAttempt, in_controls: bool = False) -> bool:
     """Whether smoothing can be used, and would change the Jacobian at a node."""
     trial, model = attempt.trial, attempt.trial.model
     if not trial.is_interior_point or model.smoothing_width or model.untraced:
         return False
-    return bool(kinks_met(model, trial.scaling, attempt.trajectory, 1, WIDTHS[0]))
+    return bool(kinks_met(model, trial.scaling, attempt.trajectory, 1, WIDTHS[0], in_controls))
 
 
 def sharpened(attempt: CollocationAttempt, budget: Budget) -> CollocationAttempt:

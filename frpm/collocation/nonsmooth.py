@@ -160,9 +160,17 @@ def _largest_jumps(phase: PhaseModel, intervals: _Intervals) -> tuple[_Intervals
 
 @np.errstate(all="ignore")
 def kinks_met(
-    model: Model, scaling: Scaling, trajectory: Trajectory, least: int = 2, within: float = NEAR
+    model: Model,
+    scaling: Scaling,
+    trajectory: Trajectory,
+    least: int = 2,
+    within: float = NEAR,
+    in_controls: bool = False,
 ) -> list[str]:
-    """A clause for each phase in which `least` nodes lie on a kink, to `within` a scale."""
+    """A clause for each phase in which `least` nodes lie on a kink, to `within` a scale.
+
+    With `in_controls`, only a kink in a control counts.
+    """
     clauses = []
     for phase, solved in zip(model.phases, trajectory.phases):
         nodes = solved.grid.nodes
@@ -170,6 +178,7 @@ def kinks_met(
         points = trajectory.points(model, phase.number, values, tau)
         counts = _nodes_on_kinks(phase, points, scaling.of_point(model, phase.number), within)
         results, inputs = phase.function.jacobian_pattern
+        counts *= np.isin(inputs, phase.algebraic) | (not in_controls)
         if counts.max(initial=0) >= least:
             variable = variable_names(phase)[inputs[entry := counts.argmax()]][0]
             clauses.append(f"{phase.result_labels[results[entry]]} has a corner in {variable}")

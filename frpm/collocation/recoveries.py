@@ -163,7 +163,11 @@ RECOVERIES = (
         lambda failed: _is_cold(failed) and _may_use_ipopt(failed),
         partial(_cold_trials, degree=4, segments=10, solver="ipopt"),
     ),
-    Recovery(SMOOTHED, lambda failed: _is_warm(failed) and is_near_a_kink(failed), _smoothed),
+    Recovery(
+        SMOOTHED,
+        lambda failed: _is_warm(failed) and is_near_a_kink(failed, in_controls=True),
+        _smoothed,
+    ),
     Recovery(
         "without multipliers", _is_warm, partial(_warm_trials, change=partial(perturbed, by=NUDGE))
     ),

@@ -98,6 +98,11 @@ def _check(solution: SolutionData, given: Collection[str], name: str) -> None:
             raise ProblemError(
                 f"this solution has no sensitivities that can be trusted. {found.message}"
             )
+    if solution.settings.get("smooth_form") == "switches":
+        raise ProblemError(
+            "this solution has no sensitivities, for its model switches on a state. End a phase on "
+            "each switch, or take the difference of two solves"
+        )
     if not is_collocated(solution):
         raise ProblemError(
             "sensitivities come from a solve by collocation; solve again by that method, with "

@@ -22,8 +22,7 @@ from frpm.solution.trajectory import Trajectory
 
 # Distances from a corner, as shares of how far its argument may move.
 NEAR = 1e-2  # a control this near may be held there. So may states ...
-FARTHER = 5e-2  # ... if half of the time that they are this near they are that near ...
-ON = 1e-4  # ... or if a single node is this near, though the states only pass
+FARTHER = 5e-2  # ... if half of the time that they are this near they are that near
 PROBE = 1e-5  # the step that tells a jump or a corner from a curve
 NOISE = 1e-12  # of a value: a smaller difference may be rounding
 PROBED_POINTS = 3
@@ -165,7 +164,7 @@ class _Search:
         if reads & self._graph.choices:
             return int(near.sum() + (distance.min() < 0 < distance.max()))
         rests = near.sum() > 1 and 2 * self._shares @ near >= self._shares @ farther
-        return int(near.sum()) * self._is_feasible * (rests or np.abs(distance).min() <= ON * size)
+        return int(near.sum()) if rests and self._is_feasible else 0
 
     def _folds_held(self, known: Collection[Corner]) -> Iterator[tuple[int, Fold]]:
         """Each branch of the graph that may hold nodes, with their number."""

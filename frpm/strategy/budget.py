@@ -48,7 +48,8 @@ class Budget:
     @contextmanager
     def noting(self, note: str) -> Iterator[None]:
         """Give this note in the history to each run that has none of its own."""
-        outer, self._note = self._note, f"{self._note} {note}".strip()
+        outer = self._note
+        self._note = outer if note in outer else f"{outer} {note}".strip()
         try:
             yield
         finally:
