@@ -131,7 +131,7 @@ class _Search:
         return found + [fold for fold, _ in zip((f for f in folds if f.nodes), range(MAX_FOLDS))]
 
     def completed(self, norm: Norm, others: Collection[Corner]) -> Norm:
-        """The norm with its size, and with its terms' controls if nothing but bounds limits them."""
+        """The norm with its size, and with its terms' controls if only bounds limit them."""
         terms = np.array([factor * self._moves[node] for node, factor in norm.terms])
         norm = replace(norm, size=float(np.median(np.abs(terms).max(axis=0))))
         steps = [self._graph.steps[node] for node, _ in norm.terms]

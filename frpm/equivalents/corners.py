@@ -16,7 +16,7 @@ of Leyffer, López-Calva and Nocedal, SIAM J. Optim. 17, 2006).
 
 Where each aᵢ is a control, n·dᵢ takes that control's place. This is always exact.
 
-**An angle** θ = arccos c has an infinite slope at c = 1, and is NaN just past it. But θ² is analytic
+**An angle** θ = arccos c has an infinite slope at c = 1, and is NaN past it. But θ² is analytic
 in c, and is taken from its series. A constraint a·θ ≤ b becomes (a²θ² + b²) / 2b ≤ b, which has
 the same value and gradient on its limit, and so the same multiplier. In any other use, under a
 small angle θ₀, θ becomes
@@ -214,7 +214,7 @@ class Angle:
         return select(square < self.small**2, (square / self.small + self.small) / 2, angle)
 
     def squared_limits(self, copy: GraphCopy) -> dict[int, Scalar]:
-        """By the number of a result, the new form of each constraint that is linear in the angle."""
+        """The new form of each constraint that is linear in the angle, by its result's number."""
         graph, tape, found = copy.source, copy.tape, {}
         at = [graph.values(graph.samples, {self.node: angle})[graph.results] for angle in (0, 1, 2)]
         for k, limits in graph.limits.items():

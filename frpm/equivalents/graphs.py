@@ -72,7 +72,7 @@ class ModelGraph(Graph):
         return [k for k in found if not is_seam(self.steps, k)]
 
     def argument_and_threshold(self, condition: int) -> tuple[int, int | None]:
-        """A condition's operands. A table's knot or a constant is the second; a rounding has none."""
+        """A condition's operands, with any knot or constant second. A rounding has only one."""
         first, *second = self.steps[condition].operands
         if (
             second

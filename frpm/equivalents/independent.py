@@ -1,73 +1,54 @@
-"""A model along one of its states, L, in place of time: for a transfer of many revolutions.
+"""The maps between a model's trajectories and those along a state, L (`independent_model.py`).
 
-On a mesh in time, each revolution moves as soon as an earlier one changes, and so leaves the nodes
-that resolved it. Along the true longitude it stays where it is. With the rate ω = dL/dt, which must
-keep its sign, the time becomes a state, and every rate and integrand is divided by ω:
-
-    dx/dL = f / ω,        dt/dL = 1 / ω,        ∫ g dt = ∫ g / ω dL.
-
-So L and t change places, in the variables and in the end conditions. On the way back, with the
-Hamiltonian H̃ of the problem in L and the costate λ_t of its time,
+With the rate ω = dL/dt, the Hamiltonian H̃ of the problem in L, and the costate λ_t of its time,
 
     λ_L = −H̃,        H = −λ_t,        η = |ω|·η̃ for the density of a multiplier,
 
-and the other costates are the same. The result is sampled on Radau segments in time, which are cut
-until their polynomials agree with those in L.
+and the other costates are the same. Here H and H̃ include each integral constraint's integrand
+times its multiplier, which the Hamiltonian of a solution leaves out. The result is sampled on Radau
+segments in time, which are halved until their polynomials agree with those in L.
 """
 
 import math
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from frpm.autodiff.rules import Scalar
+from frpm.equivalents.independent_model import model_along, order_of
 from frpm.equivalents.monotone import SAMPLES, Course, courses_of, is_changed_by_a_link, position_of
 from frpm.equivalents.results import as_the_users, with_findings
 from frpm.errors import ProblemError
-from frpm.model.angles import full_turn
-from frpm.model.constraints import slot_expressions
-from frpm.model.declarations import Free
-from frpm.model.ends_model import END, START, EndsLayout
+from frpm.model.ends_model import END, START
 from frpm.model.fields import Layout
 from frpm.model.guesses import Guess
-from frpm.model.limits import End, Limits
-from frpm.model.model import Model
+from frpm.model.model import Model, as_points
 from frpm.model.phase_model import PhaseModel
-from frpm.model.restated import (
-    Function,
-    Replay,
-    RestatedEnds,
-    RestatedPhase,
-    declared_results,
-    declared_slots,
-    restated_model,
-    restated_numbers,
-)
-from frpm.model.traced_functions import Expression, TracedFunctions
 from frpm.scaling.scales import Scaling
 from frpm.solution.assessment import Finding
 from frpm.solution.data import SolutionData
-from frpm.solution.grid import GAUSS_OFFSETS, Grid
+from frpm.solution.grid import Grid
+from frpm.solution.phase_sizes import finite, hamiltonian_weights
 from frpm.solution.radau import radau_grid
-from frpm.solution.trajectory import PhaseTrajectory, Trajectory, phase_trajectory
+from frpm.solution.record import Record
+from frpm.solution.trajectory import Arrays, PhaseTrajectory, Trajectory, phase_trajectory
 from frpm.strategy.guesses import as_guess, matching_phases
 
 MORE_NODES = 2  # than a segment has in L: a polynomial in L is none in time
 MAX_CUTS = 6  # times that a segment in time is halved
 AGREEMENT = 0.1  # of the solution's own error: what sampling it in time may add ...
 LEAST_ERROR = 1e-11  # ... but it need not be under this
+STEADY = 1e-4  # of its magnitude: the least range by which a state's error is measured
 CHORD_STEPS = 6  # that find the L of a time, from the nearest of ...
 TABLE_POINTS = 16  # ... so many points in each gap between nodes
+SLOW = 0.02  # of its usual rate: a state that moves more slowly may be about to turn back
+
+STOPS = "The rate of {!r} comes near zero, so it may be no fit independent variable."
 
 
 class AlongAState:
     """The model with the state `name` for its independent variable, and the maps between the two.
-
-    The state's own place among the variables holds the time.
 
     Attributes:
         model: The new model.
@@ -75,301 +56,187 @@ class AlongAState:
     """
 
     def __init__(self, source: Model, name: str, start: Guess | Trajectory) -> None:
-        self.source, self._name = source, name
+        self._source, self._name = source, name
         self._positions = [position_of(phase, name) for phase in source.phases]
-        # By phase, the source's variables in their new order. A control with a rate limit becomes a
-        # state, and its rate a control, since that rate too is divided by ω.
-        self._orders = [np.r_[phase.integrated, phase.algebraic] for phase in source.phases]
         if is_changed_by_a_link(source, name):
             raise ProblemError(f"independent={name!r} must be continuous, but a link changes it")
-        guess = as_guess(source.numeric, start)
-        courses = courses_of(source, guess, name)
+        given, declared = as_guess(source.numeric, start), source.numeric.guess
+        courses, usual = (courses_of(source, guess, name) for guess in (given, declared))
         for phase, course in zip(source.phases, courses):
             if not course.is_monotone:
                 raise ProblemError(
                     f"independent={name!r} must only rise or only fall{phase.numeric.place}, but "
                     "along the guess its rate is zero, changes sign, or opposes its own guess"
                 )
-        declared = courses_of(source, source.numeric.guess, name)
-        is_usable = all(course.is_monotone for course in declared)
-        usual = self._guess(source.numeric.guess, declared) if is_usable else None
-        guess = self._guess(guess, courses)
-        phases = [self._phase(phase, course) for phase, course in zip(source.phases, courses)]
-        numeric = restated_numbers(source, phases, source.parameters, usual or guess, {})
-        self.model = restated_model(source, numeric, phases, self._ends(EndsLayout(numeric)), guess)
-        is_an_angle = full_turn(source.phases[0], self._positions[0]) is not None
-        self.model = replace(self.model, winds=is_an_angle and len(phases) == 1)
+        guess = self._guess(given, courses)
+        declared = self._guess(declared, usual) if all(c.is_monotone for c in usual) else guess
+        self.model = model_along(source, name, declared, guess)
         self.start = self._warm_start(start, guess) if isinstance(start, Trajectory) else guess
 
     def _guess(self, guess: Guess, courses: list[Course]) -> Guess:
-        def curve(number: int, shares: np.ndarray, tau: np.ndarray) -> np.ndarray:
-            in_time = np.interp(tau, shares, SAMPLES)
-            values, (start, end) = (
-                guess.curves[number](in_time).copy(),
-                self.source.timeline.span(number, guess.instants),
-            )
-            values[:, self._positions[number]] = start + in_time * (end - start)
-            return values[:, self._orders[number]]
+        shares = [_shares(course.values) for course in courses]
 
-        shares = [(c.values - c.values[0]) / (c.values[-1] - c.values[0]) for c in courses]
+        def curve(number: int, tau: np.ndarray) -> np.ndarray:
+            in_time = np.interp(tau, shares[number], SAMPLES)
+            start, end = self._source.timeline.span(number, guess.instants)
+            values = guess.curves[number](in_time)[:, order_of(self._source.phases[number])]
+            values[:, self._positions[number]] = start + in_time * (end - start)
+            return values
+
         instants = np.array([courses[0].values[0], *(course.values[-1] for course in courses)])
-        curves = tuple(partial(curve, *pair) for pair in enumerate(shares))
-        points = guess.points and tuple(
-            np.interp(p, SAMPLES, s) for p, s in zip(guess.points, shares)
-        )
-        return Guess(instants, guess.parameters, curves, points)
+        curves = tuple(partial(curve, number) for number in range(len(courses)))
+        points = (np.interp(own, SAMPLES, s) for own, s in zip(guess.points or (), shares))
+        return Guess(instants, guess.parameters, curves, tuple(points) or None)
 
     def _warm_start(self, start: Trajectory, guess: Guess) -> Guess | Trajectory:
-        """The start on the same segments, with its costates."""
-        arcs = matching_phases(self.source.numeric, start)
-        layouts = [phase.numeric.layout.slices for phase in self.source.phases]
+        """The start on the same segments, with its costates, if it has this model's variables."""
+        source, arcs = self._source, matching_phases(self._source.numeric, start)
+        layouts = [phase.numeric.layout.slices for phase in source.phases]
         if arcs is None or start.barrier is None or [arc.layout.slices for arc in arcs] != layouts:
             return guess
         found, free = [], guess.parameters
-        for k, (phase, arc, j) in enumerate(zip(self.source.phases, arcs, self._positions)):
-            breaks = _shares(arc.values[arc.grid.firsts, j])
-            grid = radau_grid(
-                breaks, np.maximum(arc.grid.degrees - MORE_NODES, 2), arc.grid.flipped
-            )
+        for phase, arc, j in zip(source.phases, arcs, self._positions):
+            breaks, k = _shares(arc.values[arc.grid.firsts, j]), phase.number
             if not (np.diff(breaks) > 0).all():
                 return guess
-            tau = _inverted(arc, j, grid.fractions)
-            values = arc.at(tau)
-            results = phase.function.values(
-                self.source.points(k, values, tau, as_guess(self.source.numeric, start))
-            )
-            weights = np.column_stack(list(arc.costate.values()))
-            weights = np.column_stack(
-                [
-                    arc.grid.interpolation(tau, nodes_only=True) @ weights,
-                    np.full(len(tau), self.source.sign),
-                ]
-            )
-            weights[:, j] = -np.nan_to_num(weights * results[:, : weights.shape[1]]).sum(axis=1)
+            degrees = np.maximum(arc.grid.degrees - MORE_NODES, MORE_NODES)
+            grid = radau_grid(breaks, degrees, arc.grid.flipped)
+            values = arc.at(tau := _inverted(arc, j, grid.fractions))
+            results = phase.function.values(as_points(values, tau, arc.span, free))
+            weights = hamiltonian_weights(source, replace(start, phases=tuple(arcs)), k)
+            weights = arc.grid.interpolation(tau, nodes_only=True) @ weights
+            weights[:, j] = -finite(weights * results).sum(axis=1)
             values[:, j], span = arc.times(tau), self.model.timeline.span(k, guess.instants)
-            own = phase_trajectory(self.model, k, grid, span, values[:, self._orders[k]], free)
+            own = phase_trajectory(self.model, k, grid, span, values[:, order_of(phase)], free)
+            costate = _integrated(phase).split(weights[:, : len(phase.rates)])
             density = _densities(arc, tau, 1 / np.abs(results[:, j]))
-            costate = _integrated(phase).split(weights[:, :-1])
             found.append(replace(own, costate=costate, density=density, multiplier=arc.multiplier))
-        return Trajectory(
-            tuple(found), self.source.parameters.by_name(free), start.multiplier, start.barrier
-        )
-
-    def _phase(self, phase: PhaseModel, course: Course) -> RestatedPhase:
-        source, number, j = self.source, phase.number, self._positions[phase.number]
-        state, component = phase.numeric.components[j]
-        timeline, previous = source.timeline, phase.numeric.previous
-
-        def end_at(instant: int, old: End) -> End:
-            """The old end, with limits on the time in L's place. What is implied is left out."""
-            lower, upper = (float(v[instant]) for v in (timeline.lower, timeline.upper))
-            guess = np.where(np.arange(len(old.guess)) == component, np.nan, old.guess)
-            return replace(
-                old, limits=_with_limit(old.limits, component, lower, upper), guess=guess
-            )
-
-        initial = end_at(0, state.ends[START]) if previous is None else state.ends[START]
-        clock = replace(
-            state,
-            unit="" if state.shape else source.problem.time_unit,
-            limits=_with_limit(state.limits, component, None, None),
-            ends=(initial, end_at(number + 1, state.ends[END])),
-            declared_scale=np.where(
-                np.arange(len(state.continued)) == component, np.nan, state.declared_scale
-            ),
-        )
-        own = phase.numeric.variables | {state.name: clock}
-        variables = {n: replace(v, kind="state") for n, v in own.items() if v.integrated}
-        variables |= {n: replace(v, kind="control") for n, v in own.items() if not v.integrated}
-
-        (lower, upper), (first, last) = (
-            np.clip(
-                [bound[j] for bound in phase.numeric.end_limits(side)],
-                phase.lower[j],
-                phase.upper[j],
-            )
-            for side in (START, END)
-        )
-        if course.values[-1] > course.values[0]:  # L cannot turn back
-            first = max(first, lower if previous is None else -math.inf)
-        else:
-            last = min(last, upper if previous is None else math.inf)
-        times = {"final_time": Free(lower=first, upper=last)}
-        if previous is None:
-            times["initial_time"] = Free(lower=lower, upper=upper)
-        return RestatedPhase(
-            name=phase.name,
-            source=phase,
-            after=None if previous is None else source.phases[previous].name,
-            times=times,
-            variables=variables,
-            function_of=partial(self._function_of, phase),
-            has_running_cost=bool(phase.running_cost),
-        )
-
-    def _function_of(self, phase: PhaseModel, chosen: range) -> Function:
-        j, results = self._positions[phase.number], declared_results(phase)
-        entries = np.r_[self._orders[phase.number].argsort(), phase.width : phase.traced.width]
-        entries[[j, phase.width]] = phase.width, j
-        is_per_time = chosen.start < phase.first_path_result
-        expressions = results[chosen.start : chosen.stop] + results[j : j + is_per_time]
-        evaluate = _function(phase.traced, expressions)
-
-        def function(point: Sequence[Scalar]) -> Sequence[Scalar]:
-            values = evaluate([point[k] for k in entries])
-            if not is_per_time:
-                return values
-            return [(1.0 if k == j else v) / values[-1] for k, v in zip(chosen, values)]
-
-        return function
-
-    def _ends(self, layout: EndsLayout) -> RestatedEnds:
-        ends, variables, on_the_state = self.source.ends, [], []
-        instants = [layout.variables(0, START)[self._positions[0]]]
-        for k, (order, j) in enumerate(zip(self._orders, self._positions)):
-            both = np.array([layout.variables(k, side)[order.argsort()] for side in (START, END)])
-            instants.append(both[END, j])
-            both[:, j] = layout.instant(k, START), layout.instant(k, END)
-            variables.append(both)
-            on_the_state += [int(ends.layout.variables(k, side)[j]) for side in (START, END)]
-        free = layout.first_parameter + np.arange(self.source.parameters.free.size)
-        entries = EndsLayout.pack(variables, np.array(instants), free)
-        evaluate = _function(ends.traced, [*slot_expressions(declared_slots(ends)), ()])
-        tied = [
-            c
-            for c in ends.scalar_constraints
-            if c.parameter_terms and c.expression[0][0] in on_the_state
-        ]
-        return RestatedEnds(
-            entries=entries,
-            function=lambda point: evaluate([point[k] for k in entries]),
-            also_kept=[*ends.time_constraints, *tied],
-        )
+        return replace(start, phases=tuple(found), parameter=source.parameters.by_name(free))
 
     def restored(self, found: SolutionData, scaling: Scaling) -> SolutionData:
-        """The solution in time."""
+        """The solution in time. `scaling` is that of the source."""
         error = min(found.mesh_error, found.settings["accuracy"] or math.inf)
         tolerance = max(AGREEMENT * error, LEAST_ERROR) if found.converged else math.inf
-        arcs, hamiltonians = zip(
-            *(self._in_time(found, k, tolerance) for k in range(len(self._orders)))
-        )
-        trajectory = replace(found.trajectory, phases=arcs)
+        phases = [self._in_time(found, phase, tolerance) for phase in self._source.phases]
+        trajectory = replace(found.trajectory, phases=tuple(arc for arc, _ in phases))
+        hamiltonians, settings = [h for _, h in phases], {"independent": self._name}
+        record = self._record(found)
+        if not found.verified and any(
+            self._nearly_stops(*pair) for pair in enumerate(trajectory.phases)
+        ):
+            record = with_findings(
+                record, [Finding("advice", STOPS.format(self._name), self._name)]
+            )
+        return as_the_users(self._source, scaling, trajectory, hamiltonians, record, settings)
+
+    def _nearly_stops(self, number: int, arc: PhaseTrajectory) -> bool:
+        with np.errstate(all="ignore"):
+            rates = np.diff(arc.values[:, self._positions[number]]) / np.diff(arc.grid.fractions)
+            return not (rates / np.median(rates) > SLOW).all()
+
+    def _record(self, found: SolutionData) -> Record:
+        """What it calls t is L, in its words; its findings and excursions get their true times."""
+        name, arcs, record = self._name, found.trajectory.phases, found.record
 
         def time_of(phase: str, at: float) -> float:
             k = next((k for k, arc in enumerate(arcs) if arc.name == phase), 0)
-            along = found.trajectory.phases[k]
-            return float(along.at(along.tau_at(np.array([at])))[0, self._positions[k]])
+            return float(arcs[k].at(arcs[k].tau_at(np.array([at])))[0, self._positions[k]])
 
         def reworded(finding: Finding) -> Finding:
-            message = finding.message.replace(f"state {self._name!r}", "the time")
-            message = re.sub(r"\bt = ", f"{self._name} = ", message)
+            message = finding.message.replace(f"state {name!r}", "the time")
             time = None if finding.time is None else time_of(finding.phase, finding.time)
-            return replace(finding, message=message, time=time)
+            return replace(
+                finding, message=re.sub(r"\bt = ", lambda _: f"{name} = ", message), time=time
+            )
 
-        record, assessment = found.record, found.record.assessment
+        findings = tuple(map(reworded, record.assessment.findings))
         record = replace(
             record,
-            assessment=replace(assessment, findings=tuple(map(reworded, assessment.findings))),
+            assessment=replace(record.assessment, findings=findings),
             excursions=tuple(replace(e, time=time_of(e.phase, e.time)) for e in record.excursions),
         )
-        remark = Finding("equivalent", f"The mesh was laid along {self._name!r}.", self._name)
-        settings = {"independent": self._name}
-        return as_the_users(
-            self.source,
-            scaling,
-            trajectory,
-            hamiltonians,
-            with_findings(record, [remark]),
-            settings,
-        )
+        remark = Finding("equivalent", f"The mesh was laid along {name!r}.", name)
+        return with_findings(record, [remark])
 
     @np.errstate(all="ignore")
     def _in_time(
-        self, found: SolutionData, number: int, tolerance: float
+        self, found: SolutionData, phase: PhaseModel, tolerance: float
     ) -> tuple[PhaseTrajectory, np.ndarray]:
         """One phase, with its Hamiltonian."""
-        source, arc, j = self.source, found.trajectory.phases[number], self._positions[number]
-        phase, free = source.phases[number], found.trajectory.free_parameters(source)
+        number, free = phase.number, found.trajectory.free_parameters(self._source)
+        arc, j = found.trajectory.phases[number], self._positions[number]
+        grid = _grid_in_time(arc, j, tolerance)
+        tau = _inverted(arc, j, grid.fractions)
+        values = _changed_over(arc, j, tau)[:, order_of(phase).argsort()]
+        values = np.where(phase.constant_states, values, np.clip(values, phase.lower, phase.upper))
         span = float(arc.values[0, j]), float(arc.values[-1, j])
+        own = phase_trajectory(self._source, number, grid, span, values, free)
 
-        def sampled(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """The fractions in L, and the source's variables, at these shares of the time."""
-            tau = _inverted(arc, j, shares)
-            values = arc.at(tau)
-            values[:, j] = arc.times(tau)
-            return tau, values[:, self._orders[number].argsort()]
-
-        def error_of(grid: Grid) -> np.ndarray:
-            between = grid.between(GAUSS_OFFSETS[1:2])
-            states = sampled(grid.fractions)[1][:, phase.integrated]
-            errors = np.abs(
-                grid.interpolation(between) @ states - sampled(between)[1][:, phase.integrated]
-            )
-            sizes = np.maximum(np.ptp(states, axis=0), 1e-4 * np.abs(states).max(axis=0))
-            return np.maximum.reduceat(np.nan_to_num(errors / sizes).max(axis=1), grid.firsts[:-1])
-
-        breaks = _shares(arc.values[arc.grid.firsts, j])
-        breaks = breaks if (np.diff(breaks) > 0).all() else arc.grid.breaks
-        grid = radau_grid(breaks, arc.grid.degrees + MORE_NODES, arc.grid.flipped)
-        for _ in range(MAX_CUTS if tolerance < math.inf else 0):
-            if not (is_cut := error_of(grid) > tolerance).any():
-                break
-            middles = (grid.breaks[:-1] + grid.breaks[1:])[is_cut] / 2
-            grid = radau_grid(
-                np.union1d(grid.breaks, middles), grid.degrees.repeat(1 + is_cut), grid.flipped
-            )
-        tau, values = sampled(grid.fractions)
-        values[:, ~phase.constant_states] = np.clip(values, phase.lower, phase.upper)[
-            :, ~phase.constant_states
-        ]
-        own = phase_trajectory(source, number, grid, span, values, free)
-        points = np.column_stack([values, own.point_times(), np.tile(free, (len(tau), 1))])
-        rate = phase.function.values(points)[:, j]
-        from_nodes = arc.grid.interpolation(tau, nodes_only=True)
-        costates = from_nodes @ np.column_stack(list(arc.costate.values()))
-        hamiltonian, costates[:, j] = (
-            -costates[:, j],
-            -from_nodes @ found.derived.phases[number].hamiltonian,
+        weights = hamiltonian_weights(self.model, found.trajectory, number)
+        weights = (
+            arc.grid.interpolation(tau, nodes_only=True) @ weights[:, : phase.first_path_result]
         )
-        multiplier = self._end_multipliers(phase, arc, costates[[0, -1], j])
-        density = _densities(arc, tau, np.abs(rate))
-        return replace(
-            own, costate=_integrated(phase).split(costates), density=density, multiplier=multiplier
-        ), hamiltonian
+        results = phase.function.values(as_points(values, grid.fractions, span, free))
+        terms, rate = weights * results[:, : phase.first_path_result], results[:, j]
+        costates, terms[:, j] = weights[:, : len(phase.rates)], weights[:, j]
+        hamiltonian = -costates[:, j] - terms[:, len(phase.rates) + 1 :].sum(axis=1)
+        costates[:, j] = -terms.sum(axis=1) / rate
+        # The dynamics may be singular at the noncollocated end.
+        costates = np.where(np.isfinite(costates), costates, grid.extended(costates[grid.nodes]))
+        own = replace(
+            own,
+            costate=_integrated(phase).split(costates),
+            density=_densities(arc, tau, np.abs(rate)),
+            multiplier=self._end_multipliers(phase, arc, costates[[0, -1], j]),
+        )
+        return own, hamiltonian
 
     def _end_multipliers(
         self, phase: PhaseModel, arc: PhaseTrajectory, costates: np.ndarray
-    ) -> dict[str, Any]:
+    ) -> Arrays:
         """Those of L and of the time change places. Where L is fixed, its costate gives its own."""
         state, component = phase.numeric.components[self._positions[phase.number]]
-        found = {name: np.array(value) for name, value in arc.multiplier.items()}
-        for side, sign, name in ((START, -1, "initial"), (END, 1, "final")):
-            own, of_the_state = f"{state.name}.{name}", found.pop(f"{name}_time", None)
-            values = found.pop(own, np.zeros(state.shape))
-            if self.source.timeline.is_free(phase.number) and (side == END or not phase.number):
-                found[f"{name}_time"] = np.array(values.flat[component])
+        timeline, found = self._source.timeline, {n: np.array(v) for n, v in arc.multiplier.items()}
+        ends = (START, "initial", -1, 0), (END, "final", 1, phase.number + 1)
+        for side, end, sign, instant in ends:
+            of_the_state = found.pop(f"{end}_time", sign * costates[side])
+            values = found.pop(f"{state.name}.{end}", np.zeros(state.shape))
+            if timeline.lower[instant] < timeline.upper[instant] and (instant or not phase.number):
+                found[f"{end}_time"] = np.array(values.flat[component])
             if state.ends[side].given.any():
-                values.flat[component] = (
-                    sign * costates[side] if of_the_state is None else of_the_state
-                )
-                found[own] = values
+                values.flat[component], found[f"{state.name}.{end}"] = of_the_state, values
+        if phase.numeric.declared.duration is not None and "final_time" in found:
+            found.setdefault("duration", found["final_time"])  # after a fixed start they are one
         return found
 
 
-def _function(traced: TracedFunctions, expressions: Sequence[Expression]) -> Function:
-    """The expressions as a function of a point. If they could not be traced, neither can it."""
-    if (program := traced.program(expressions)) is not None:
-        return Replay(program, traced.parameters.constant_values)
-    evaluate = traced.evaluator(expressions)
-    return lambda point: list(evaluate(np.array([[float(entry) for entry in point]]))[0])
+def _grid_in_time(arc: PhaseTrajectory, j: int, tolerance: float) -> Grid:
+    """The segments of an arc along L, cut until polynomials in time follow its states."""
+    breaks, flipped = _shares(arc.values[arc.grid.firsts, j]), arc.grid.flipped
+    breaks = breaks if (np.diff(breaks) > 0).all() else arc.grid.breaks
+    grid = radau_grid(breaks, arc.grid.degrees + MORE_NODES, flipped)
+    for _ in range(MAX_CUTS if tolerance < math.inf else 0):
+        places = grid.fractions, grid.between(np.array([0.5]))
+        states, between = (
+            _changed_over(arc, j, _inverted(arc, j, s))[:, arc.continuous] for s in places
+        )
+        sizes = np.maximum(np.ptp(states, axis=0), STEADY * np.abs(states).max(axis=0))
+        errors = finite(np.abs(grid.interpolation(places[1]) @ states - between) / sizes)
+        is_cut = np.maximum.reduceat(errors.max(axis=1), grid.firsts[:-1]) > tolerance
+        if not is_cut.any():
+            break
+        middles = (grid.breaks[:-1] + grid.breaks[1:])[is_cut] / 2
+        grid = radau_grid(
+            np.union1d(grid.breaks, middles), grid.degrees.repeat(1 + is_cut), flipped
+        )
+    return grid
 
 
-def _with_limit(limits: Limits, component: int, lower: float | None, upper: float | None) -> Limits:
-    def replaced(side: tuple[Any, ...], limit: float | None) -> tuple[Any, ...]:
-        limit = None if limit is None or math.isinf(limit) else limit
-        return (*side[:component], limit, *side[component + 1 :])
-
-    return Limits(replaced(limits.lower, lower), replaced(limits.upper, upper))
+def _changed_over(arc: PhaseTrajectory, j: int, tau: np.ndarray) -> np.ndarray:
+    """An arc's variables at these fractions, with its own independent variable in column j."""
+    values = arc.at(tau)
+    values[:, j] = arc.times(tau)
+    return values
 
 
 def _integrated(phase: PhaseModel) -> Layout:
@@ -391,14 +258,15 @@ def _inverted(arc: PhaseTrajectory, column: int, shares: np.ndarray) -> np.ndarr
     tau = first = np.interp(shares, table, places)
     for _ in range(CHORD_STEPS):
         tau = tau + first - np.interp(arc.grid.interpolation(tau) @ at_points, table, places)
-    return np.clip(tau, 0.0, 1.0)
+    # A control may jump at a break, so a node that belongs there must not miss it.
+    breaks = arc.grid.breaks[(arc.grid.breaks[1:] + arc.grid.breaks[:-1]).searchsorted(2 * tau)]
+    return np.where(np.abs(tau - breaks) < LEAST_ERROR, breaks, np.clip(tau, 0.0, 1.0))
 
 
-def _densities(arc: PhaseTrajectory, tau: np.ndarray, factors: np.ndarray) -> dict[str, np.ndarray]:
-    """The multipliers' densities at these fractions, times a factor at each. They keep their signs."""
+def _densities(arc: PhaseTrajectory, tau: np.ndarray, factors: np.ndarray) -> Arrays:
+    """The multipliers' densities at these fractions, each times a factor. They keep their signs."""
     from_nodes, found = arc.grid.interpolation(tau, nodes_only=True), {}
     for name, values in arc.density.items():
-        least, most = values.min(axis=0), values.max(axis=0)
-        sampled = np.clip(from_nodes @ values, np.minimum(2 * least, 0), np.maximum(2 * most, 0))
-        found[name] = (sampled.T * np.nan_to_num(factors)).T
+        least, most = np.minimum(2 * values.min(axis=0), 0), np.maximum(2 * values.max(axis=0), 0)
+        found[name] = (np.clip(from_nodes @ values, least, most).T * finite(factors)).T
     return found

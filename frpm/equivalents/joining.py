@@ -32,7 +32,7 @@ def cut_grid(grid: Grid, first: float, last: float) -> Grid:
 
 
 def cut(arc: PhaseTrajectory, first: float, last: float) -> tuple[Grid, dict[str, Any]]:
-    """The grid of the stretch between two fractions, and its multipliers by a trajectory's field."""
+    """The grid of the stretch between two fractions, and its multipliers, by their fields."""
     grid = cut_grid(arc.grid, first, last)
     tau, nodes = first + grid.fractions * (last - first), arc.grid.fractions[arc.grid.nodes]
     interpolation = arc.grid.interpolation(tau, nodes_only=True)

@@ -48,7 +48,10 @@ class Course(NamedTuple):
 
 
 def courses_of(model: Model, guess: Guess, name: str) -> list[Course]:
-    """By phase. Where the guess of L does not move steadily, its guessed rate is integrated."""
+    """By phase. Where the guess of L does not move steadily, its guessed rate is integrated.
+
+    Either way it is stretched to meet the limits on its ends.
+    """
     found: list[Course] = []
     for phase in model.phases:
         j, previous = position_of(phase, name), phase.numeric.previous
@@ -60,7 +63,13 @@ def courses_of(model: Model, guess: Guess, name: str) -> list[Course]:
         if not ((steps > 0).all() or (steps < 0).all()):
             steps = np.nan_to_num(rates[:-1] + rates[1:]) / 2 * np.diff(SAMPLES)
         first = values[0, j] if previous is None else found[previous].values[-1]
-        found.append(Course(first + np.append(0.0, np.cumsum(steps)), rates))
+        ends = first, first + steps.sum()
+        (first, last) = (
+            np.clip(end, *(limit[j] for limit in phase.numeric.end_limits(side)))
+            for side, end in enumerate(ends)
+        )
+        shares = np.append(0.0, np.cumsum(steps)) / (steps.sum() or np.inf)
+        found.append(Course(first + shares * (last - first), rates))
     return found
 
 

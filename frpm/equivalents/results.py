@@ -75,7 +75,7 @@ def with_findings(record: Record, findings: Iterable[Finding]) -> Record:
 def from_the_smooth_form(smooth: SmoothEquivalent, found: SolutionData) -> SolutionData:
     """The solution of a smooth equivalent, as one of its source."""
     model, arcs, record = smooth.source.model, found.trajectory.phases, found.record
-    hamiltonians, names = [], {}
+    hamiltonians, names = [], dict[str, str]()
     for phase, parts in zip(model.phases, smooth.parts):
         names |= {arcs[k].name: phase.name for k in parts}
         kept = (parts[k] for k in lasting([arcs[k] for k in parts]))

@@ -96,7 +96,8 @@ def solved_smoothly(
     budget: Budget,
 ) -> SolutionData:
     """The optimum of a model, by way of its smooth equivalent if it needs one."""
-    parts = [(part.traced, part.results) for part in (*model.phases, model.ends)]
+    parts = [(phase.traced, phase.results) for phase in model.phases]
+    parts.append((model.ends.traced, model.ends.results))
     is_traced = all(traced.is_traced(results) for traced, results in parts)
     if is_traced and any(t.may_use(results, {*JUMPING, "sqrt", "arccos"}) for t, results in parts):
         return _Revisions(Source(model, scaling), start, mesh, solve, options, budget).solved()
@@ -255,7 +256,7 @@ class _FormSolve:
         return new, fault
 
     def _try_lifting(self, stuck: AnyAttempt, trajectory: Trajectory) -> None:
-        """Solve with the corners lifted that may hold the solver. If that fails, this solve goes on."""
+        """Solve with the corners lifted that may hold the solver. If that fails, this goes on."""
         all_forms, form, smooth = self._all, self._form, self._smooth
         if not all_forms.may_lift or all_forms.budget.interrupted:
             return

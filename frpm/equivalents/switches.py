@@ -1,4 +1,4 @@
-"""Switches on a state: where a trajectory crosses a surface g(t, x, p) = 0 on which the model jumps.
+"""Switches on a state: where a trajectory crosses a surface g(t, x, p) = 0 of a jump in the model.
 
 Between two crossings the model keeps to one branch, and is smooth. So a phase is cut into
 *stretches*, each with its branch held, and each but the last ending where g = 0, at a free time.
@@ -20,6 +20,7 @@ Source: Bryson and Ho, Applied Optimal Control, section 3.6.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -185,7 +186,7 @@ class Switches:
             return float(np.nan_to_num(np.abs(after - before) / sizes).max())
 
     def strays(self, along: Along, edges: np.ndarray, held: Stretches, tolerance: float) -> bool:
-        """Whether the trajectory leaves the branches that are held, by more than this share of g."""
+        """Whether the trajectory leaves the branches that are held, by over this share of g."""
         samples = self._sampled(along, edges)
         owners = _owners(held, samples.places)
         values = np.array([[stretch.held[node] for node in self.nodes] for stretch in held])
@@ -328,7 +329,7 @@ class Switches:
                 return None
             if not (rounds_left and len(brackets)):
                 break
-            places = np.linspace(*brackets.T, PARTS + 1, axis=1)
+            places = np.linspace(brackets[:, 0], brackets[:, 1], PARTS + 1, axis=1)
             branches = self.branches(along(places.ravel())).reshape(places.shape)
         return brackets
 
@@ -339,6 +340,10 @@ def _owners(stretches: Stretches, places: np.ndarray) -> np.ndarray:
 
 def _inputs(tape: Tape, graph: ModelGraph) -> list[int]:
     return [tape.input("variable", j) for j in range(len(graph.names))]
+
+
+def _unless_nan(given: np.ndarray, own: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(given), own, given)
 
 
 def _jumping(graph: ModelGraph) -> list[int]:
@@ -365,7 +370,7 @@ def _jumping(graph: ModelGraph) -> list[int]:
     points = graph.samples[np.arange(count) % len(graph.samples)]
 
     def evaluated() -> np.ndarray:
-        overrides = {k: lambda own, v=v: np.where(np.isnan(v), own, v) for k, v in forced.items()}
+        overrides = {k: partial(_unless_nan, given) for k, given in forced.items()}
         return graph.values(points, overrides)
 
     values, sides = evaluated(), []

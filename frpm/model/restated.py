@@ -119,7 +119,7 @@ class RestatedEnds:
 
 
 class _Heading(Problem):
-    """What a restated model keeps of its problem. It has no phases, so there is nothing to check."""
+    """What a restated model keeps of its problem. It has no phases, and nothing to check."""
 
     def __post_init__(self) -> None:
         pass
@@ -133,7 +133,7 @@ def restated_numbers(
     times: Mapping[str, Any],
 ) -> NumericProblem:
     """The new problem in numbers. `times` has its own `initial_time` and `final_time`."""
-    functions: dict[object, Callable[..., object]] = {}
+    functions: dict[object, Callable[..., Any]] = {}
     declared = {phase.name: _declaration(phase, parameters, functions) for phase in phases}
     sequence = PhaseSequence(declared, True, times.get("initial_time"), times.get("final_time"))
     starts = [0 if k is None else k + 1 for k in sequence.predecessors]
@@ -176,7 +176,7 @@ def _in_time(curve: Curve, span: Span, columns: slice, times: np.ndarray) -> np.
 
 
 def _declaration(
-    phase: RestatedPhase, parameters: Parameters, functions: dict[object, Callable[..., object]]
+    phase: RestatedPhase, parameters: Parameters, functions: dict[object, Callable[..., Any]]
 ) -> Phase:
     """The phase as a user would declare it, but for its variables.
 
@@ -186,7 +186,7 @@ def _declaration(
     source, variables = phase.source, phase.variables.values()
     unread = (0.0,) * sum(len(v.continued) for v in variables if v.kind == "rate")
 
-    def wrapped(results: range, is_scalar: bool = False) -> Callable[..., object]:
+    def wrapped(results: range, is_scalar: bool = False) -> Callable[..., Any]:
         function = phase.function_of(results)
 
         def of_the_phase(t: Scalar, x: Fields, u: Fields, p: Fields) -> object:
@@ -207,14 +207,15 @@ def _declaration(
             function = functions.setdefault(key, function)
         scale = quantity.declared_scale
         scale = None if scale is None or np.isnan(scale).any() else scale
-        constraints[name] = replace(given[name], function=function, unit=quantity.unit, scale=scale)
+        changes: dict[str, Any] = {"function": function, "unit": quantity.unit, "scale": scale}
+        constraints[name] = replace(given[name], **changes)
     for added in phase.added:
         function = wrapped(range(first, first := first + len(added.lower)))
         constraints[added.name] = PathConstraint(function, lower=added.lower, upper=added.upper)
     states = sum(len(v.continued) for v in variables if v.kind == "state")
     return Phase(
-        dynamics=wrapped(range(states)),  # type: ignore[arg-type]
-        running_cost=wrapped(range(cost, cost + 1)) if phase.has_running_cost else None,  # type: ignore[arg-type]
+        dynamics=wrapped(range(states)),
+        running_cost=wrapped(range(cost, cost + 1)) if phase.has_running_cost else None,
         constraints=constraints,
         after=phase.after,
         **phase.times,
@@ -262,15 +263,11 @@ class _Ends(EndsModel):
             is_declared = any(constraint.quantity is quantity for quantity in source.constraints)
             if is_declared or any(constraint is kept for kept in restated.also_kept):
                 self._take_over(row, constraint)
-        for constraint, phase in restated.added:
-            slots, added = added[: len(constraint.lower)], added[len(constraint.lower) :]
-            expressions, limits = (
-                slot_expressions(slots),
-                Limits(constraint.lower, constraint.upper),
-            )
+        for (name, lower, upper), phase in restated.added:
+            slots, added = slot_expressions(added[: len(lower)]), added[len(lower) :]
             shape = (len(slots),) if len(slots) > 1 else ()
-            quantity = Quantity(constraint.name, "constraint", shape, "", expressions, phase=phase)
-            self._impose(quantity, limits.conditions())
+            quantity = Quantity(name, "constraint", shape, "", slots, phase=phase)
+            self._impose(quantity, Limits(lower, upper).conditions())
         for phase_model in self.phases:
             self._add_variable_ends(phase_model)
             self._add_continuity(phase_model)

@@ -107,7 +107,8 @@ def _declared_scales(samples: TrajectorySamples) -> Draft:
     scaling = Scaling(
         offsets=[middle_of_guess(values) for values in samples.values],
         variables=[np.nan_to_num(size, nan=1.0) for size in sizes.variables],
-        instant_offsets=guess.instants,
+        # The offset of a fixed time is its value in the NLP, whatever the guess says.
+        instant_offsets=np.clip(guess.instants, model.timeline.lower, model.timeline.upper),
         instants=sizes.instants,
         parameter_offsets=guess.parameters,
         parameters=np.nan_to_num(sizes.parameters, nan=1.0),

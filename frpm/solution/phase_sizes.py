@@ -80,7 +80,8 @@ def hamiltonian_weights(model: Model, trajectory: Trajectory, number: int) -> np
         weights[:, :cost] = finite(np.column_stack(list(arc.costate.values())))
         for component, row in model.ends.integral_terms[number]:
             constraint = model.ends.scalar_constraints[row]
-            owner = trajectory if constraint.quantity.phase is None else arc
+            home = constraint.quantity.phase  # the last, if a phase was cut at its switches
+            owner = trajectory if home is None else trajectory.phases[home]
             if (known := owner.multiplier.get(constraint.quantity.name)) is not None:
                 weights[:, cost + 1 + component] = np.ravel(known)[constraint.component]
     return weights
