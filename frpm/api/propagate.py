@@ -49,8 +49,9 @@ def propagate(
         final_time: Where the propagation ends. It may be before `initial_time`. With `until` it is
             the horizon, within which that event must occur.
         until: `until(t, x, u, p)`, which returns one number. The propagation ends where that first
-            crosses zero, in either direction. A zero at the start does not count. The tensors of
-            the end include the move of that instant.
+            crosses zero, in either direction. A zero at the start does not count, and a jump
+            across zero does, as where `np.arctan2` wraps. The tensors of the end include
+            the move of that instant.
         initial_time: Where it starts.
         parameters: The constants that `dynamics` reads from `p`, by name.
         order: The highest derivative, or 0 for none.

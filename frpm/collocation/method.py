@@ -98,7 +98,7 @@ class Collocation:
     def refine(
         self, attempt: CollocationAttempt, solve: SolveTrial, budget: Budget
     ) -> CollocationAttempt:
-        attempt = with_vanished_phases_revived(attempt, budget)
+        attempt = with_vanished_phases_revived(attempt, solve, budget)
         if self._fixed_mesh is not None:
             attempt = reach_mesh(self._fixed_mesh, attempt, solve, budget)
             return sharpened(by_way_of_a_refined_mesh(attempt, solve, budget), budget)

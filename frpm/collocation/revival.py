@@ -2,53 +2,73 @@
 
 From a crude guess a short phase, such as an insertion burn, is easily squeezed out while the solver
 looks for a feasible trajectory. The rest then adapts to its absence, and the result is a poor local
-optimum. So such a phase is given back a part of its guessed duration for one run, and is then free
-again. The better of the two solutions goes on.
+optimum. A rocket that is to end at rest may likewise never leave its pad. So such a phase is given
+back a part of its guessed duration for one run, and is then free again. The better of the two
+solutions goes on.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from frpm.collocation.run import MAX_COLD_ITERATIONS, ROUGH_TOL, CollocationAttempt, run, warm_trial
+from frpm.collocation.run import (
+    MAX_COLD_ITERATIONS,
+    ROUGH_TOL,
+    CollocationAttempt,
+    SolveTrial,
+    run,
+    warm_trial,
+)
 from frpm.model.guesses import Guess
+from frpm.scaling.rules import choose_scaling
+from frpm.solution.assessment import Finding
 from frpm.strategy.budget import Budget
 from frpm.strategy.optimality import is_better
 
 VANISHED = 1e-2  # of its guessed duration, in a solution that may be only a rough one
+NOTHING = 1e-6  # of its guessed duration: no guess is so much too long
 KEPT = 0.5  # of its guessed duration: the least that a revived phase lasts, for one run
 BARRIER = 1e-3  # of both runs, in which the other phases have far to move
 KEEPING = "with a vanished phase kept"
 REVIVED = "with a phase that had vanished given its time back"
+NEVER_MOVES = (
+    "The duration has shrunk to nothing, and no longer trajectory was found to compare that with. "
+    "Give the duration a lower bound."
+)
 
 
-def with_vanished_phases_revived(first: CollocationAttempt, budget: Budget) -> CollocationAttempt:
+def with_vanished_phases_revived(
+    first: CollocationAttempt, solve: SolveTrial, budget: Budget
+) -> CollocationAttempt:
     """`first` is the attempt on the first mesh. This is tried once, in a solve from a guess."""
     trial, timeline = first.trial, first.trial.model.timeline
-    may_retry = (
-        isinstance(trial.guess, Guess) and trial.options.coarse_first and trial.is_interior_point
-    )
+    may_retry = trial.options.coarse_first and trial.is_interior_point
     is_new = (
         all(step.note != KEEPING for step in budget.history)
         and REVIVED not in budget.retries.values()
     )
-    if not (first.converged and len(trial.mesh) > 1 and may_retry and is_new):
+    if not (first.converged and may_retry and is_new and isinstance(trial.guess, Guess)):
         return first
     guessed = np.array([np.diff(timeline.span(k))[0] for k in range(len(trial.mesh))])
     found = np.array([arc.duration for arc in first.trajectory.phases])
     vanished = np.flatnonzero(np.abs(found) < VANISHED * np.abs(guessed)).tolist()
-    least = tuple((k, KEPT * float(guessed[k])) for k in vanished)
-    if not least:
+    never_moves = (np.abs(found) < NOTHING * np.abs(guessed)).all()
+    if not (never_moves or 0 < len(vanished) < len(found)):  # the guess may be far too long
         return first
-    first_run, warm = len(budget.history), warm_trial(trial, first, trial.mesh, ROUGH_TOL, BARRIER)
-    held = run(
-        replace(warm, least_durations=least, max_iterations=MAX_COLD_ITERATIONS, note=KEEPING),
-        budget,
-    )
-    if not held.converged or budget.interrupted:
-        return first
-    freed = run(warm_trial(trial, held, trial.mesh, trial.rough_tol), budget)
-    if not is_better(freed, first):
-        return first
-    budget.mark_as_retry(first_run, REVIVED)
-    return freed
+    first_run, least = len(budget.history), tuple((k, KEPT * float(guessed[k])) for k in vanished)
+    warm = warm_trial(trial, first, trial.mesh, ROUGH_TOL, BARRIER)
+    keeping = replace(warm, least_durations=least, max_iterations=MAX_COLD_ITERATIONS, note=KEEPING)
+    if never_moves:  # then nothing is left to start from, or to take scales from
+        scaling = choose_scaling(trial.model, trial.guess)
+        other = solve(replace(keeping, start=trial.guess, scaling=scaling, barrier=None))
+    else:
+        other = run(keeping, budget)
+    if other.converged and not budget.interrupted:
+        free = replace(other.trial, least_durations=())
+        other = run(warm_trial(free, other, trial.mesh, trial.rough_tol), budget)
+        if is_better(other, first):
+            budget.mark_as_retry(first_run, REVIVED)
+            return other
+    if never_moves and not other.converged:
+        return first.with_finding(Finding("not_optimal", NEVER_MOVES))
+    return first

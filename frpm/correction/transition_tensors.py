@@ -158,8 +158,8 @@ class Propagation:
         if at_event is None:
             raise ProblemError(
                 f"until does not cross zero from t = {self.initial_time:g} to final_time = "
-                f"{self._horizon:g}. Give a further final_time, or leave out until to see the "
-                "trajectory"
+                f"{self._horizon:g}. It must return a number that changes sign, such as x.h and "
+                "not x.h < 0. Give a further final_time, or leave out until to see the trajectory"
             )
         self._final_series, tau = at_event[:-1], at_event[-1]
         # t = t0 + τ·(horizon - t0), where τ is a series and t0 is linear in the variables.

@@ -10,6 +10,7 @@ import numpy as np
 
 from frpm.collocation.assessment import NOTABLE_JUMP
 from frpm.equivalents.form import Form, Source
+from frpm.equivalents.resting import better_slide
 from frpm.equivalents.smooth import SmoothEquivalent
 from frpm.equivalents.switches import BRIEFEST, WHOLE, Along, Stretch, Stretches, without_vanished
 from frpm.model.guesses import Guess
@@ -108,6 +109,13 @@ class CrossingWatch:
                 slides.append(self._slide_after(stretch, k, along, RIDES))
         return slides
 
+    def passed_up(self, found: SolutionData) -> list[Finding]:
+        """The first slide in each phase that would improve a solution of the source."""
+        model, switches = self._source.model, self._source.switches
+        numbers = self.phases if found.verified and model.has_cost else []
+        slides = (better_slide(model, found.trajectory, k, switches[k]) for k in numbers)
+        return [slide for slide in slides if slide]
+
     def _along(self, guess: Guess, number: int) -> Along:
         return lambda tau: self._source.model.points(number, guess.curves[number](tau), tau, guess)
 
@@ -125,7 +133,7 @@ class CrossingWatch:
     def _slide_after(self, stretch: Stretch, number: int, along: Along, why: str) -> Finding:
         assert stretch.crossing is not None
         phase = self._source.model.phases[number]
-        name = self._source.graphs[number].label([stretch.crossing.node])
+        name = self._source.switches[number].label(stretch.crossing.node)
         time = float(along(np.array([stretch.end]))[0, phase.width])
         message = SLIDES.format(repr(name), instant(time), phase.numeric.place, why)
         return Finding("sliding", message, name, phase.name, time)

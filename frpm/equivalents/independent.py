@@ -18,7 +18,7 @@ import numpy as np
 
 from frpm.equivalents.independent_model import model_along, order_of
 from frpm.equivalents.monotone import SAMPLES, Course, courses_of, is_changed_by_a_link, position_of
-from frpm.equivalents.results import as_the_users, with_findings
+from frpm.equivalents.results import as_the_users, revised, with_findings
 from frpm.errors import ProblemError
 from frpm.model.ends_model import END, START
 from frpm.model.fields import Layout
@@ -121,18 +121,10 @@ class AlongAState:
         trajectory = replace(found.trajectory, phases=tuple(arc for arc, _ in phases))
         hamiltonians, settings = [h for _, h in phases], {"independent": self._name}
         record = self._record(found)
-        if not found.verified and any(
-            self._nearly_stops(*pair) for pair in enumerate(trajectory.phases)
-        ):
-            record = with_findings(
-                record, [Finding("advice", STOPS.format(self._name), self._name)]
-            )
-        return as_the_users(self._source, scaling, trajectory, hamiltonians, record, settings)
-
-    def _nearly_stops(self, number: int, arc: PhaseTrajectory) -> bool:
-        with np.errstate(all="ignore"):
-            rates = np.diff(arc.values[:, self._positions[number]]) / np.diff(arc.grid.fractions)
-            return not (rates / np.median(rates) > SLOW).all()
+        restored = as_the_users(self._source, scaling, trajectory, hamiltonians, record, settings)
+        if restored.verified or not nearly_stops(self._source, trajectory, self._name):
+            return restored
+        return revised(restored, [Finding("advice", STOPS.format(self._name), self._name)])
 
     def _record(self, found: SolutionData) -> Record:
         """What it calls t is L, in its words; its findings and excursions get their true times."""
@@ -208,6 +200,16 @@ class AlongAState:
         if phase.numeric.declared.duration is not None and "final_time" in found:
             found.setdefault("duration", found["final_time"])  # after a fixed start they are one
         return found
+
+
+@np.errstate(all="ignore")
+def nearly_stops(model: Model, trajectory: Trajectory, name: str) -> bool:
+    """Whether this state's rate falls far below its usual one, somewhere on a trajectory."""
+    for phase, arc in zip(model.phases, trajectory.phases):
+        rates = np.diff(arc.values[:, position_of(phase, name)]) / np.diff(arc.grid.fractions)
+        if not (rates / np.median(rates) > SLOW).all():
+            return True
+    return False
 
 
 def _grid_in_time(arc: PhaseTrajectory, j: int, tolerance: float) -> Grid:

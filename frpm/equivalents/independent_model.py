@@ -60,7 +60,7 @@ def model_along(source: Model, name: str, declared: Guess, start: Guess) -> Mode
                 after=None if previous is None else source.phases[previous].name,
                 times=_limits_of_the_state(phase, j, rises=last > first),
                 variables=_variables(source, phase, j),
-                function_of=partial(_per_unit_of_the_state, phase, j),
+                function_of=partial(_per_unit_of_the_state, phase, j, np.sign(last - first)),
                 has_running_cost=bool(phase.running_cost),
             )
         )
@@ -123,8 +123,12 @@ def _with_limit(limits: Limits, component: int, lower: float, upper: float) -> L
     return Limits(replaced(limits.lower, lower), replaced(limits.upper, upper))
 
 
-def _per_unit_of_the_state(phase: PhaseModel, j: int, chosen: range) -> Function:
-    """These of the phase's results: divided by ω, unless they are path constraints."""
+def _per_unit_of_the_state(phase: PhaseModel, j: int, sign: float, chosen: range) -> Function:
+    """These of the phase's results: divided by ω, unless they are path constraints.
+
+    1/ω is written so that it is NaN where ω has lost its `sign`. A step of the solver across the
+    pole, to where time runs backward, is then cut short.
+    """
     results, is_per_time = declared_results(phase), chosen.start < phase.first_path_result
     evaluate = _function(
         phase.traced, results[chosen.start : chosen.stop] + [results[j]] * is_per_time
@@ -136,7 +140,8 @@ def _per_unit_of_the_state(phase: PhaseModel, j: int, chosen: range) -> Function
         values = evaluate([point[k] for k in entries])
         if not is_per_time:
             return values
-        return [(1.0 if k == j else value) / values[-1] for k, value in zip(chosen, values)]
+        pace = float(sign) * np.exp(-np.log(float(sign) * values[-1]))
+        return [pace if k == j else value * pace for k, value in zip(chosen, values)]
 
     return function
 

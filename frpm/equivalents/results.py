@@ -15,8 +15,10 @@ from frpm.solution.assessment import Finding, assess
 from frpm.solution.data import SolutionData
 from frpm.solution.derived_outputs import derived_outputs
 from frpm.solution.record import Record, Settings
+from frpm.solution.sizes import solution_sizes
 from frpm.solution.trajectory import Trajectory
 from frpm.solution.trajectory_checks import missing_roots, table_overruns
+from frpm.solution.verification import unmet_end_conditions
 
 
 def as_the_users(
@@ -38,6 +40,9 @@ def as_the_users(
     kept = {name: value for name, value in record.settings.items() if name != "constant_pieces"}
     unseen = list(table_overruns(model, trajectory))  # they need the user's own functions
     unseen += missing_roots(model, trajectory) if record.assessment.converged else []
+    if record.assessment.verified:  # the equivalent's verdict says nothing of the way back
+        unmet = unmet_end_conditions(model, solution_sizes(model, scaling, trajectory), trajectory)
+        unseen += [Finding("accuracy", f"In the model as written, {miss}.") for miss in unmet]
     record = replace(
         with_findings(record, unseen),
         unit=model.units,
@@ -91,6 +96,7 @@ def from_the_smooth_form(smooth: SmoothEquivalent, found: SolutionData) -> Solut
         record,
         assessment=replace(record.assessment, findings=(*findings, _remark(smooth))),
         excursions=tuple(replace(e, phase=names.get(e.phase, e.phase)) for e in excursions),
+        objective_error=record.objective_error + smooth.cost_of_margins(found.trajectory),
     )
     settings: dict[str, Any] = {"smooth_form": "switches" if smooth.form.is_held else "corners"}
     if "damped" in record.settings:

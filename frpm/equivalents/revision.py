@@ -100,7 +100,10 @@ def solved_smoothly(
     parts.append((model.ends.traced, model.ends.results))
     is_traced = all(traced.is_traced(results) for traced, results in parts)
     if is_traced and any(t.may_use(results, {*JUMPING, "sqrt", "arccos"}) for t, results in parts):
-        return _Revisions(Source(model, scaling), start, mesh, solve, options, budget).solved()
+        revisions = _Revisions(Source(model, scaling), start, mesh, solve, options, budget)
+        found = revisions.solved()
+        slides = revisions.crossings.passed_up(found)
+        return revised(found, slides) if slides else found
     return solve(model, scaling, start, mesh, None, None)
 
 
@@ -182,7 +185,7 @@ class _FormSolve:
             found = self._solved_smoothly()
         if found.verified:
             raise _Solved(found)
-        if found.converged and self._smooth and not self._fault:
+        if self._has_converged and self._smooth and not self._fault:
             all_forms.candidates.append(found)
         return found
 

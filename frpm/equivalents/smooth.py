@@ -16,6 +16,7 @@ from frpm.equivalents.joining import cut, cut_grid, joined, lasting
 from frpm.equivalents.smooth_model import (
     AVOIDANCE,
     BOUNDS,
+    CLEARANCE,
     CORNERS,
     CROSSING,
     SmoothLayout,
@@ -25,6 +26,7 @@ from frpm.equivalents.switches import WHOLE, Stretches
 from frpm.model.ends_model import EndsLayout
 from frpm.model.guesses import Guess
 from frpm.solution.grid import Mesh
+from frpm.solution.radau import quadrature
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory, phase_trajectory
 from frpm.strategy.guesses import as_guess, matching_phases
 
@@ -45,7 +47,7 @@ class SmoothEquivalent(SmoothLayout):
         self, source: Source, form: Form, start: Guess | Trajectory, margin: float
     ) -> None:
         super().__init__(source, form)
-        numeric = source.model.numeric
+        numeric, self._margin = source.model.numeric, margin
         guess = self.guess(as_guess(numeric, start))
         self.model = smooth_model(self, self.guess(numeric.guess), guess, margin)
         for number, parts in enumerate(self.parts):
@@ -128,6 +130,17 @@ class SmoothEquivalent(SmoothLayout):
         lengths = np.cumsum([abs(trajectory.phases[k].duration) for k in self.parts[number]])
         ends = lengths / lengths[-1] if lengths[-1] > 0 else self.edges[number][1:]
         return tuple(replace(s, end=end) for s, end in zip(self.form.stretches[number], ends))
+
+    def cost_of_margins(self, trajectory: Trajectory) -> float:
+        """What it costs, by the multipliers, to end past each surface and to keep clear of some."""
+        stretches, cost = (s for own in self.form.stretches for s in own), 0.0
+        for stretch, arc in zip(stretches, trajectory.phases):
+            if stretch.crossing and CROSSING in arc.multiplier:
+                cost += stretch.crossing.size * np.abs(arc.multiplier[CROSSING]).sum()
+            if AVOIDANCE in arc.density:
+                weights = abs(arc.duration) * quadrature(arc.grid)
+                cost += CLEARANCE * np.sum(weights @ np.abs(arc.density[AVOIDANCE][arc.grid.nodes]))
+        return float(self._margin * cost)
 
     def restored(self, trajectory: Trajectory) -> Trajectory:
         """A trajectory of the equivalent, in the source's variables and phases."""

@@ -1,6 +1,6 @@
 """Choose the independent variable of a solve; `revision.py` then chooses the rest of its form.
 
-the user names a state             along that state
+the user names a state             along that state; if it nearly stops, along time from there
 an angle turns ten times or more   along it, and if that fails, along time
 an angle turns three times         along time, until a run fails; then along the angle
 otherwise, or on a given mesh      along time
@@ -10,7 +10,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from frpm.equivalents.independent import AlongAState
+from frpm.equivalents.independent import AlongAState, nearly_stops
 from frpm.equivalents.monotone import winding_state
 from frpm.equivalents.results import revised
 from frpm.equivalents.revision import SolveModel, solved_smoothly
@@ -21,6 +21,7 @@ from frpm.scaling.scales import Scaling
 from frpm.solution.assessment import Finding
 from frpm.solution.data import SolutionData
 from frpm.solution.grid import Mesh
+from frpm.solution.ranking import is_better_solution
 from frpm.solution.trajectory import Trajectory
 from frpm.strategy.budget import Budget
 from frpm.strategy.guesses import as_guess
@@ -47,6 +48,7 @@ def solved(
 ) -> SolutionData:
     """The optimum of the user's model. `solve` runs the pipeline on it, or on an equivalent."""
     smoothly = partial(solved_smoothly, mesh=mesh, options=options, budget=budget)
+    impatiently = partial(_until_a_run_fails, solve)
 
     def along(name: str) -> SolutionData:
         other = AlongAState(model, name, start)
@@ -57,7 +59,16 @@ def solved(
             return other.restored(smoothly(other.model, own, other.start, solve=solve), scaling)
 
     if (given := options.given.get("independent")) not in (None, "t"):
-        return along(str(given))
+        found = along(str(given))
+        if found.converged and nearly_stops(model, found.trajectory, str(given)):
+            with (
+                suppress(_FailedInTime),
+                budget.noting("along time, where the state may turn back"),
+            ):
+                free = smoothly(model, scaling, found.trajectory, solve=impatiently)
+                if free.verified and is_better_solution(free, found):
+                    return free
+        return found
     in_time = partial(smoothly, model, scaling, start)
     winding = None if given else winding_state(model, as_guess(model.numeric, start))
     if winding is None or options.method != "collocation":
@@ -68,7 +79,7 @@ def solved(
         return found if found.verified else revised(found, [Finding("advice", advice, name)])
     if turns < MANY_TURNS:
         with suppress(_FailedInTime):
-            found = in_time(solve=partial(_until_a_run_fails, solve))
+            found = in_time(solve=impatiently)
             if found.verified or budget.interrupted:
                 return found
     found = along(name)

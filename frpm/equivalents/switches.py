@@ -35,6 +35,7 @@ from frpm.forks import cached_property
 from frpm.model.phase_model import PhaseModel
 from frpm.solution.features import program_features
 from frpm.solution.grid import gauss_points
+from frpm.solution.phase_sizes import finite
 from frpm.solution.staircases import ROUNDINGS
 
 MAX_STRETCHES = 400  # in a phase. More crossings than this are chatter, or a fine staircase
@@ -173,16 +174,25 @@ class Switches:
         return self._numbered(self._evaluated(points)[0])
 
     def largest_jump(self, along: Along, edges: np.ndarray) -> float:
-        """Of any result on this trajectory, relative to that result's largest magnitude."""
+        """Of any result on this trajectory, relative to that result's largest magnitude.
+
+        A surface on which the phase starts or ends counts too.
+        """
         samples = self._sampled(along, edges)
-        if (brackets := self._brackets(along, samples)) is None or not len(brackets):
+        if (brackets := self._brackets(along, samples)) is None:
+            return 0.0
+        ends, inside = along(np.array([0.0, 1.0])), along(np.array([BRIEFEST, 1 - BRIEFEST]))
+        outside = 2 * ends - inside
+        is_on = self.branches(inside) != self.branches(outside)
+        if not (len(brackets) or is_on.any()):
             return 0.0
         with np.errstate(all="ignore"):
-            before, after, usual = (
-                self._phase.function.values(along(places))
-                for places in (*brackets.T, samples.places)
+            usual = self._phase.function.values(along(samples.places))
+            before, after = (
+                self._phase.function.values(np.vstack([along(np.r_[0.0, own])[1:], side[is_on]]))
+                for own, side in zip(brackets.T, (inside, outside))
             )
-            sizes = np.fmax.reduce(np.abs(np.vstack([before, after, usual])), axis=0)
+            sizes = finite(np.abs(np.vstack([before, after, usual]))).max(axis=0)
             return float(np.nan_to_num(np.abs(after - before) / sizes).max())
 
     def strays(self, along: Along, edges: np.ndarray, held: Stretches, tolerance: float) -> bool:
@@ -251,6 +261,24 @@ class Switches:
             if back < here < onward:
                 return first
         return None
+
+    def approach(
+        self, points: np.ndarray, rates: np.ndarray, duration: float
+    ) -> tuple[int, np.ndarray]:
+        """The condition between the two halves of the points, and how fast each side nears it.
+
+        The states move at these rates, in a phase of this duration. The speeds are by half and row.
+        """
+        (values, gaps), phase, moved = self._evaluated(points), self._phase, points.copy()
+        j = int((values[0] != values[-1]).argmax())
+        moved[:, phase.integrated] += STEP * duration * rates
+        moved[:, phase.width] += STEP * duration
+        speeds = np.sign(gaps[:, j]) * (gaps[:, j] - self._evaluated(moved)[1][:, j])
+        return self.nodes[j], speeds.reshape(2, -1)
+
+    def label(self, node: int) -> str:
+        """The names of the variables that a condition reads."""
+        return self._graph.label([node])
 
     def riding(self, along: Along, stretches: Stretches, tolerance: float) -> Stretch | None:
         """The first stretch after whose crossing the motion keeps to the surface by its controls.

@@ -82,6 +82,7 @@ class EndsModel:
         constraints: The declared boundary, integral and link constraints.
         scalar_constraints: Their components, and the constraints that come from end values,
             continuity, times and the bounds of parameters.
+        declared_rows: The indices of the scalar constraints that are such components.
         continuity_constraints: The indices of the scalar constraints that join phases.
         time_constraints: Those of them that limit a time or a duration.
         integral_terms: For each phase, pairs of a component of its integrands and the index of a
@@ -101,6 +102,7 @@ class EndsModel:
         self.layout, self.traced = EndsLayout(numeric), TracedFunctions(numeric.parameters, samples)
         self.scalar_constraints: list[ScalarConstraint] = []
         self.constraints: list[Quantity] = []
+        self.declared_rows: list[int] = []
         self.continuity_constraints: list[int] = []
         self.time_constraints: list[ScalarConstraint] = []
         self.integral_terms: list[list[tuple[int, int]]] = [[] for _ in phases]
@@ -238,7 +240,9 @@ class EndsModel:
         quantity = with_limits(quantity, declared, self.numeric.parameters.lookup, like)
         assert quantity.limits is not None
         self.constraints.append(quantity)
+        first = len(self.scalar_constraints)
         self._impose(quantity, quantity.limits.conditions())
+        self.declared_rows += range(first, len(self.scalar_constraints))
 
     def _impose(self, quantity: Quantity, conditions: Iterable[Condition]) -> None:
         self.scalar_constraints += constraints_on(quantity, conditions, self.layout.first_parameter)

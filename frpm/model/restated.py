@@ -260,8 +260,9 @@ class _Ends(EndsModel):
             if target is not None:  # those after the last phase are part of the functions already
                 self.jumps[self._sources.index(target)] = [self._moved_jump(j) for j in jumps]
         for row, constraint in enumerate(source.scalar_constraints):
-            is_declared = any(constraint.quantity is quantity for quantity in source.constraints)
-            if is_declared or any(constraint is kept for kept in restated.also_kept):
+            if row in source.declared_rows or any(
+                constraint is kept for kept in restated.also_kept
+            ):
                 self._take_over(row, constraint)
         for (name, lower, upper), phase in restated.added:
             slots, added = slot_expressions(added[: len(lower)]), added[len(lower) :]
@@ -292,5 +293,6 @@ class _Ends(EndsModel):
             constraint, quantity=quantity, expression=self._moved(constraint.expression)
         )
         self.scalar_constraints.append(moved)
+        self.declared_rows.append(here)  # so that a restatement of this model keeps it too
         for terms, source in zip(self.integral_terms, self._sources):
             terms += [(part, here) for part, to in self._source.integral_terms[source] if to == row]

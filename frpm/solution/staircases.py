@@ -24,6 +24,7 @@ from frpm.solution.assessment import Finding
 from frpm.solution.phase_sizes import ROUNDING, evenly_spread, hamiltonian_weights
 from frpm.solution.sizes import SolutionSizes
 from frpm.solution.trajectory import Trajectory
+from frpm.tables.seams import is_wrap
 
 ROUNDINGS = ("floor", "rint")
 # How far a variable is moved, in its size or scale. A model that rounds has steps everywhere, while
@@ -137,7 +138,8 @@ def _end_names(model: Model) -> list[str]:
 def _rounded_inputs(program: Program | None) -> list[int]:
     graph = Graph()
     nodes = graph.load(program.steps if program else ())
-    return [j for k in nodes if graph.steps[k].name in ROUNDINGS for j in graph.variables_of(k)]
+    rounded = (k for k in nodes if graph.steps[k].name in ROUNDINGS and not is_wrap(graph.steps, k))
+    return [j for k in rounded for j in graph.variables_of(k)]
 
 
 def roundings(model: Model) -> Iterator[Finding]:

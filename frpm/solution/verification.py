@@ -109,7 +109,7 @@ def verify(
         sizes = solution_sizes(model, scaling, trajectory)
     except Exception as raised:  # the user's functions may raise anything
         return _failed(f"the model raised {raised!r}")
-    unmet = _unmet_end_conditions(model, sizes, trajectory) if check_ends else []
+    unmet = unmet_end_conditions(model, sizes, trajectory) if check_ends else []
     try:
         propagation = IndependentPropagation(model, sizes, trajectory)
         unbroken = _judged(model, propagation, unmet, restarted=False)
@@ -164,7 +164,7 @@ def _judged(
     return Verification(not faults, message, Named(errors, "state"), limits, restarted, history)
 
 
-def _unmet_end_conditions(model: Model, sizes: SolutionSizes, trajectory: Trajectory) -> list[str]:
+def unmet_end_conditions(model: Model, sizes: SolutionSizes, trajectory: Trajectory) -> list[str]:
     """A phrase for each final value, or boundary, link or integral constraint, that is violated.
 
     A propagation that follows the solution proves little if the solution misses its target.

@@ -185,6 +185,7 @@ class Trial(Generic[MeshT]):
     damped: Damped = frozenset()
     calmed: tuple[Calmed, ...] = ()
     acceptable_steps: int = ACCEPTABLE_STEPS  # as in `SolverSettings`
+    least_durations: tuple[tuple[int, float], ...] = ()  # of some phases (`collocation/revival.py`)
     reformulated: bool = False  # whether a reformulation began this solve
     start: Guess | Trajectory | NLPSolution  # all but a guess warm-start the multipliers too
 
@@ -196,7 +197,6 @@ class Trial(Generic[MeshT]):
     # If this is given, the times are held until the trajectory is feasible, since a cost on time
     # would take the time away. A second run then frees them, and starts with this barrier.
     release_barrier: float | None = None
-    least_durations: tuple[tuple[int, float], ...] = ()  # of some phases (`collocation/revival.py`)
     mesh_stiffness: float | None = None  # if given, the mesh moves (`collocation/stretching.py`)
     recovery: str = ""  # the name of the recovery that made this trial, if one did
     note: str = ""  # for the history
@@ -233,7 +233,7 @@ class Trial(Generic[MeshT]):
         usual: dict[str, Any] = {
             "solver": self.options.first_solver, "rough_tol": 0.0, "barrier": None,
             "max_iterations": None, "release_barrier": None, "mesh_stiffness": None,
-            "least_durations": (), "recovery": "", "note": "",
+            "recovery": "", "note": "",
         }  # fmt: skip
         return replace(self, **(usual | changes))
 

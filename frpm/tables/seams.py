@@ -17,7 +17,7 @@ from frpm.autodiff.tracing.tracer import Tracer
 from frpm.tables.lookup import TableEntries
 
 
-class Seams(TableEntries):
+class Marks(TableEntries):
     """Entries that mark whatever is compared with them, or divided by them and rounded."""
 
     __slots__ = ()
@@ -27,6 +27,18 @@ class Seams(TableEntries):
         if isinstance(x, Tracer):
             index = Tracer(x.tape, x.tape.node_of(index))
         return self[index]
+
+
+class Seams(Marks):
+    """Those of a smooth curve."""
+
+    __slots__ = ()
+
+
+def is_wrap(steps: Sequence[Operation], node: int) -> bool:
+    """Whether a rounding only counts a curve's periods. Its value is continuous there."""
+    divided = steps[steps[node].operands[0]]
+    return divided.name == "divide" and isinstance(steps[divided.operands[1]].data, Marks)
 
 
 def is_seam(steps: Sequence[Operation], node: int) -> bool:

@@ -27,7 +27,7 @@ import numpy as np
 from frpm.arguments import ModelValue
 from frpm.tables.lookup import TableEntries, choose
 from frpm.tables.monotone import monotone_coefficients
-from frpm.tables.seams import Seams, wrapped
+from frpm.tables.seams import Marks, Seams, wrapped
 
 METHODS = ("linear", "cubic", "monotone")
 OUTSIDE_RULES = ("extend", "linear", "hold", "periodic")
@@ -81,7 +81,7 @@ class _Basis:
         self.degree = len(knots) - count - 1
         self.knots, self.inner = TableEntries(knots), thresholds(knots[self.degree + 1 : count])
         self.lower, self.upper, self.outside = float(points[0]), float(points[-1]), outside
-        self.period = thresholds([self.upper - self.lower])
+        self.period = (Seams if thresholds is Seams else Marks)([self.upper - self.lower])
         self.ends = (TableEntries if outside == "hold" else thresholds)([self.lower, self.upper])
 
     def at(self, x: ModelValue) -> tuple[ModelValue, list[ModelValue]]:
