@@ -2,7 +2,7 @@
 
 published   Each problem in the folder `published`, from the crude guess in its file, at the default
             accuracy. Those that have other local optima are given to `frpm.search`.
-perturbed   Each built-in problem, by its own method, from seeded guesses, at an accuracy of 1e-4.
+perturbed   The built-ins below, by their own method, from seeded guesses, at an accuracy of 1e-4.
             Each control is shifted by a constant and each state is bowed, by up to half of its
             scale, and each free duration and parameter is multiplied by 0.6 to 1.6. A start
             succeeds if it is verified and its objective is within 0.1% of the reference.

@@ -35,3 +35,13 @@ def pytest_terminal_summary(terminalreporter):
         terminalreporter.section(f"tests that did not run, for want of IPOPT: {len(missed)}")
         for line in [*missed, "", ipopt_fault(), "docs/development.md says how to get it."]:
             terminalreporter.line(line)
+
+
+@pytest.fixture
+def as_written(monkeypatch):
+    """Solve with no equivalent form, as for a model that has none or cannot be traced."""
+
+    def solved(model, scaling, start, mesh, solve, options, budget):
+        return solve(model, scaling, start, mesh, None, None)
+
+    monkeypatch.setattr("frpm.api.prepared.solved", solved)

@@ -26,7 +26,6 @@ from frpm.strategy.budget import Budget
 from frpm.strategy.optimality import is_better
 
 VANISHED = 1e-2  # of its guessed duration, in a solution that may be only a rough one
-NOTHING = 1e-6  # of its guessed duration: no guess is so much too long
 KEPT = 0.5  # of its guessed duration: the least that a revived phase lasts, for one run
 BARRIER = 1e-3  # of both runs, in which the other phases have far to move
 KEEPING = "with a vanished phase kept"
@@ -40,20 +39,22 @@ NEVER_MOVES = (
 def with_vanished_phases_revived(
     first: CollocationAttempt, solve: SolveTrial, budget: Budget
 ) -> CollocationAttempt:
-    """`first` is the attempt on the first mesh. This is tried once, in a solve from a guess."""
+    """`first` is the attempt on the first mesh. This is tried only in a solve from a guess."""
     trial, timeline = first.trial, first.trial.model.timeline
     may_retry = trial.options.coarse_first and trial.is_interior_point
     is_new = (
         all(step.note != KEEPING for step in budget.history)
         and REVIVED not in budget.retries.values()
     )
-    if not (first.converged and may_retry and is_new and isinstance(trial.guess, Guess)):
+    if not (first.converged and may_retry and isinstance(trial.guess, Guess)):
         return first
     guessed = np.array([np.diff(timeline.span(k))[0] for k in range(len(trial.mesh))])
     found = np.array([arc.duration for arc in first.trajectory.phases])
     vanished = np.flatnonzero(np.abs(found) < VANISHED * np.abs(guessed)).tolist()
-    never_moves = (np.abs(found) < NOTHING * np.abs(guessed)).all()
-    if not (never_moves or 0 < len(vanished) < len(found)):  # the guess may be far too long
+    is_noise = trial.model.has_cost and first.solved.sizes.stake < first.solved.gap
+    never_moves = len(vanished) == len(found) and (is_noise or bool(trial.scaling.least_stake))
+    # If all phases are merely short, it is the guess that was far too long.
+    if not (never_moves or (is_new and 0 < len(vanished) < len(found))):
         return first
     first_run, least = len(budget.history), tuple((k, KEPT * float(guessed[k])) for k in vanished)
     warm = warm_trial(trial, first, trial.mesh, ROUGH_TOL, BARRIER)

@@ -74,7 +74,7 @@ def settled(
         if (outcome := _endless_outcome(passes)) is not None:
             return outcome
         runs = (run(trial, budget) for trial in _next_passes(attempt) if not budget.interrupted)
-        found = next((f for f in runs if f.converged or f.status == "unbounded"), None)
+        found = next((f for f in runs if f.converged or _runs_away(passes[0], f)), None)
         if found is None or _gains_by_violation(attempt, found):
             break
         attempt = replace(found, objective_change=attempt.objective_change)
@@ -113,6 +113,12 @@ def _next_passes(attempt: Attempt[MeshT, SolvedT]) -> Iterator[Trial[MeshT]]:
     if attempt.converged:
         yield replace(warm, start=replace(solved.trajectory, barrier=None), barrier=RESTART_BARRIER)
     yield replace(warm, start=trial.guess)
+
+
+def _runs_away(before: Attempt[MeshT, SolvedT], after: Attempt[MeshT, SolvedT]) -> bool:
+    """On the tiny scales of a solution at rest, any step outgrows them, and yet gains nothing."""
+    gain = after.solved.model.sign * (before.objective - after.objective)
+    return after.status == "unbounded" and not (before.converged and gain <= before.solved.gap)
 
 
 def _gains_by_violation(before: Attempt[MeshT, SolvedT], after: Attempt[MeshT, SolvedT]) -> bool:

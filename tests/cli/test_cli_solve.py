@@ -57,6 +57,12 @@ def test_flags_reach_the_solve_and_the_file_holds_the_propagation(cli, model):
     assert sorted(os.listdir()) == ["a.h5", "a.svg", "model.py"]
 
 
+def test_the_mesh_may_be_laid_along_a_state(cli):
+    report = cli("solve orbit-raising --independent phi --json").json
+    assert report["verified"] and "laid along 'phi'" in report["message"]
+    assert report["objective"] == pytest.approx(0.095123383019, rel=1e-6)
+
+
 def test_a_solution_serves_as_its_own_guess(cli):
     cold = cli("solve shuttle --nodes 40 --no-verify --out a.h5 --json").json
     warm = cli("solve shuttle --nodes 40 --no-verify --guess a.h5 --out a.h5 --json").json

@@ -5,6 +5,7 @@ import pytest
 
 import frpm
 from frpm import Control, Free, Problem, State
+from frpm.solution.radau import quadrature
 
 SPIRAL = frpm.problems.get("gto-geo")
 SIX_TURNS = {"parameters": {"thrust": 8}, "guess": {"L": (np.pi, 12 * np.pi), "final_time": 3.78e5}}
@@ -29,6 +30,11 @@ def sled(sign=1, **changes):
         "final_time": Free(guess=5),
     }
     return Problem(**arguments | changes)
+
+
+def integral(solution, constraint):
+    (arc,) = solution.trajectory.phases
+    return arc.duration * quadrature(arc.grid) @ arc.density[constraint][arc.grid.nodes]
 
 
 def assert_alike(along, plain, tolerance=1e-4):
@@ -65,7 +71,8 @@ def test_the_results_are_those_along_time(problem):
     along, plain = (frpm.solve(problem, independent=name, accuracy=1e-8) for name in ("x", "t"))
     assert along.settings["independent"] == "x" and "independent" not in plain.settings
     assert_alike(along, plain)
-    density = [np.trapezoid(s.multiplier["power"], s.time) for s in (along, plain)]
+    # The density jumps where the limit is met, so it is summed by the nodes' own quadrature.
+    density = [integral(s, "power") for s in (along, plain)]
     assert density[0] == pytest.approx(density[1], abs=1e-3)
 
 
@@ -155,5 +162,59 @@ def test_a_state_that_cannot_serve_is_refused(options, message):
 
 
 def test_a_state_that_would_have_to_turn_back_is_named():
-    with pytest.warns(frpm.SolveWarning, match="rate of 'v' comes near zero"):
-        frpm.solve(sled(), independent="v", solver="native", max_iterations=400)
+    with pytest.raises(frpm.ProblemError, match="'v' must only rise or only fall"):
+        frpm.solve(sled(), independent="v")
+
+
+def test_a_state_that_does_better_to_turn_back_is_let():
+    """The fastest slide dips below its end. Its time is that of the solve along time."""
+    bead = frpm.Problem(
+        states={
+            "x": State(initial=0, final=10),
+            "y": State(initial=10, final=5),
+            "v": State(initial=1),
+        },
+        controls={"a": Control(lower=0, upper=np.pi, guess=1)},
+        dynamics=lambda t, x, u, p: [x.v * np.sin(u.a), -x.v * np.cos(u.a), 9.81 * np.cos(u.a)],
+        final_time=Free(guess=2),
+        terminal_cost=lambda start, end, p: end.t,
+    )
+    solution = frpm.solve(bead, independent="y", solver="native")
+    assert solution.verified and solution.state["y"].min() < 4.99
+    assert solution.objective == pytest.approx(frpm.solve(bead).objective, rel=1e-7)
+
+
+def test_time_never_runs_backward():
+    """Past the pole of dt/dx = 1/cos(a), the time would fall without limit."""
+    walk = frpm.Problem(
+        states={"x": State(initial=0, final=10), "y": State(initial=0, final=2)},
+        controls={"a": Control(guess=0.3)},
+        dynamics=lambda t, x, u, p: [np.cos(u.a), np.sin(u.a)],
+        final_time=Free(guess=5),
+        terminal_cost=lambda start, end, p: end.t,
+    )
+    solution = frpm.solve(walk, independent="x")
+    assert solution.verified and solution.objective == pytest.approx(np.hypot(10, 2), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        frpm.IntegralConstraint(lambda t, x, u, p: np.linalg.norm(u.a), upper=10),
+        frpm.BoundaryConstraint(lambda start, end, p: end.v, upper=20),
+    ],
+    ids=["integral", "boundary"],
+)
+def test_a_constraint_holds_in_a_smooth_form_along_a_state(limit):
+    """Both allow 10 m/s more, which takes 5 s and 75 m. The cost has a corner at the coast."""
+    car = frpm.Problem(
+        states={"s": State(initial=0, final=1000), "v": State(initial=10)},
+        controls={"a": Control(size=2, lower=[0, -2], upper=2)},
+        dynamics=lambda t, x, u, p: [x.v, u.a[0]],
+        running_cost=lambda t, x, u, p: 1 + 0.1 * np.linalg.norm(u.a),
+        constraints={"limit": limit},
+        final_time=Free(guess=50),
+    )
+    solution = frpm.solve(car, independent="s", solver="native")
+    assert solution.verified and solution.settings["smooth_form"] == "corners"
+    assert solution.objective == pytest.approx(5 + 925 / 20 + 1, rel=1e-6)

@@ -83,7 +83,10 @@ def test_a_norm_with_its_costates_and_multipliers():
         np.outer([1, 0, -1], ALONG), abs=1e-6
     )
     beyond = np.maximum(np.abs(primer(solution.time)) - 1, 0)
-    assert solution.multiplier["engine"][1:] == pytest.approx(beyond[1:], abs=1e-4)
+    # Beside a switch, a piece of constant control has one multiplier for all of its nodes.
+    is_clear = np.abs(np.abs(primer(solution.time)) - 1) > 0.01
+    is_clear[0] = False
+    assert solution.multiplier["engine"][is_clear] == pytest.approx(beyond[is_clear], abs=1e-4)
     assert solution.verify().passed
 
 

@@ -216,5 +216,43 @@ def test_a_sweep_moves_the_crossing(tmp_path):
     assert [case.objective for case in cases] == pytest.approx(
         [snell([1, s])[1].sum() for s in speeds]
     )
-    with pytest.raises(frpm.ProblemError, match="no sensitivities.*switches"):
+    with pytest.raises(frpm.ProblemError, match=r"no sensitivities.*switches"):
         solved(REFRACTION).sensitivity("slow")
+
+
+def test_a_solution_that_should_rest_on_the_surface_is_not_verified():
+    """Creeping for 20 s costs 80. Moving in √3 s, and then letting friction hold it, costs 9.24."""
+    block = frpm.Problem(
+        states={"x": frpm.State(initial=0, final=1), "v": frpm.State(initial=0, final=0)},
+        controls={"f": frpm.Control(lower=-5, upper=5)},
+        dynamics=lambda t, x, u, p: [x.v, u.f - 2 * np.sign(x.v)],
+        running_cost=lambda t, x, u, p: u.f**2,
+        final_time=20,
+    )
+    with pytest.warns(frpm.SolveWarning, match="better to slide along the surface .* 'v'"):
+        assert not frpm.solve(block, solver="native").verified
+    quick = frpm.solve(block.replace(final_time=frpm.Free(guess=2, lower=0.5, upper=20)))
+    assert quick.verified and quick.objective == pytest.approx(16 / np.sqrt(3), rel=1e-6)
+
+
+def test_a_phase_may_end_on_the_surface():
+    """The model's own switch gives what two phases with a branch each do."""
+
+    def course(before, after):
+        def phase(drag, x, v, **time):
+            return frpm.Phase(
+                states={"x": frpm.State(**x), "v": frpm.State(**v)},
+                controls={"a": frpm.Control()},
+                dynamics=lambda t, x, u, p: [x.v, u.a - drag(x.x)],
+                **time,
+            )
+
+        road = phase(
+            before, {"initial": 0, "final": 30}, {"initial": 0}, duration=frpm.Free(guess=10)
+        )
+        sand = phase(after, {"final": 100}, {"final": 0}, final_time=20)
+        phases = {"road": road, "sand": sand}
+        return frpm.solve(frpm.Problem(phases=phases, running_cost=lambda t, x, u, p: u.a**2))
+
+    switched, by_hand = course(*[lambda x: 0.5 * (x > 30)] * 2), course(lambda x: 0, lambda x: 0.5)
+    assert switched.verified and switched.objective == pytest.approx(by_hand.objective, rel=1e-6)

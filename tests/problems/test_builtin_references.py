@@ -51,6 +51,17 @@ def test_the_landings_whose_thrust_chatters(case, reference):
     assert solution.objective == pytest.approx(reference, rel=1e-4)
 
 
+def test_the_transfer_to_mars_needs_the_published_propellant():
+    solution = solved("earth-mars")  # Taheri and others give 603.935 kg, with rounded constants
+    assert solution.verified and solution.objective == pytest.approx(603.935, rel=2e-5)
+
+
+def test_the_launcher_from_a_guess_that_coasts_through_the_earth():
+    solution = solved("launcher")  # multiple shooting in CasADi gives 22021.7 kg
+    assert solution.verified and solution.objective == pytest.approx(22021.7, rel=2e-5)
+    assert solution.phase["insertion"].final_time > solution.phase["coast"].final_time + 1
+
+
 def test_the_main_job():
     solution = frpm.solve(problems.get("shuttle"), nodes=200, deriv="dual")
     assert (solution.solver, solution.status, solution.verified) == ("native", "optimal", True)

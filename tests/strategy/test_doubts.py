@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize_scalar
 
 import frpm
 
@@ -19,6 +20,7 @@ def crossing(running_cost, **changes):
 
 
 @pytest.mark.parametrize("mesh", [{}, {"nodes": 4, "segments": 50}])
+@pytest.mark.usefixtures("as_written")
 def test_a_cost_that_jumps_with_a_state_is_not_verified(mesh):
     toll = crossing(lambda t, x, u, p: u.v**2 + (300 if 400 < x.x < 600 else 0))
     with pytest.warns(frpm.SolveWarning, match="running_cost jumps at t = (40|39.9|60|59.9)"):
@@ -41,6 +43,7 @@ def burn(is_on, cost, guess):
 @pytest.mark.parametrize(
     "is_on", [lambda t, x, p: t < p.cutoff, lambda t, x, p: x.clock < p.cutoff]
 )
+@pytest.mark.usefixtures("as_written")
 def test_a_jump_whose_time_is_a_free_parameter_is_not_verified(is_on, cost):
     with pytest.warns(frpm.SolveWarning, match="state 'v' jumps"):
         solution = frpm.solve(burn(is_on, cost, guess=2), solver="native")
@@ -55,8 +58,14 @@ def test_a_free_cutoff_is_found_wherever_it_falls_on_the_mesh(wish):
         running_cost=lambda t, x, u, p: u.a**2,
         terminal_cost=lambda start, end, p: (end.x - 20) ** 2 + (p.cutoff - wish) ** 2,
     )
-    with pytest.warns(frpm.SolveWarning, match="state 'v' jumps"):
-        assert not frpm.solve(assisted, solver="native").verified
+
+    def cost(cutoff):  # the control is a multiple of T − t, whose square has the integral T³/3
+        time = assisted.final_time
+        miss = 20 - cutoff * (time - cutoff / 2)
+        return miss**2 / (1 + time**3 / 3) + (cutoff - wish) ** 2
+
+    solution, best = frpm.solve(assisted, solver="native"), minimize_scalar(cost, bounds=(0, 6))
+    assert solution.verified and solution.objective == pytest.approx(best.fun, rel=1e-6)
 
 
 def test_a_jump_at_a_fixed_time_beside_a_free_parameter_does_no_harm():
@@ -72,6 +81,7 @@ def test_a_jump_at_a_fixed_time_and_a_corner_that_is_crossed_do_no_harm():
     assert frpm.solve(crossing(lambda t, x, u, p: u.v**2 + abs(x.x - 300) / 10)).verified
 
 
+@pytest.mark.usefixtures("as_written")
 def test_a_corner_that_the_optimum_rests_on_is_rounded_and_named():
     thrifty = frpm.Problem(
         states={"x": frpm.State(initial=0, final=100), "v": frpm.State(initial=0, final=0)},

@@ -9,7 +9,10 @@ from frpm.api import prepared
 from frpm.collocation.method import Collocation
 from frpm.shooting.method import Shooting
 
-pytestmark = pytest.mark.filterwarnings("ignore::frpm.SolveWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::frpm.SolveWarning"),
+    pytest.mark.usefixtures("as_written"),
+]
 
 
 def secrete(t, x, u, p):

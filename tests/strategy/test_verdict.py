@@ -21,7 +21,6 @@ FOLDER = Path(__file__).parent / "misleading"
 REFUSED = {
     "log_utility_unbounded": ("unbounded", ""),
     "rounded_cost": ("misleading_derivative", "x"),
-    "small_jump": ("jump", "y"),
 }
 SOLVABLE = sorted({path.stem for path in FOLDER.glob("*.py")} - set(REFUSED))
 
@@ -285,7 +284,9 @@ def test_no_pulse_is_too_narrow(pulse, clock):
     )
     solution = solve(problem)
     assert solution.verified and solution.objective == pytest.approx(1, rel=1e-4)
-    assert not solve(problem, nodes=10).verified
+    coarse = solve(problem, nodes=10)  # it is cut at the edges of a window, which then suffices
+    assert coarse.verified == ((pulse, clock) == ("window", "state"))
+    assert not coarse.verified or coarse.objective == pytest.approx(1, rel=1e-6)
 
 
 def test_a_model_that_is_not_traced_says_what_sampling_can_miss():
