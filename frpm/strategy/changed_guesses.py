@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from frpm.model.ends_model import START
 from frpm.model.guesses import Curve, Guess, read_guess
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
@@ -63,13 +64,13 @@ def propagated(model: Model, guess: Guess, phases: Collection[int] | None = None
 
 @np.errstate(all="ignore")
 def flown_if_absurd(model: Model, guess: Guess) -> Guess | None:
-    """The guess with each later phase propagated that is absurd, or follows such a one; else None.
+    """Of several phases, propagate each that is absurd or follows such a one. None if none is.
 
     A straight line serves for a short burn, but for a coast it is a chord through the planet. The
     rates along such a guess would move a state by many times its size.
     """
     absurd: set[int] = set()
-    for phase in model.phases[1:]:
+    for phase in model.phases if len(model.phases) > 1 else ():
         number, states = phase.number, phase.integrated
         values = np.clip(guess.curves[number](SAMPLES), phase.lower, phase.upper)
         rates = phase.function.values(model.points(number, values, SAMPLES, guess))
@@ -79,7 +80,8 @@ def flown_if_absurd(model: Model, guess: Guess) -> Guess | None:
             travel <= ABSURD * np.nan_to_num(model.sizes.variables[number][states], nan=np.inf)
         )
         continues = phase.numeric.joined(lambda v: v.continued)[states]
-        if (is_absurd & continues).any() or phase.numeric.previous in absurd:
+        has_a_start = continues if number else np.equal(*phase.numeric.end_limits(START))[states]
+        if (is_absurd & has_a_start).any() or phase.numeric.previous in absurd:
             absurd.add(number)
     return propagated(model, guess, absurd) if absurd else None
 
