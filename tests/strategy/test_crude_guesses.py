@@ -65,3 +65,11 @@ def test_a_coast_is_flown_only_if_its_guess_runs_through_the_planet():
     assert hop_and_coast(0.3) is None
     radii = np.linalg.norm(hop_and_coast(3.1).curves[1](np.linspace(0, 1, 9))[:, :2], axis=1)
     assert radii == pytest.approx(1, abs=0.02)
+
+
+def test_a_launch_guessed_through_the_earth_needs_no_retry():
+    rocket = frpm.problems.get("delta-iii")
+    pad = np.array(next(iter(rocket.phases.values())).states["r"].initial)
+    found = frpm.solve(rocket, guess={"r": (pad, pad[[1, 0, 2]])}, solver="native", accuracy=1e-3)
+    assert found.verified and found.objective == pytest.approx(7529.712, rel=1e-4)  # Benson
+    assert found.history[0].status == "optimal"

@@ -87,7 +87,10 @@ def a_guess_at_which_every_gradient_vanishes():
 def a_guess_through_the_earth():
     rocket = frpm.problems.get("delta-iii")
     pad = np.array(next(iter(rocket.phases.values())).states["r"].initial)
-    found = frpm.solve(rocket, guess={"r": (pad, pad[[1, 0, 2]])}, solver="native", accuracy=1e-3)
+    with pytest.MonkeyPatch.context() as patch:  # the guess is taken as it is, as in one phase
+        patch.setattr(prepared, "flown_if_absurd", lambda model, guess: None)
+        guess = {"r": (pad, pad[[1, 0, 2]])}
+        found = frpm.solve(rocket, guess=guess, solver="native", accuracy=1e-3)
     return found, 7529.712, 1e-4  # Benson
 
 
