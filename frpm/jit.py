@@ -9,6 +9,7 @@ solve's time includes it. It may not allocate: without reference counts it compi
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Annotated, Any, get_origin, get_type_hints
 
 import numba
@@ -74,6 +75,20 @@ def loop(function: Callable[..., object]) -> Callable[..., Any]:
 def inner(function: Callable[..., object]) -> Callable[..., Any]:
     """Compile a function that only other loops call, for the types that they pass."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+@cache
+def kernel_loop(function: Callable[..., object]) -> Dispatcher:
+    """Compile, on first use, a loop with the arguments of a model's kernel (`autodiff/emit.py`)."""
+    matrix, vector = numba.float64[:, ::1], numba.float64[::1]
+    signature = numba.void(matrix, vector, matrix, matrix, numba.intp)
+    return cached(signature, no_cfunc_wrapper=True)(function)
+
+
+def address_of(compiled: Dispatcher) -> int:
+    """The address by which another compiled loop calls this one, which has a single signature."""
+    (result,) = compiled.overloads.values()
+    return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
 
 
 def indices(values: ArrayLike) -> np.ndarray:

@@ -133,11 +133,12 @@ def _partials(tape: Tape, equations: Equations, operands: tuple[int, ...]) -> di
 @lru_cache(maxsize=CACHED_MODELS)
 def _compile(equations: Equations) -> CompiledNewton:
     from frpm.autodiff.emit import compile_loop
-    from frpm.autodiff.newton import newton_address
+    from frpm.autodiff.newton import newton_loop
+    from frpm.jit import address_of
 
     code = compile_loop(_newton_program(equations))
     settings = np.array([code.address, equations.count, equations.max_iterations, equations.tol])
-    return CompiledNewton(newton_address(), settings, code)
+    return CompiledNewton(address_of(newton_loop()), settings, code)
 
 
 def _newton_program(equations: Equations) -> Program:

@@ -20,14 +20,13 @@ The function has the signature of a kernel (`emit.py`), so any other kernel can 
 
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numba
 import numpy as np
 
 from frpm.autodiff.emit import call_kernel
-from frpm.jit import cached
+from frpm.jit import kernel_loop
 
 # The statuses.
 FOUND, UNDEFINED, STALLED, ITERATION_LIMIT = range(4)
@@ -231,15 +230,6 @@ def _solve(
         out[row, 2 * n], out[row, 2 * n + 1] = status, iterations
 
 
-@cache
 def newton_loop() -> numba.core.dispatcher.Dispatcher:
     """The compiled function. It is built on first use, or loaded from the cache on disk."""
-    matrix, vector = numba.float64[:, ::1], numba.float64[::1]
-    signature = numba.void(matrix, vector, matrix, matrix, numba.intp)
-    return cached(signature, no_cfunc_wrapper=True)(_solve)
-
-
-def newton_address() -> int:
-    """The compiled function's address, by which another compiled loop calls it."""
-    (result,) = newton_loop().overloads.values()
-    return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+    return kernel_loop(_solve)

@@ -21,7 +21,7 @@ The work array holds one series for each step, and a step is referred to by its 
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numba
 import numpy as np
@@ -31,7 +31,7 @@ from frpm.autodiff.differentiate import CACHED_MODELS
 from frpm.autodiff.emit import call_kernel
 from frpm.autodiff.monomials import Monomials
 from frpm.autodiff.taylor import CHAIN, LINEAR, STEEP, WHEN, TaylorSchedule
-from frpm.jit import cached
+from frpm.jit import kernel_loop
 
 # For each variable: where its value stands in a point, where its derivatives start, and how many.
 Places = tuple[tuple[int, int, int], ...]
@@ -194,18 +194,9 @@ def _run(
                 out[run, k * size + j] = work[table[results + k] + j]
 
 
-@cache
 def loop() -> numba.core.dispatcher.Dispatcher:
     """The compiled function. It is built on first use, or loaded from the cache on disk."""
-    matrix, vector = numba.float64[:, ::1], numba.float64[::1]
-    signature = numba.void(matrix, vector, matrix, matrix, numba.intp)
-    return cached(signature, no_cfunc_wrapper=True)(_run)
-
-
-def address() -> int:
-    """The compiled function's address, by which another compiled loop calls it."""
-    (result,) = loop().overloads.values()
-    return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+    return kernel_loop(_run)
 
 
 @lru_cache(maxsize=CACHED_MODELS)

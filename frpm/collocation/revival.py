@@ -31,8 +31,8 @@ BARRIER = 1e-3  # of both runs, in which the other phases have far to move
 KEEPING = "with a vanished phase kept"
 REVIVED = "with a phase that had vanished given its time back"
 NEVER_MOVES = (
-    "The duration has shrunk to nothing, and no longer trajectory was found to compare that with. "
-    "Give the duration a lower bound."
+    "The duration has shrunk to nothing, and a solve that kept it longer failed, so this may not "
+    "be the optimum. Give the duration a lower bound."
 )
 
 

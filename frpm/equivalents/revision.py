@@ -40,7 +40,7 @@ from frpm.scaling.scales import Scaling
 from frpm.solution.assessment import Finding
 from frpm.solution.data import SolutionData
 from frpm.solution.grid import Mesh
-from frpm.solution.ranking import cost_of, error_margin
+from frpm.solution.ranking import is_cheaper
 from frpm.solution.trajectory import Trajectory
 from frpm.strategy.budget import Budget
 from frpm.strategy.guesses import as_guess
@@ -148,8 +148,7 @@ class _Revisions:
             found = self.solve(source.model, source.scaling, start, self.mesh, None, None)
         found = found if found.verified else with_causes(found, self.causes)
         for other in self.candidates:
-            gain = cost_of(found) - cost_of(other) - error_margin(found) - error_margin(other)
-            if other is not found and (not found.verified or gain > 0):
+            if other is not found and (not found.verified or is_cheaper(other, found)):
                 runs = {name: getattr(found.record, name) for name in ("history", "iterates")}
                 return revised(other, [], solve_seconds=found.solve_seconds, **runs)
         return found

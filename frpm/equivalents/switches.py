@@ -188,10 +188,10 @@ class Switches:
             return 0.0
         with np.errstate(all="ignore"):
             usual = self._phase.function.values(along(samples.places))
-            before, after = (
-                self._phase.function.values(np.vstack([along(np.r_[0.0, own])[1:], side[is_on]]))
-                for own, side in zip(brackets.T, (inside, outside))
-            )
+            sides = [inside[is_on], outside[is_on]]
+            if len(brackets):
+                sides = [np.vstack([along(own), side]) for own, side in zip(brackets.T, sides)]
+            before, after = map(self._phase.function.values, sides)
             sizes = finite(np.abs(np.vstack([before, after, usual]))).max(axis=0)
             return float(np.nan_to_num(np.abs(after - before) / sizes).max())
 

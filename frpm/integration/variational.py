@@ -47,6 +47,7 @@ from frpm.integration.ode import (
 )
 from frpm.integration.right_hand_sides import in_normalized_time, in_physical_time
 from frpm.integration.saltation import Saltation
+from frpm.jit import address_of
 
 # Unrolled into its own code, a series runs several times faster than in the shared loops. With more
 # products than this, that code takes too long to compile.
@@ -152,7 +153,8 @@ class VariationalEquations:
         )
         constants = np.concatenate([taylor_loops.packed(plan, basis, places), constants])
         width = first_mode + modes
-        return ODESystem(labels, width, taylor_loops.address(), constants, program=plan.program)
+        address = address_of(taylor_loops.loop())
+        return ODESystem(labels, width, address, constants, program=plan.program)
 
     def _untraced_system(self) -> ODESystem:
         motion, width = self._motion, self._width

@@ -17,9 +17,14 @@ def error_margin(solution: SolutionData) -> float:
     return SAFETY * float(np.nan_to_num(solution.objective_error))
 
 
+def is_cheaper(found: SolutionData, than: SolutionData) -> bool:
+    """Whether its objective is better by more than the two errors."""
+    return cost_of(than) - cost_of(found) > error_margin(found) + error_margin(than)
+
+
 def is_better_solution(found: SolutionData, than: SolutionData) -> bool:
     """Whether it is more to be trusted, or as much and gains more than the two errors."""
     trust, other = ((s.converged, s.verified) for s in (found, than))
     if trust != other or not found.verified:
         return trust > other
-    return cost_of(than) - cost_of(found) > error_margin(found) + error_margin(than)
+    return is_cheaper(found, than)

@@ -116,7 +116,10 @@ def _next_passes(attempt: Attempt[MeshT, SolvedT]) -> Iterator[Trial[MeshT]]:
 
 
 def _runs_away(before: Attempt[MeshT, SolvedT], after: Attempt[MeshT, SolvedT]) -> bool:
-    """On the tiny scales of a solution at rest, any step outgrows them, and yet gains nothing."""
+    """Whether `after` ended as unbounded, and has a better objective than `before` to show for it.
+
+    On the tiny scales of a solution at rest, any step outgrows them, and yet gains nothing.
+    """
     gain = after.solved.model.sign * (before.objective - after.objective)
     return after.status == "unbounded" and not (before.converged and gain <= before.solved.gap)
 

@@ -81,7 +81,7 @@ class _Basis:
         self.degree = len(knots) - count - 1
         self.knots, self.inner = TableEntries(knots), thresholds(knots[self.degree + 1 : count])
         self.lower, self.upper, self.outside = float(points[0]), float(points[-1]), outside
-        self.period = (Seams if thresholds is Seams else Marks)([self.upper - self.lower])
+        self.period = (Seams if is_smooth else Marks)([self.upper - self.lower])
         self.ends = (TableEntries if outside == "hold" else thresholds)([self.lower, self.upper])
 
     def at(self, x: ModelValue) -> tuple[ModelValue, list[ModelValue]]:
