@@ -1,6 +1,7 @@
 """No test opens a window, and no test that needs IPOPT is passed over in silence."""
 
 import os
+import sys
 from functools import cache
 
 import pytest
@@ -35,6 +36,14 @@ def pytest_terminal_summary(terminalreporter):
         terminalreporter.section(f"tests that did not run, for want of IPOPT: {len(missed)}")
         for line in [*missed, "", ipopt_fault(), "docs/development.md says how to get it."]:
             terminalreporter.line(line)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """pyplot keeps every figure, and warns in whichever test happens to open the twenty-first."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

@@ -129,14 +129,11 @@ def api_faults(entries, namespace):
 @pytest.fixture
 def namespace(tmp_path, monkeypatch):
     """That of a script which runs in an empty folder."""
-    import matplotlib.pyplot as plt
-
     script = ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", script)
     monkeypatch.setattr(sys, "path", sys.path.copy())  # a problem's file adds its folder
     monkeypatch.chdir(tmp_path)
-    yield vars(script)
-    plt.close("all")
+    return vars(script)
 
 
 @pytest.mark.parametrize(

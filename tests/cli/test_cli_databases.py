@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from matplotlib import pyplot
 
 import frpm
 
@@ -34,7 +33,6 @@ def swept(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def kept(cli, swept):
-    pyplot.switch_backend("agg")
     shutil.copy(swept, "turn.db")
 
 

@@ -21,7 +21,6 @@ FIRST_LINES = {
 
 @pytest.fixture(autouse=True)
 def kept(cli):
-    pyplot.switch_backend("agg")
     for kind in FIRST_LINES:
         shutil.copy(FILES / f"{kind}-1.h5", f"{kind}.h5")
 

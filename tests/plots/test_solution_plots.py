@@ -8,13 +8,6 @@ import frpm
 from frpm import Control
 
 
-@pytest.fixture(autouse=True)
-def no_windows():
-    pyplot.switch_backend("agg")
-    yield
-    pyplot.close("all")
-
-
 def test_the_default_plot_has_a_panel_for_each_quantity():
     figure = solved(MOVE).plot()
     labels = [axes.get_ylabel() for axes in figure.axes]
