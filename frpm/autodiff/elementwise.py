@@ -12,6 +12,8 @@ from frpm.autodiff.rules import RULES, ADNumber, Scalar, apply, select
 
 # The largest whole exponent for which a power is written as a product.
 MAX_EXPANDED_POWER = 16
+# A model that rounds to so many decimals is dropping noise, and does not mean a staircase.
+FINE_DECIMALS = 6
 
 
 def power(base: Scalar, exponent: Scalar) -> Scalar:
@@ -112,7 +114,8 @@ def _expit(x: Scalar) -> Scalar:
 
 
 def rounded(x: Scalar, decimals: int = 0) -> Scalar:
-    return apply("rint", x * 10.0**decimals) / 10.0**decimals
+    name = "fine_rint" if decimals >= FINE_DECIMALS else "rint"
+    return apply(name, x * 10.0**decimals) / 10.0**decimals
 
 
 def _log_add_exp(a: Scalar, b: Scalar) -> Scalar:
@@ -122,7 +125,7 @@ def _log_add_exp(a: Scalar, b: Scalar) -> Scalar:
 
 # By the name of the ufunc.
 ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
-    **{name: partial(apply, name) for name in RULES if name != "select"},
+    **{name: partial(apply, name) for name in RULES if name not in ("select", "fine_rint")},
     "power": power,
     "float_power": power,
     "positive": lambda x: x,

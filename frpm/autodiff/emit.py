@@ -43,7 +43,12 @@ _ARITHMETIC = {
     "negative": "fneg",
 }
 _COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "=="}
-_LLVM_INTRINSICS = {"floor": "llvm.floor", "rint": "llvm.rint", "power": "llvm.pow"}
+_LLVM_INTRINSICS = {
+    "floor": "llvm.floor",
+    "rint": "llvm.rint",
+    "fine_rint": "llvm.rint",
+    "power": "llvm.pow",
+}
 
 
 class CompiledLoop:

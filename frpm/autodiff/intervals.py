@@ -114,7 +114,10 @@ def _truth(surely: np.ndarray, possibly: np.ndarray) -> Interval:
     return Interval(surely * 1.0, possibly * 1.0)
 
 
-_MONOTONE = "exp", "expm1", "arctan", "sinh", "tanh", "arcsinh", "erf", "erfc", "floor", "rint"
+_MONOTONE = (
+    "exp", "expm1", "arctan", "sinh", "tanh", "arcsinh", "erf", "erfc", "floor", "rint",
+    "fine_rint",
+)  # fmt: skip
 _ENCLOSURES: dict[str, Callable[..., Interval]] = {
     "add": lambda a, b: Interval(a.lower + b.lower, a.upper + b.upper),
     "subtract": lambda a, b: Interval(a.lower - b.upper, a.upper - b.lower),

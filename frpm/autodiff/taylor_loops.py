@@ -39,13 +39,13 @@ Places = tuple[tuple[int, int, int], ...]
 _HEADER = 8  # the integers in the header
 
 # A step's code is its position in `_NAMES`. The first four read something; `_operate` has the rest.
-_ROOT = 36  # but for this last one, which `_root` solves
+_ROOT = 37  # but for this last one, which `_root` solves
 _VARIABLE, _CONSTANT, _LITERAL, _PICK = range(4)
 _NAMES = (
     "variable", "constant", "literal", "pick", "add", "subtract", "multiply", "divide", "negative",
     "select", "less", "less_equal", "equal", "sqrt", "power", "sin", "cos", "exp", "log", "tan",
     "expm1", "log1p", "arcsin", "arccos", "arctan", "arctan2", "sinh", "cosh", "tanh", "arcsinh",
-    "arccosh", "arctanh", "erf", "erfc", "floor", "rint", "root",
+    "arccosh", "arctanh", "erf", "erfc", "floor", "rint", "fine_rint", "root",
 )  # fmt: skip
 
 

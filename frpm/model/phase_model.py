@@ -10,7 +10,7 @@ import numpy as np
 from frpm.arguments import ModelValue
 from frpm.autodiff.functions import Batch, DualFunction, PointFunction
 from frpm.autodiff.graph import Graph, Program
-from frpm.autodiff.rules import JUMPING, KINKED
+from frpm.autodiff.rules import DISCONTINUOUS, KINKED
 from frpm.forks import cached_property
 from frpm.model import returns
 from frpm.model.constraints import Quantity, ScalarConstraint, constraints_on, slot_expressions
@@ -246,7 +246,7 @@ class PhaseModel:
     @cached_property
     def may_jump(self) -> bool:
         """Whether a result may be discontinuous: it has a branch or a step, or is untraced."""
-        return self.traced.may_use(self.results, JUMPING)
+        return self.traced.may_use(self.results, DISCONTINUOUS)
 
     @cached_property
     def state_constraints(self) -> dict[int, list[int]]:

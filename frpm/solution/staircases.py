@@ -16,7 +16,7 @@ import numpy as np
 
 from frpm.autodiff.functions import PointFunction
 from frpm.autodiff.graph import Graph, Program
-from frpm.autodiff.rules import JUMPING
+from frpm.autodiff.rules import DISCONTINUOUS
 from frpm.model.ends_model import EndsLayout
 from frpm.model.fields import component_names
 from frpm.model.model import Model
@@ -26,7 +26,7 @@ from frpm.solution.sizes import SolutionSizes
 from frpm.solution.trajectory import Trajectory
 from frpm.tables.seams import is_wrap
 
-ROUNDINGS = ("floor", "rint")
+ROUNDINGS = ("floor", "rint", "fine_rint")
 # How far a variable is moved, in its size or scale. A model that rounds has steps everywhere, while
 # a branch that lies well away from the solution is no fault.
 REACH_OF_ROUNDING = 1.0
@@ -205,7 +205,7 @@ def staircases(
             yield Finding("misleading_derivative", message, name, phase.name)
 
     traced, results = model.ends.traced, model.ends.results[:1]
-    if traced.may_use(results, JUMPING):
+    if traced.may_use(results, DISCONTINUOUS):
         point = EndsLayout.pack(
             [arc.values for arc in trajectory.phases], trajectory.instants, free
         )

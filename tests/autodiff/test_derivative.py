@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from closed_forms import FORMS
+from closed_forms import FORMS, linear
 from scipy import special
 
 import frpm
@@ -39,7 +39,7 @@ def test_each_function_matches_its_closed_form(name, deriv):
 
 
 def test_compiled_kernels_match_the_closed_forms_for_every_primitive():
-    forms, tape = list(FORMS.values()), Tape()
+    forms, tape = [*FORMS.values(), linear(lambda x: round(x, 9), 1)], Tape()
     variables = tape.inputs("variable", len(forms))
     nodes = [
         trace(tape, form[0], lambda f, x=x: [f(x)]).nodes[0] for form, x in zip(forms, variables)

@@ -199,6 +199,14 @@ def test_a_condition_that_only_rounding_changes_is_no_event():
     assert frpm.propagate(twins, [0.3, 0], 7, order=2).final_state["x"] == pytest.approx([7.3, 14])
 
 
+@pytest.mark.parametrize("decimals", [9, 12])
+def test_a_rounding_that_drops_noise_has_no_events_and_its_mean_slope(decimals):
+    swing = frpm.propagate(lambda t, x, u, p: [x[1], -np.round(x[0], decimals)], [1, 0], 2)
+    rotation = np.array([[np.cos(2), np.sin(2)], [-np.sin(2), np.cos(2)]])
+    assert swing.final_state["x"] == pytest.approx(rotation[:, 0], abs=1e-8)
+    assert swing.transition == pytest.approx(rotation, abs=1e-8)
+
+
 def test_many_reversals_and_sliding_far_from_the_origin():
     period = 4 * np.sqrt(2)
     swings = frpm.propagate(lambda t, x, u, p: [x[1], -np.sign(x[0])], [1, 0], 60 * period)

@@ -297,7 +297,8 @@ def test_a_model_that_is_not_traced_says_what_sampling_can_miss():
 
 STAIRCASES = {
     "in a rate": {"dynamics": lambda t, x, u, p: [x.v, u.u + np.floor(50 * x.x) / 1e4]},
-    "in the cost": {"running_cost": lambda t, x, u, p: u.u**2 + round(100 * x.x, 9)},
+    "in the cost": {"running_cost": lambda t, x, u, p: u.u**2 + round(100 * x.x, 5)},
+    "in small units": {"running_cost": lambda t, x, u, p: u.u**2 + 1e10 * round(x.x / 1e8, 9)},
 }
 
 
@@ -307,6 +308,14 @@ def test_a_staircase_is_not_verified_and_has_no_sensitivities(changes):
     assert not solution.verified and solution.findings[0].kind == "misleading_derivative"
     with pytest.raises(frpm.ProblemError, match="steps with 'x'"):
         solution.sensitivity("k")
+
+
+@pytest.mark.parametrize("method", ["collocation", "shooting"])
+def test_a_rounding_that_drops_noise_is_no_staircase(method):
+    # u'' = -50, so u = 6 - 12t + 25·(t - t² - 1/6), and the cost is 12 + 50 - 125/36.
+    rounded = cart(running_cost=lambda t, x, u, p: u.u**2 + round(100 * x.x, 9))
+    solution = solve(rounded, method=method)
+    assert solution.verified and solution.objective == pytest.approx(62 - 125 / 36)
 
 
 def test_a_constant_that_is_rounded_has_no_sensitivity():
