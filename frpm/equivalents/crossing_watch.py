@@ -36,6 +36,10 @@ UNSETTLED = (
     "The crossings of the surface on which the model switches did not settle, so the optimum may "
     "run along it. Make it a path constraint, or blend the two sides with np.tanh."
 )
+NOT_FOR_SHOOTING = (
+    "The model jumps along this trajectory, where shooting's controls and limits cannot follow it: "
+    "method='collocation' puts a break on each switch."
+)
 
 
 def error_of(attempt: Attempt[Any, Any]) -> float:
@@ -115,6 +119,19 @@ class CrossingWatch:
         numbers = self.phases if found.verified and model.has_cost else []
         slides = (better_slide(model, found.trajectory, k, switches[k]) for k in numbers)
         return [slide for slide in slides if slide]
+
+    def advice_for_shooting(self, found: SolutionData) -> list[Finding]:
+        """For a shot across a jump that has failed, or that misses the accuracy."""
+        allowed = (self._options.accuracy or math.inf) * abs(found.objective)
+        if found.verified and not found.record.objective_error > allowed:
+            return []
+        guess = as_guess(self._source.model.numeric, found.trajectory)
+        jumps = (
+            switches.largest_jump(self._along(guess, k), arc.grid.fractions)
+            for k, (switches, arc) in enumerate(zip(self._source.switches, found.trajectory.phases))
+            if switches.nodes and np.isfinite(arc.values).all()
+        )
+        return [Finding("advice", NOT_FOR_SHOOTING)] if max(jumps, default=0) > NOTABLE_JUMP else []
 
     def _along(self, guess: Guess, number: int) -> Along:
         return lambda tau: self._source.model.points(number, guess.curves[number](tau), tau, guess)

@@ -41,6 +41,9 @@ def better_slide(
     steps = BESIDE * (points[inward] - points[ends])
     steps[:, phase.algebraic] = 0.0
     is_on = switches.branches(points[ends] + steps) != switches.branches(points[ends] - steps)
+    # Where the motion comes to rest at a free end, all of H's own terms may be zero.
+    values = phase.function.values(points)[:, : weights.shape[1]]
+    least = BESIDE * np.nan_to_num(np.abs(weights * values).sum(axis=1)).mean()
     for k, step in zip(ends[is_on], steps[is_on]):
         sides = np.array([points[k] + step, points[k] - step])
         terms = weights[k] * phase.function.values(sides[:1])[0, : weights.shape[1]]
@@ -55,7 +58,7 @@ def better_slide(
         limited = results[:TRIALS, weights.shape[1] :][:, : len(lower)]
         holds = (approach > 0).all(axis=0) & ((lower <= limited) & (limited <= upper)).all(axis=1)
         gains = np.sign(arc.duration) * (terms.sum() - share * here - (1 - share) * there)
-        if (gains[holds] > NOTABLE * np.abs(terms).sum()).any():
+        if (gains[holds] > NOTABLE * max(np.abs(terms).sum(), least)).any():
             name, time = switches.label(node), float(points[k, phase.width])
             message = BETTER_AT_REST.format(repr(name), instant(time), phase.numeric.place)
             return Finding("sliding", message, name, phase.name, time)

@@ -102,8 +102,9 @@ def solved_smoothly(
     if is_traced and any(t.may_use(results, {*JUMPING, "sqrt", "arccos"}) for t, results in parts):
         revisions = _Revisions(Source(model, scaling), start, mesh, solve, options, budget)
         found = revisions.solved()
-        slides = revisions.crossings.passed_up(found)
-        return revised(found, slides) if slides else found
+        watch, is_shot = revisions.crossings, options.method == "shooting"
+        findings = watch.advice_for_shooting(found) if is_shot else watch.passed_up(found)
+        return revised(found, findings) if findings else found
     return solve(model, scaling, start, mesh, None, None)
 
 
@@ -212,6 +213,7 @@ class _FormSolve:
         """Raise `_Revised` if the attempt calls for another form."""
         all_forms, form, smooth = self._all, self._form, self._smooth
         is_stuck = attempt.status in STUCK or bool(attempt.trial.model.smoothing_width)
+        is_stuck |= is_last and attempt.status == "acceptable"
         self._has_converged |= attempt.converged
         may_change = is_stuck or all_forms.crossings.phases or form.corners
         if not (may_change and attempt.solved.has_started):

@@ -256,6 +256,20 @@ def test_the_square_of_a_small_arccos():
     assert solution.objective == pytest.approx(best.fun, rel=1e-6)
 
 
+def test_a_slew_that_comes_to_rest_on_the_square_of_an_arccos():
+    """A regulator of the angle, from 1 rad: J = 5·tanh(T/5)."""
+    target = np.array([np.cos(1), 0.6 * np.sin(1), 0.8 * np.sin(1)])
+    slew = Problem(
+        states={"b": State(size=3, initial=[1, 0, 0])},
+        controls={"w": Control(size=3)},
+        dynamics=lambda t, x, u, p: np.cross(u.w, x.b),
+        running_cost=lambda t, x, u, p: np.arccos(x.b @ target / norm(x.b)) ** 2 + 25 * u.w @ u.w,
+        final_time=120,
+    )
+    solution = frpm.solve(slew, solver="native")
+    assert solution.verified and solution.objective == pytest.approx(5 * np.tanh(24), rel=1e-7)
+
+
 def test_a_norm_that_stays_clear_of_zero_keeps_its_sensitivities():
     """Least ∫ |a|²/2 + k·|a| dt for a change of speed of 1: a is steady, and J = 1/2 + k."""
     push = Problem(

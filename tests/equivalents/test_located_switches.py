@@ -235,6 +235,36 @@ def test_a_solution_that_should_rest_on_the_surface_is_not_verified():
     assert quick.verified and quick.objective == pytest.approx(16 / np.sqrt(3), rel=1e-6)
 
 
+def test_a_block_that_comes_to_rest_at_a_free_time_needs_no_slide():
+    """J = m²·((μg)²·T + 12·D²/T³). At its least the force ends at zero, with every term of H."""
+    block = frpm.Problem(
+        states={"x": State(initial=0, final=5), "v": State(initial=0, final=0)},
+        controls={"f": Control(guess=60)},
+        dynamics=lambda t, x, u, p: [x.v, u.f / 20 - 2.943 * np.sign(x.v)],
+        running_cost=lambda t, x, u, p: u.f**2,
+        final_time=Free(guess=3),
+    )
+    time = np.sqrt(6 * 5 / 2.943)
+    assert solved(block).objective == pytest.approx(400 * (2.943**2 * time + 300 / time**3))
+
+
+def test_shooting_names_collocation_for_a_limit_that_jumps():
+    """3 m/s up to 300 m and then 7 m/s, for 100 s each."""
+    climb = frpm.Problem(
+        states={"h": State(initial=0, final=1000)},
+        controls={"w": Control(guess=5)},
+        dynamics=lambda t, x, u, p: [u.w],
+        running_cost=lambda t, x, u, p: u.w**2,
+        constraints={
+            "speed": frpm.PathConstraint(lambda t, x, u, p: u.w - (3 if x.h < 300 else 20), upper=0)
+        },
+        final_time=200,
+    )
+    with pytest.warns(frpm.SolveWarning, match="method='collocation' puts a break"):
+        assert not frpm.solve(climb, method="shooting", solver="native").verified
+    assert solved(climb).objective == pytest.approx(900 + 4900)
+
+
 def test_a_phase_may_end_on_the_surface():
     """The model's own switch gives what two phases with a branch each do."""
 

@@ -19,6 +19,7 @@ MAX_PATHS = 512
 MAX_BRANCHES_ON_A_PATH = 200
 # The most values that a traced index into a list may take. Each is a path.
 MAX_INDEX_VALUES = 100
+AS_AN_INDEX = "a variable was used as a whole number or an index (np.searchsorted can give one)"
 
 
 class Tape(Graph):
@@ -81,7 +82,7 @@ class Tape(Graph):
         for ancestor in self.ancestors(node, self.known.__contains__):
             step = self.steps[ancestor]
             if step.name == "variable":
-                raise TracingError("a variable was used as a whole number or an index")
+                raise TracingError(AS_AN_INDEX)
             self.known[ancestor] = evaluate_step(step, [self.known[k] for k in step.operands])
         return float(self.known[node])
 
@@ -154,7 +155,7 @@ class Tape(Graph):
             choices = itertools.product(*map(self.possible_values, operands))
             found = {float(evaluate_step(step, choice)) for choice in choices}
         else:
-            raise TracingError("a variable was used as a whole number or an index")
+            raise TracingError(AS_AN_INDEX)
         if len(found) > MAX_INDEX_VALUES:
             raise TracingError(f"an index takes more than {MAX_INDEX_VALUES} values")
         return found
