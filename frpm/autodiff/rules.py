@@ -153,7 +153,7 @@ RULES: dict[str, Rule] = {
     "erfc": _rule(np.vectorize(math.erfc, otypes=[float]), lambda y, a: -_erf_derivative(a)),
     "floor": _rule(np.floor),
     "rint": _rule(np.rint),
-    # Its steps are too many to locate one by one, so it has the mean slope of its staircase.
+    # Rounding to many decimals. Its steps are too many to locate, so it has their mean slope.
     "fine_rint": _rule(np.rint, lambda y, a: 1.0),
     "less": _rule(np.less),
     "less_equal": _rule(np.less_equal),
@@ -163,8 +163,8 @@ RULES: dict[str, Rule] = {
     "select": _rule(np.where),
 }
 COMPARISONS = frozenset({"less", "less_equal", "equal"})
-JUMPING = COMPARISONS | {"floor", "rint"}  # the primitives whose jumps are switches
-DISCONTINUOUS = JUMPING | {"fine_rint"}
+SWITCHING = COMPARISONS | {"floor", "rint"}  # the primitives whose jumps are located
+DISCONTINUOUS = SWITCHING | {"fine_rint"}
 KINKED = DISCONTINUOUS | {"sqrt"}  # those that can make a kink, as in abs or a norm
 # Primitives with a finite value but no finite derivative at an edge of their domain.
 STEEP_AT_EDGE = frozenset({"sqrt", "power", "arcsin", "arccos", "arccosh", "arctan2"})

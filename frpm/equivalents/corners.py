@@ -38,7 +38,7 @@ import numpy as np
 
 from frpm.autodiff.differentiate import differentiate
 from frpm.autodiff.graph import replay
-from frpm.autodiff.rules import JUMPING, Scalar, apply, select
+from frpm.autodiff.rules import SWITCHING, Scalar, apply, select
 from frpm.autodiff.tracing.tracer import Tracer
 from frpm.equivalents.graphs import ORDERINGS, GraphCopy, ModelGraph
 
@@ -144,7 +144,7 @@ class Fold:
                     piece[k] = tape.literal((side < 0) == (position == 0))
                     continue
                 new[position] = beside
-            piece[k], is_alone = copy.of(k, new), is_alone and name not in JUMPING
+            piece[k], is_alone = copy.of(k, new), is_alone and name not in SWITCHING
         return piece.get(node, copy.nodes[node]), is_alone
 
 

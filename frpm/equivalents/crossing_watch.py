@@ -37,7 +37,7 @@ UNSETTLED = (
     "run along it. Make it a path constraint, or blend the two sides with np.tanh."
 )
 NOT_FOR_SHOOTING = (
-    "The model jumps along this trajectory, where shooting's controls and limits cannot follow it: "
+    "The model jumps along this trajectory, and shooting's control splines cannot jump with it: "
     "method='collocation' puts a break on each switch."
 )
 
@@ -121,7 +121,7 @@ class CrossingWatch:
         return [slide for slide in slides if slide]
 
     def advice_for_shooting(self, found: SolutionData) -> list[Finding]:
-        """For a shot across a jump that has failed, or that misses the accuracy."""
+        """Advise collocation, if a solution by shooting crosses a jump and falls short."""
         allowed = (self._options.accuracy or math.inf) * abs(found.objective)
         if found.verified and not found.record.objective_error > allowed:
             return []

@@ -41,6 +41,8 @@ def better_slide(
     steps = BESIDE * (points[inward] - points[ends])
     steps[:, phase.algebraic] = 0.0
     is_on = switches.branches(points[ends] + steps) != switches.branches(points[ends] - steps)
+    if not is_on.any():
+        return None
     # Where the motion comes to rest at a free end, all of H's own terms may be zero.
     values = phase.function.values(points)[:, : weights.shape[1]]
     least = BESIDE * np.nan_to_num(np.abs(weights * values).sum(axis=1)).mean()

@@ -24,7 +24,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from frpm.autodiff.rules import JUMPING
+from frpm.autodiff.rules import SWITCHING
 from frpm.equivalents.corner_search import corners_expected, corners_met
 from frpm.equivalents.corners import Norm
 from frpm.equivalents.crossing_watch import CrossingWatch, error_of
@@ -99,7 +99,8 @@ def solved_smoothly(
     parts = [(phase.traced, phase.results) for phase in model.phases]
     parts.append((model.ends.traced, model.ends.results))
     is_traced = all(traced.is_traced(results) for traced, results in parts)
-    if is_traced and any(t.may_use(results, {*JUMPING, "sqrt", "arccos"}) for t, results in parts):
+    nonsmooth = {*SWITCHING, "sqrt", "arccos"}
+    if is_traced and any(traced.may_use(results, nonsmooth) for traced, results in parts):
         revisions = _Revisions(Source(model, scaling), start, mesh, solve, options, budget)
         found = revisions.solved()
         watch, is_shot = revisions.crossings, options.method == "shooting"

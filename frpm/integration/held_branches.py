@@ -23,7 +23,7 @@ from operator import or_
 
 from frpm.autodiff.differentiate import CACHED_MODELS
 from frpm.autodiff.graph import Graph, Operation, Program
-from frpm.autodiff.rules import COMPARISONS, JUMPING, RULES
+from frpm.autodiff.rules import COMPARISONS, RULES, SWITCHING
 from frpm.tables.seams import is_seam
 
 SUBSTITUTION_DEPTH = 6  # operations, over which two branches are compared on their surface
@@ -77,7 +77,7 @@ def held_branches(
         corners: Whether to hold the surfaces at which only a derivative of F jumps, too.
         terminal: Whether the program has one more result, at whose zero the integration ends.
     """
-    if not terminal and JUMPING.isdisjoint(program.names):
+    if not terminal and SWITCHING.isdisjoint(program.names):
         return None
     graph = Graph()
     nodes = graph.load(program.steps)
@@ -88,7 +88,7 @@ def held_branches(
     along_path = (2 << size) - 1  # the bits of y and τ
     bits: dict[_Surface, int] = {}
     for node in nodes:
-        if graph.steps[node].name in JUMPING - {"equal"} and graph.reach[node] & along_path:
+        if graph.steps[node].name in SWITCHING - {"equal"} and graph.reach[node] & along_path:
             bits.setdefault(_surface_of(graph.steps[node]), 1 << len(bits))
     read = _surfaces_read(graph, nodes, bits, only_jumps=False)
     notable = read if corners else _surfaces_read(graph, nodes, bits, only_jumps=True)
@@ -148,7 +148,7 @@ def _surfaces_read(
         name, operands, _ = step = graph.steps[node]
         if only_jumps and name == "select" and _branches_meet(graph, *operands):
             operands = graph.steps[operands[0]].operands + operands[1:]
-        counts = name in JUMPING and not (only_jumps and is_seam(graph.steps, node))
+        counts = name in SWITCHING and not (only_jumps and is_seam(graph.steps, node))
         own = bits.get(_surface_of(step), 0) if counts else 0
         found[node] = reduce(or_, (found[operand] for operand in operands), own)
     return found
@@ -205,7 +205,7 @@ def _hold(
     for node in nodes:
         name, given, data = step = graph.steps[node]
         operands = [copies[operand] for operand in given]
-        mode = modes.get(_surface_of(step)) if name in JUMPING else None
+        mode = modes.get(_surface_of(step)) if name in SWITCHING else None
         if mode is not None and name in COMPARISONS:  # a < b is g < 0, and so is m < 0
             sides = (mode, graph.zero) if given[0] <= given[1] else (graph.zero, mode)
             copies[node] = apply(name, *sides)

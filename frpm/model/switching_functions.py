@@ -9,7 +9,7 @@ comparison a < b, at a zero of the switching function g(t, x, u, p) = a - b.
 from typing import NamedTuple
 
 from frpm.autodiff.graph import Graph, Program
-from frpm.autodiff.rules import JUMPING
+from frpm.autodiff.rules import SWITCHING
 
 
 class SwitchingFunction(NamedTuple):
@@ -29,7 +29,7 @@ class SwitchingFunctions:
         self.functions = tuple(
             SwitchingFunction(node, graph.reach[node])
             for node in graph.load(program.steps)
-            if graph.steps[node].name in JUMPING
+            if graph.steps[node].name in SWITCHING
         )
 
     def reading_any_of(self, variables: int) -> Program:

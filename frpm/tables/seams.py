@@ -12,7 +12,7 @@ import numpy as np
 
 from frpm.arguments import ModelValue
 from frpm.autodiff.graph import Operation
-from frpm.autodiff.rules import JUMPING
+from frpm.autodiff.rules import SWITCHING
 from frpm.autodiff.tracing.tracer import Tracer
 from frpm.tables.lookup import TableEntries
 
@@ -49,7 +49,7 @@ def is_seam(steps: Sequence[Operation], node: int) -> bool:
     name, operands, _ = steps[node]
     if name == "floor" and steps[operands[0]].name == "divide":
         operands = steps[operands[0]].operands[1:]
-    return name in JUMPING and any(isinstance(steps[k].data, Seams) for k in operands)
+    return name in SWITCHING and any(isinstance(steps[k].data, Seams) for k in operands)
 
 
 def wrapped(x: ModelValue, start: float, period: TableEntries) -> ModelValue:

@@ -10,7 +10,7 @@ import frpm
 from frpm.autodiff.at_point import program_at
 from frpm.autodiff.intervals import AbruptSteps, Interval
 from frpm.autodiff.kernels import compiled
-from frpm.autodiff.rules import JUMPING
+from frpm.autodiff.rules import SWITCHING
 
 NO_CONSTANTS = np.empty(0)
 
@@ -237,6 +237,6 @@ def test_faulty_calls_are_refused():
 
 def test_the_iteration_adds_no_branch_and_no_false_feature():
     program = program_at(lambda mean: np.cos(anomaly(mean)), np.array(1.0))
-    assert program.names.isdisjoint({*JUMPING, "select"})
+    assert program.names.isdisjoint({*SWITCHING, "select"})
     box = Interval(np.array([[-0.1, 2.0, -3.0]]), np.array([[0.1, 2.5, 3.0]]))
     assert AbruptSteps(program).within(NO_CONSTANTS, box).any(axis=0).tolist() == [0, 0, 1]

@@ -8,7 +8,7 @@ import pytest
 import frpm
 from frpm.autodiff.at_point import program_at
 from frpm.autodiff.kernels import interpreted
-from frpm.autodiff.rules import JUMPING
+from frpm.autodiff.rules import SWITCHING
 from frpm.tables.seams import is_seam
 
 
@@ -20,7 +20,7 @@ def traced(solution, kind, name, times):
 
 def corners(solution, name):
     steps = program_at(lambda t: solution.at(t).state[name], np.array(0.5)).steps
-    return [k for k, step in enumerate(steps) if step.name in JUMPING and not is_seam(steps, k)]
+    return [k for k, step in enumerate(steps) if step.name in SWITCHING and not is_seam(steps, k)]
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 
 import frpm
 from frpm.autodiff.at_point import program_at
-from frpm.autodiff.rules import JUMPING
+from frpm.autodiff.rules import SWITCHING
 from frpm.tables.seams import is_seam
 
 METHODS = ["linear", "cubic", "monotone"]
@@ -103,13 +103,13 @@ def test_only_the_axis_that_is_not_periodic_is_reported():
 def test_the_joins_of_a_smooth_table_are_told_from_corners(method, outside, corners):
     table = frpm.Table(*closed_loop(9), method=method, outside=outside)
     steps = program_at(table, np.array(2.0)).steps
-    seams = [is_seam(steps, k) for k, step in enumerate(steps) if step.name in JUMPING]
+    seams = [is_seam(steps, k) for k, step in enumerate(steps) if step.name in SWITCHING]
     assert any(seams) == (method != "linear") and all(seams) != corners
 
 
 def test_the_atmosphere_has_no_corner():
     steps = program_at(frpm.standard_atmosphere, np.array(2.0)).steps
-    assert all(is_seam(steps, k) for k, step in enumerate(steps) if step.name in JUMPING)
+    assert all(is_seam(steps, k) for k, step in enumerate(steps) if step.name in SWITCHING)
 
 
 def test_columns_of_a_file_make_a_vector():
