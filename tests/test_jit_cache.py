@@ -9,11 +9,11 @@ from pathlib import Path
 import pytest
 
 import frpm
-from frpm import jit_cache
+from frpm.jit import cache as jit_cache
 
 LOOP = """\
 from frpm.helpers import times_gain
-from frpm.jit import loop
+from frpm.jit.loops import loop
 
 
 @loop
@@ -22,11 +22,11 @@ def amplified(x: float) -> float:
 """
 HELPERS = """\
 from frpm import constants
-from frpm.jit import inner
+from frpm.jit.loops import inner
 
 
 @inner
-def times_gain(x):
+def times_gain(x: float) -> float:
     return constants.GAIN * x
 """
 RUN = "from frpm.probe import amplified as f; print(f(1.0), len(f.stats.cache_hits))"
@@ -37,8 +37,8 @@ def package(tmp_path):
     """A small frpm with one loop, whose constant lies two imports away."""
     folder = tmp_path / "frpm"
     folder.mkdir()
-    for name in ("jit.py", "jit_cache.py"):
-        shutil.copy(Path(frpm.__file__).with_name(name), folder)
+    uncompiled = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(frpm.__file__).with_name("jit"), folder / "jit", ignore=uncompiled)
     sources = {"__init__": "", "probe": LOOP, "helpers": HELPERS, "constants": "GAIN = 2.0\n"}
     for name, text in sources.items():
         (folder / f"{name}.py").write_text(text)
@@ -66,7 +66,7 @@ def test_a_change_to_an_imported_file_compiles_the_loop_again(package):
 
 def test_a_damaged_cache_is_compiled_again_and_mended(package):
     result_and_hits(package)
-    cut, flipped = sorted((package / "__pycache__").glob("*.nbc"))
+    cut, flipped = sorted(package.rglob("*.nbc"))[::-1]
     cut.write_bytes(cut.read_bytes()[:-100])
     content = bytearray(flipped.read_bytes())
     content[len(content) // 2] ^= 1

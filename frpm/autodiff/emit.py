@@ -27,7 +27,7 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from frpm.autodiff.graph import INPUTS, Operation, Program
-from frpm.jit import cached
+from frpm.jit.loops import cached
 
 OPTIMIZATION_LEVEL = 3  # Numba's default
 

@@ -134,7 +134,7 @@ def _partials(tape: Tape, equations: Equations, operands: tuple[int, ...]) -> di
 def _compile(equations: Equations) -> CompiledNewton:
     from frpm.autodiff.emit import compile_loop
     from frpm.autodiff.newton import newton_loop
-    from frpm.jit import address_of
+    from frpm.jit.loops import address_of
 
     code = compile_loop(_newton_program(equations))
     settings = np.array([code.address, equations.count, equations.max_iterations, equations.tol])

@@ -26,7 +26,7 @@ import numba
 import numpy as np
 
 from frpm.autodiff.emit import call_kernel
-from frpm.jit import kernel_loop
+from frpm.jit.loops import kernel_loop
 
 # The statuses.
 FOUND, UNDEFINED, STALLED, ITERATION_LIMIT = range(4)

@@ -31,7 +31,7 @@ from frpm.autodiff.differentiate import CACHED_MODELS
 from frpm.autodiff.emit import call_kernel
 from frpm.autodiff.monomials import Monomials
 from frpm.autodiff.taylor import CHAIN, LINEAR, STEEP, WHEN, TaylorSchedule
-from frpm.jit import kernel_loop
+from frpm.jit.loops import kernel_loop
 
 # For each variable: where its value stands in a point, where its derivatives start, and how many.
 Places = tuple[tuple[int, int, int], ...]

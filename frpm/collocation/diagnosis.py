@@ -20,7 +20,12 @@ from frpm.model.traced_functions import Expression, TracedFunctions
 from frpm.model.units import component_name, instant, with_unit
 from frpm.model.user_function import OVERSTEP
 from frpm.solution.assessment import Fault, Finding
-from frpm.solvers.nlp import ACCEPTABLE_ERROR, SolverResult, constraint_violation
+from frpm.solvers.nlp import (
+    ACCEPTABLE_ERROR,
+    SolverResult,
+    constraint_violation,
+    transposed_product,
+)
 
 if TYPE_CHECKING:
     from frpm.jacobian.assembler import Term
@@ -199,14 +204,10 @@ def _violations(nlp: Transcription, z: np.ndarray) -> Iterator[Cause]:
 def _blocking_limits(nlp: Transcription, result: SolverResult) -> Iterator[Cause]:
     """The bounds and path constraints that are active, and keep the violation from falling."""
     z, layout = result.z, nlp.layout
-    rows, columns = nlp.jacobian_pattern
     violation = np.nan_to_num(constraint_violation(nlp, nlp.values(z)[1]))
-    entries = (
-        np.nan_to_num(nlp.first_derivatives(z)[1]) * (violation / nlp.structure.row_weight)[rows]
-    )
-    pull = sum(
-        _normalized(p) for p in (np.bincount(columns, -entries, len(z)), result.multipliers.bounds)
-    )
+    entries = np.nan_to_num(nlp.first_derivatives(z)[1])
+    descent = -transposed_product(nlp, entries, violation / nlp.structure.row_weight)
+    pull = _normalized(descent) + _normalized(result.multipliers.bounds)
     for side, sign, bounds in (("lower", -1, nlp.lower), ("upper", 1, nlp.upper)):
         touching = (np.abs(z - bounds) < ON_A_BOUND) & (nlp.lower < nlp.upper)
         strength = np.where(touching, np.maximum(sign * pull, 0.0), 0.0)

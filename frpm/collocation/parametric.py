@@ -77,7 +77,7 @@ class ParametricNLP:
         self._trial: CollocationTrial = trial.next(
             damped=damped, solver="native", note="moved from a neighbour"
         )
-        self.nlp = Transcription(model, trial.scaling, mesh, damped)
+        self.nlp = Transcription(model, trial.scaling, mesh, damped, matrix_free=True)
         self.columns = self.nlp.layout.parameters[model.parameters.varied]
         self.predictor_corrector = PredictorCorrector(self.nlp, self.columns, options.tol)
         self._varied, self._sizes = set(varied), self._sizes_of(solution)

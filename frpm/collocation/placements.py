@@ -15,6 +15,7 @@ block and, since T and each node's time depend on t0 and tf, the time columns.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -45,12 +46,16 @@ class _Contribution(NamedTuple):
     timed: bool = False  # whether the factor is multiplied by the duration T
 
 
-def linear_block(layout: NLPLayout) -> SparseEntries:
-    """The constant entries: w·D for each state, and the extrapolations of controls."""
+def linear_block(layout: NLPLayout, below_degree: float = np.inf) -> SparseEntries:
+    """The constant entries: w·D for each state, and the extrapolations of controls.
+
+    The D block of a segment is left out unless its degree is below the one given.
+    """
     blocks = []
     for phase, rows in zip(layout.phases, layout.extrapolation_rows):
         grid, states = phase.grid, phase.columns[:, phase.model.integrated]
-        blocks.append(pseudospectral_block(_weighted_differentiation(grid), phase.defects, states))
+        differentiation = _weighted_differentiation(grid, below_degree)
+        blocks.append(pseudospectral_block(differentiation, phase.defects, states))
         for j in np.flatnonzero(rows != NO_ROW):
             # The control at the noncollocated point, less its extrapolation from the nodes, is 0.
             nodes, weights = grid.extrapolation
@@ -65,10 +70,11 @@ def linear_block(layout: NLPLayout) -> SparseEntries:
     return blocks[0] if len(blocks) == 1 else SparseEntries(*map(np.concatenate, parts))
 
 
-def _weighted_differentiation(grid: Grid) -> SparseEntries:
+@lru_cache(maxsize=8)
+def _weighted_differentiation(grid: Grid, below_degree: float) -> SparseEntries:
     """w·D of every segment, by node and point. In τ it is the same for a segment of any length."""
-    rows, columns, values = [], [], []
-    for degree in np.unique(grid.degrees).tolist():
+    rows, columns, values = [np.empty(0, dtype=int)], [np.empty(0, dtype=int)], [np.empty(0)]
+    for degree in np.unique(grid.degrees[grid.degrees < below_degree]).tolist():
         rule, firsts = radau_rule(degree, grid.flipped), grid.firsts[:-1][grid.degrees == degree]
         node, point = np.indices((degree, degree + 1)).reshape(2, -1)
         rows.append((firsts[:, None] + node).ravel())

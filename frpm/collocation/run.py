@@ -68,8 +68,9 @@ SolveTrial = Solve[Mesh, CollocationSolution]
 @np.errstate(all="ignore")
 def run(trial: CollocationTrial, budget: Budget) -> CollocationAttempt:
     """Solve one NLP, or two if the trial holds its times at first, and record each run."""
+    penalties = trial.damped, trial.calmed, trial.mesh_stiffness
     nlp = Transcription(
-        trial.model, trial.scaling, trial.mesh, trial.damped, trial.calmed, trial.mesh_stiffness
+        trial.model, trial.scaling, trial.mesh, *penalties, trial.solver == "native"
     )
     z, multipliers = _starting_point(nlp, trial, is_first_run=not budget.history)
     if trial.release_barrier is not None:
@@ -117,7 +118,9 @@ def _on_the_moved_mesh(
     mesh = list(moving.mesh)
     for number, stretches in moving.layout.stretches.items():
         mesh[number] = stretched_grid(mesh[number], 1 + result.z[stretches.columns])
-    nlp = Transcription(trial.model, trial.scaling, tuple(mesh), trial.damped, trial.calmed)
+    nlp = Transcription(
+        trial.model, trial.scaling, tuple(mesh), trial.damped, trial.calmed, matrix_free=True
+    )
     columns, rows, found = len(nlp.lower), len(nlp.row_lower), result.multipliers
     multipliers = Multipliers(found.constraints[:rows], found.bounds[:columns], found.barrier)
     return nlp, replace(result, z=result.z[:columns], multipliers=multipliers)
@@ -186,7 +189,7 @@ def run_from_the_guess(
 
 def moved_to(trial: CollocationTrial, attempt: CollocationAttempt) -> CollocationAttempt:
     """The attempt's last iterate, interpolated into the trial's NLP with no further solve."""
-    nlp = Transcription(trial.model, trial.scaling, trial.mesh)
+    nlp = Transcription(trial.model, trial.scaling, trial.mesh, matrix_free=True)
     z = starting_point(nlp.layout, as_guess(trial.model.numeric, attempt.trajectory))
     multipliers = starting_multipliers(nlp.layout, attempt.trajectory)
     assert multipliers is not None

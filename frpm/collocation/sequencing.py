@@ -35,7 +35,7 @@ from frpm.strategy.rescaling import rescaled
 
 MIN_SEGMENTS = 3  # in a phase, where many phases share the segments that two would have
 WORTHWHILE = 1.5  # a coarser mesh pays if the one after it has this many times its nodes
-LONG_SEGMENT = 120  # nodes: from here on a dense block is so costly that a lower degree pays
+COSTLY_DEGREE = 120  # nodes: from here on a dense block is so costly that a lower degree pays
 DEGREE_RATIO = 2.5  # between such a segment and the step before it
 SEGMENT_RATIO = 8  # between the counts of segments in two steps
 INTERPOLATED = "It is given at the nodes of the mesh that was asked for."
@@ -58,7 +58,7 @@ def mesh_sequence(model: Model, guess: Guess, target: Mesh) -> list[Mesh]:
 def _coarser(grid: Grid, coarsest: Grid) -> Grid:
     """The step before this grid, on the way from the coarsest."""
     degree, count = int(grid.degrees.max()), len(grid.degrees)
-    if degree >= LONG_SEGMENT and grid.node_count > DEGREE_RATIO * coarsest.node_count:
+    if degree >= COSTLY_DEGREE and grid.node_count > DEGREE_RATIO * coarsest.node_count:
         return uniform_grid(round(degree / DEGREE_RATIO), count, grid.flipped)
     if grid.node_count >= 2 * SEGMENT_RATIO * coarsest.node_count and count >= SEGMENT_RATIO:
         return uniform_grid(degree, math.ceil(count / SEGMENT_RATIO), grid.flipped)

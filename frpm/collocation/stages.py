@@ -8,41 +8,62 @@ The border's cost goes as the cube of its size. So beyond the first few phases, 
 stage* after its segments, which takes its final time and its own endpoint constraints.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from frpm.collocation.long_segments import LONG_SEGMENT
 from frpm.collocation.nlp_layout import NO_ROW, NLPLayout
 from frpm.jacobian.hybrid import NO_VARIABLE
 from frpm.model.phase_model import PhaseModel
-from frpm.solvers.nlp import NO_BLOCK, Structure
+from frpm.solvers.nlp import NO_BLOCK, PolynomialBlock, Structure
 
 COARSE_NODES = 30  # on a phase of this many nodes, the barrier's weight on a node is about 1
 BORDER_PHASES = 8  # so many phases cost the border little, and it can pivot among them all
 MANY_STATES = 16  # a model with more is ordered to make a band of its Jacobian
 
 
-def structure_of(layout: NLPLayout) -> Structure:
-    """The stages and blocks, and the weight of each variable and constraint in the barrier."""
+def structure_of(layout: NLPLayout, polynomials: tuple[PolynomialBlock, ...] = ()) -> Structure:
+    """The stages and blocks, and the weight of each variable and constraint in the barrier.
+
+    `polynomials` are the D blocks of the long segments, if the Jacobian's entries leave them out.
+    """
     stage, closing_stage = _stages(layout)
     variable_block = np.full(len(layout.lower), NO_BLOCK)
     row_block = np.full(len(layout.row_lower), NO_BLOCK)
     for phase in layout.phases:
         states = phase.columns[1:, phase.model.integrated]
         variable_block[states] = row_block[phase.defects] = _coupling_blocks(phase.model)
-    return Structure(
+    structure = Structure(
         stage, variable_block, row_block, *_border_rows(layout), *_barrier_weights(layout),
         closing_stage, _band_order(layout, row_block),
     )  # fmt: skip
+    if not polynomials:
+        return structure
+    stage, closing_stage = _stages(layout, by_node=True)
+    low_order = replace(structure, variable_stage=stage, closing_stage=closing_stage)
+    return replace(structure, polynomials=polynomials, low_order=low_order)
 
 
-def _stages(layout: NLPLayout) -> tuple[np.ndarray, np.ndarray | None]:
-    """The stage of each variable, and the closing stage of each stage."""
+def _stages(layout: NLPLayout, by_node: bool = False) -> tuple[np.ndarray, np.ndarray | None]:
+    """The stage of each variable, and the closing stage of each stage.
+
+    With `by_node`, each gap of a long segment is a stage, with the variables at the point after it.
+    """
     stage, next_stage, closing_stages = np.full(len(layout.lower), NO_BLOCK), 0, []
     for phase in reversed(layout.phases):
         model, grid = phase.model, phase.grid
-        stages = (next_stage + len(grid.degrees) - 1 - grid.segment_of_node)[:, None]
-        next_stage += len(grid.degrees)
+        is_first = np.zeros(grid.node_count, dtype=bool)  # by gap: whether a stage starts with it
+        is_first[grid.firsts[:-1]] = True
+        within_long = by_node & ~is_first & (grid.degrees >= LONG_SEGMENT)[grid.segment_of_node]
+        counted = (is_first | within_long).cumsum()
+        next_stage += int(counted[-1])
+        stages = (next_stage - counted)[:, None]
         stage[phase.columns[1:, model.integrated]] = stages
-        stage[phase.columns[grid.nodes, model.algebraic]] = stages
+        # On standard points a node starts its gap, and the gap before reads its controls too.
+        of_controls = stages + (within_long[:, None] & (not grid.flipped))
+        controls = phase.columns[grid.nodes, model.algebraic]
+        stage[controls[::-1]] = of_controls[::-1]  # a column that nodes share goes with the first
         if stretches := layout.stretches.get(model.number):
             stage[stretches.columns] = stages[grid.firsts[:-1], 0]
         # A start that the phase before gives is eliminated with the rows that say so.

@@ -29,6 +29,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from frpm.collocation.damping import damping_of
+from frpm.collocation.long_segments import LONG_SEGMENT, polynomial_blocks
 from frpm.collocation.nlp_layout import NLPLayout
 from frpm.collocation.placements import linear_block, placements
 from frpm.collocation.stages import structure_of
@@ -41,7 +42,11 @@ from frpm.strategy.trial import Calmed, Damped
 
 
 class Transcription:
-    """A `NonlinearProgram`. The last three arguments add the penalties of `damping.py`."""
+    """A `NonlinearProgram`. `damped`, `calmed` and `mesh_stiffness` add the costs of `damping.py`.
+
+    With `matrix_free`, the Jacobian's entries leave out the D block of each long segment, which is
+    among the `polynomials` of the structure. Only the native solver takes such an NLP.
+    """
 
     def __init__(
         self,
@@ -51,6 +56,7 @@ class Transcription:
         damped: Damped = frozenset(),
         calmed: Sequence[Calmed] = (),
         mesh_stiffness: float | None = None,
+        matrix_free: bool = False,
     ) -> None:
         from frpm.jacobian.assembler import HybridAssembler
 
@@ -58,9 +64,10 @@ class Transcription:
         self.layout = layout = NLPLayout(model, scaling, mesh, mesh_stiffness is not None)
         self.lower, self.upper = layout.lower, layout.upper
         self.row_lower, self.row_upper = layout.row_lower, layout.row_upper
-        self.structure = structure_of(layout)
+        self.structure = structure_of(layout, polynomial_blocks(layout) if matrix_free else ())
         shape = len(self.row_lower), len(self.lower)
-        self.assembler = HybridAssembler(linear_block(layout), placements(layout), shape)
+        linear = linear_block(layout, LONG_SEGMENT if matrix_free else np.inf)
+        self.assembler = HybridAssembler(linear, placements(layout), shape)
         rows, columns = self.assembler.jacobian_pattern
         self.jacobian_pattern = rows, columns
         first, second = self.assembler.hessian_pattern
@@ -74,12 +81,16 @@ class Transcription:
     @cached_property
     def sparsity(self) -> Sparsity:
         shape = len(self.row_lower), len(self.lower)
-        return sparsity_of(self.jacobian_pattern, shape, self.assembler.parts)
+        return sparsity_of(
+            self.jacobian_pattern, shape, self.assembler.parts, self.structure.polynomials
+        )
 
     @np.errstate(all="ignore")
     def values(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """The scaled objective and constraints."""
         rows = self.assembler.rows(z)
+        for block in self.structure.polynomials:
+            block.add_product(z, rows)
         if not math.isfinite(rows @ rows):
             self.last_not_finite = z.copy()
         return float(rows[-1]) + (self._damping.value(z) if self._damping else 0.0), rows[:-1]

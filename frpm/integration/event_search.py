@@ -19,7 +19,7 @@ import math
 import numpy as np
 
 from frpm.integration.model_calls import ModelCall, call_kernel, call_python
-from frpm.jit import cached
+from frpm.jit.loops import cached
 
 # The values of θ. The two beside the ends show a minimum in the first or the last interval.
 SAMPLES = np.array([0.0, 1e-3, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 1 - 1e-3, 1.0])

@@ -31,7 +31,7 @@ import numpy as np
 
 from frpm.integration.event_search import Watch, change_modes, first_event, margins_at
 from frpm.integration.model_calls import ModelCall, call_kernel, call_python
-from frpm.jit import cached
+from frpm.jit.loops import cached
 
 # The statuses of `advance`.
 DONE, NOT_FINITE, STEP_VANISHED, STEP_LIMIT, ARRAYS_FULL, RAISED, SLIDES, ENDED = range(8)

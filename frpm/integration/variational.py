@@ -47,7 +47,7 @@ from frpm.integration.ode import (
 )
 from frpm.integration.right_hand_sides import in_normalized_time, in_physical_time
 from frpm.integration.saltation import Saltation
-from frpm.jit import address_of
+from frpm.jit.loops import address_of
 
 # Unrolled into its own code, a series runs several times faster than in the shared loops. With more
 # products than this, that code takes too long to compile.

@@ -9,7 +9,7 @@ import numpy as np
 
 from frpm.jacobian import hybrid_loops as loops
 from frpm.jacobian.hybrid import NO_VARIABLE, Placement, SparseEntries
-from frpm.jit import add_product
+from frpm.jit.loops import add_product
 
 _NO_PATTERN = np.empty((2, 0), dtype=np.uint32)  # asks a loop for the values alone
 

@@ -15,9 +15,9 @@ empty, it also writes each entry's row and column there, so that the two cannot 
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
-from frpm.jit import (
+from frpm.jit.loops import (
     Flags,
     FlagTable,
     Floats,
@@ -28,6 +28,7 @@ from frpm.jit import (
     inner,
     loop,
 )
+from frpm.jit.views import Struct
 
 # The columns of `PlacementArrays.contributions`.
 RESULT = 0  # which of the function's results is g
@@ -37,7 +38,8 @@ DG_DT = 2  # which entry of the function's Jacobian is ∂g/∂t
 T0, TF = 0, 1  # the positions of the two times in an array that holds both
 
 
-class PlacementArrays(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class PlacementArrays(Struct):
     """A `Placement` and its `TimeMap`, as compiled code takes them. An index of −1 means none."""
 
     columns: IntegerTable

@@ -4,7 +4,7 @@ The fields of `Step`, `Iterate` and `Distance` are stored in files under their n
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from frpm.solution.assessment import Assessment, Check
 from frpm.solution.excursions import Excursion
+from frpm.solvers.nlp import PolynomialBlock
 
 # Two statuses beside those of the solvers.
 SIMULATED = "simulated"  # a propagation: a simulation, or the trajectory of a correction
@@ -102,9 +103,15 @@ class Sparsity:
 
 
 def sparsity_of(
-    pattern: tuple[np.ndarray, np.ndarray], shape: tuple[int, int], parts: Mapping[str, slice]
+    pattern: tuple[np.ndarray, np.ndarray],
+    shape: tuple[int, int],
+    parts: Mapping[str, slice],
+    polynomials: Sequence[PolynomialBlock] = (),
 ) -> Sparsity:
-    """`pattern` has the row and the column of each entry, and `parts` divides the entries."""
+    """`pattern` has the row and the column of each entry, and `parts` divides the entries.
+
+    The `polynomials` belong to the first part.
+    """
     rows, columns = pattern
     height, width = (min(size, MAX_CELLS) for size in shape)
     row_offset = np.arange(shape[0]) * height // max(shape[0], 1) * width
@@ -114,6 +121,10 @@ def sparsity_of(
     for bit, part in enumerate(parts.values()):
         cells[cell_of_entry[part]] |= 1 << bit
     entries = {name: len(cell_of_entry[part]) for name, part in parts.items()}
+    for block in polynomials:
+        entries[next(iter(parts))] += block.matrix.size * block.rows.shape[1]
+        for down, across in zip(row_offset[block.rows.T], column_offset[block.columns.T]):
+            cells[np.unique(down)[:, None] + np.unique(across)] |= 1
     return Sparsity(shape, entries, cells.reshape(height, width))
 
 

@@ -10,7 +10,7 @@ J = ∂c/∂z, hence the names that start with `row`.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol
 
 import numpy as np
@@ -50,6 +50,41 @@ class SolverError(ValueError):
 
 
 @dataclass(frozen=True)
+class PolynomialBlock:
+    """The D block of some long polynomials of one degree, held as D and not entry by entry.
+
+    It is a constant part of the Jacobian, which adds `matrix @ z[columns]` to the constraints
+    `rows`. Each column of those two tables is one polynomial.
+
+    Attributes:
+        matrix: w·D, of shape (N, N + 1).
+        rows: The defects, of shape (N, polynomials).
+        columns: The values at the points, of shape (N + 1, polynomials).
+        integration: M, of shape (N, N), with `M @ matrix @ x` = `np.diff(x)`.
+        low_order: An approximation of M that has only one diagonal beside the main one.
+    """
+
+    matrix: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    integration: np.ndarray
+    low_order: np.ndarray
+
+    def add_product(self, z: np.ndarray, constraints: np.ndarray) -> None:
+        constraints[self.rows] += self.matrix @ z[self.columns]
+
+    def add_transposed_product(self, multipliers: np.ndarray, gradient: np.ndarray) -> None:
+        np.add.at(gradient, self.columns.ravel(), (self.matrix.T @ multipliers[self.rows]).ravel())
+
+    def pattern(self) -> np.ndarray:
+        """The rows and the columns of `entries`."""
+        return np.reshape(np.broadcast_arrays(self.rows[:, None], self.columns), (2, -1))
+
+    def entries(self) -> np.ndarray:
+        return self.matrix.repeat(self.rows.shape[1])
+
+
+@dataclass(frozen=True)
 class Structure:
     """How the NLP divides into stages, which the native solver eliminates in order.
 
@@ -73,6 +108,9 @@ class Structure:
             `border_rows` joins that of the last stage it depends on. None is the border for all.
         band_order: For each variable and then each constraint, a key that sorts those of a block
             so that its Jacobian lies near the diagonal. None keeps their order.
+        polynomials: Parts of the Jacobian that its pattern and its entries leave out. Only an NLP
+            for the native solver may have any.
+        low_order: With those, the structure in which each of their nodes is a stage.
     """
 
     variable_stage: np.ndarray
@@ -84,6 +122,8 @@ class Structure:
     row_weight: np.ndarray
     closing_stage: np.ndarray | None = None
     band_order: np.ndarray | None = None
+    polynomials: tuple[PolynomialBlock, ...] = ()
+    low_order: "Structure | None" = None
 
 
 class NonlinearProgram(Protocol):
@@ -201,8 +241,19 @@ def lagrangian_gradient(
 ) -> np.ndarray:
     """∇f + Jᵀ·multipliers at z, without the terms of the bounds."""
     gradient, entries = nlp.first_derivatives(z)
+    return gradient + transposed_product(nlp, entries, multipliers)
+
+
+def transposed_product(
+    nlp: NonlinearProgram, entries: np.ndarray, multipliers: np.ndarray, absolute: bool = False
+) -> np.ndarray:
+    """Jᵀ·multipliers, given the Jacobian's entries. If `absolute`, the sum of the terms' sizes."""
     rows, columns = nlp.jacobian_pattern
-    return gradient + np.bincount(columns, entries * multipliers[rows], len(z))
+    size = np.abs if absolute else np.asarray
+    product = np.bincount(columns, size(entries * multipliers.take(rows)), len(nlp.lower))
+    for block in nlp.structure.polynomials:
+        replace(block, matrix=size(block.matrix)).add_transposed_product(size(multipliers), product)
+    return product
 
 
 def constraint_violation(nlp: NonlinearProgram, values: np.ndarray) -> np.ndarray:
@@ -220,11 +271,10 @@ def optimality_gap(nlp: NonlinearProgram, result: SolverResult) -> float:
     The step is that reach if the residual is as large as its terms, and less as they cancel.
     """
     z, multipliers, is_free = result.z, result.multipliers, nlp.lower < nlp.upper
-    (gradient, entries), (rows, columns) = nlp.first_derivatives(z), nlp.jacobian_pattern
-    terms = entries * multipliers.constraints.take(rows)
-    columns = columns.astype(np.intp)  # once, or each `bincount` would convert them
-    residual = np.abs(gradient + np.bincount(columns, terms, len(z)) + multipliers.bounds)
-    magnitudes = np.abs(gradient) + np.bincount(columns, np.abs(terms), len(z))
+    gradient, entries = nlp.first_derivatives(z)
+    of_constraints = transposed_product(nlp, entries, multipliers.constraints)
+    residual = np.abs(gradient + of_constraints + multipliers.bounds)
+    magnitudes = np.abs(gradient) + transposed_product(nlp, entries, multipliers.constraints, True)
     step = np.minimum(STEP_PER_RESIDUAL * residual / np.maximum(magnitudes, 1e-300), 1.0)
     gap = (residual * step * np.maximum(np.abs(z), 1.0))[is_free].sum()
     for values, lower, upper, weights in (

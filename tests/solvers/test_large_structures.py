@@ -14,8 +14,8 @@ def storage(monkeypatch):
     """The number of floats in the factors of each KKT system that is planned."""
     sizes, allocate = [], kkt_numeric.Factors.allocate
 
-    def recorded(plan):
-        sizes.append(len((factors := allocate(plan)).store))
+    def recorded(*arguments):
+        sizes.append(len((factors := allocate(*arguments)).store))
         return factors
 
     monkeypatch.setattr(kkt_numeric.Factors, "allocate", recorded)

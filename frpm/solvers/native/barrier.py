@@ -36,11 +36,13 @@ no step.
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from frpm.jit import Flags, Floats, Indices, add_product, indices, loop
+from frpm.jit.loops import Flags, Floats, Indices, add_product, indices, loop
+from frpm.jit.views import Struct
 from frpm.solvers.nlp import NonlinearProgram
 
 # Bounds are widened by this much, so that the feasible set has an interior even where the
@@ -56,7 +58,8 @@ UNIT_ROUNDOFF = 1.1e-16
 MIN_BOUND_SLACK = 1e-300
 
 
-class Bounds(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Bounds(Struct):
     """The finite bounds of the variables that are not fixed, with one entry for each bound."""
 
     variable: Indices  # j, its index in v
@@ -153,6 +156,8 @@ class SlackForm:
         """J·step, for a step in v."""
         product = np.zeros(self.constraint_count)
         add_product(self.jacobian_pattern, jacobian, step, product, 1)
+        for block in self.nlp.structure.polynomials:
+            block.add_product(step, product)
         product[self.inequalities] -= step[self.variable_count :]
         return product
 
@@ -160,6 +165,8 @@ class SlackForm:
         """Jᵀy, with an entry for each of v."""
         product = np.zeros(len(self.free))
         add_product(self.jacobian_pattern, jacobian, multipliers, product, 0)
+        for block in self.nlp.structure.polynomials:
+            block.add_transposed_product(multipliers, product)
         product[self.variable_count :] = -multipliers.take(self.inequalities)
         return product
 

@@ -17,7 +17,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from frpm.solvers.native.kkt import KKTSystem
+from frpm.solvers.native.iterative import AnyKKTSystem
 from frpm.solvers.native.line_search import Direction
 from frpm.solvers.nlp import NO_BLOCK, NonlinearProgram
 
@@ -62,7 +62,7 @@ def regularized_constraints(nlp: NonlinearProgram) -> np.ndarray:
 class InertiaCorrection:
     """Finds the regularization for each iteration of one solve, starting from the last δ_w."""
 
-    def __init__(self, system: KKTSystem) -> None:
+    def __init__(self, system: AnyKKTSystem) -> None:
         self._system = system
         self._regularized = regularized_constraints(system.form.nlp)
         self._last_primal = 0.0  # the last δ_w that served and was not zero

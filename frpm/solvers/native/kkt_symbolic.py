@@ -26,11 +26,12 @@ all lie near its diagonal, as those of a discretized rod do, is stored as a band
 W and W_xr stay sparse, and are read from the list of values. A source is a position in that list.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from frpm.jit import IndexTable, Indices, Integers, IntegerTable, inner, loop
+from frpm.jit.loops import IndexTable, Indices, Integers, IntegerTable, inner, loop
+from frpm.jit.views import Struct
 from frpm.solvers.native.dense import band_rows
 
 # The kinds of unknown: those in X, in L and in V.
@@ -72,7 +73,8 @@ _SLOT = 4  # its place in the R of stage s is `places[slot + s]`
 NOT_IN_R = 2**32 - 1  # the place in R of an unknown of X or L
 
 
-class EliminationPlan(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class EliminationPlan(Struct):
     """The tables that `kkt_numeric` follows. Unknowns are numbered in the order of elimination.
 
     `stages` and `blocks` have an extra last row, so that each range ends where the next starts.
@@ -269,7 +271,7 @@ def _sort_entries(
         rest, source = plan.rest[stage[REST] :], stage[SCHUR]
         for a in range(stage[OWN], stage[WIDTH]):
             for b in range(stage[OWN], a + 1):
-                entry = s + 1, np.int64(rest[b]), np.int64(rest[a]), source
+                entry = s + 1, rest[b], rest[a], source
                 _sort_entry(plan, unknowns, places, entry, filling)
                 source += 1
     for e in range(pattern.shape[1] - 1, -1, -1):

@@ -28,14 +28,16 @@ converge, the caller turns to an ordinary solve.
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from frpm.jit import Flags, Floats, loop
+from frpm.jit.loops import Flags, Floats, loop
+from frpm.jit.views import Struct
 from frpm.solvers.native.barrier import Bounds, SlackForm, measure_optimality, multiplier_scale
 from frpm.solvers.native.inertia import MIN_DUAL_REGULARIZATION, regularized_constraints
-from frpm.solvers.native.kkt import KKTSystem
+from frpm.solvers.native.iterative import kkt_system
 from frpm.solvers.native.solver import LAST_BARRIER_RATIO
 from frpm.solvers.nlp import Multipliers, NonlinearProgram, QuadraticPenalty, SolverResult
 
@@ -73,7 +75,8 @@ class WarmStart(NamedTuple):
     active: Flags
 
 
-class _BoundState(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _BoundState(Struct):
     """The corrector's unknowns for each bound. The compiled steps update them in place."""
 
     multipliers: Floats  # ν
@@ -127,7 +130,7 @@ class PredictorCorrector:
         self.nlp, self.columns, self.tol = nlp, columns, tol
         self.barrier = tol * LAST_BARRIER_RATIO
         self.form = SlackForm(nlp, tol)
-        self.system = KKTSystem(self.form)
+        self.system = kkt_system(self.form)
         self._dual_regularization = MIN_DUAL_REGULARIZATION * regularized_constraints(nlp)
         self._sigma = np.zeros(len(self.form.bounds.side))
         self._can_predict = False  # whether the system holds the factors of a solution nearby

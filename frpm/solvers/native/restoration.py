@@ -30,7 +30,7 @@ from frpm.solvers.native.barrier import (
     max_step_length,
     update_bound_multipliers,
 )
-from frpm.solvers.native.kkt import KKTSystem
+from frpm.solvers.native.iterative import AnyKKTSystem, kkt_system
 from frpm.solvers.nlp import COLD_PUSH, NO_BLOCK, Multipliers, NonlinearProgram, pushed_inside
 
 # A step goes no more than this fraction of the way to a bound.
@@ -121,7 +121,7 @@ class _Merit:
 
 def restore_feasibility(
     form: SlackForm,
-    system: KKTSystem,
+    system: AnyKKTSystem,
     point: Point,
     derivatives: FirstDerivatives,
     defect_factor: float = 1.0,
@@ -199,7 +199,7 @@ def least_violation(nlp: NonlinearProgram, z: np.ndarray) -> tuple[np.ndarray, M
     point = form.point(pushed_inside(v, form.lower, form.upper, push))
     if not np.isfinite(point.violation) or (derivatives := form.first_derivatives(point)) is None:
         return None
-    iterates = restore_feasibility(form, KKTSystem(form), point, derivatives, STRICT_DEFECTS)
+    iterates = restore_feasibility(form, kkt_system(form), point, derivatives, STRICT_DEFECTS)
     final = deque(islice(iterates, MAX_STEPS), maxlen=1)
     if not final:
         return None

@@ -31,9 +31,12 @@ variables and the eliminated constraints.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
-from frpm.jit import Flags, Floats, IndexTable, Indices, loop
+import numpy as np
+
+from frpm.jit.loops import Flags, Floats, IndexTable, Indices, loop
+from frpm.jit.views import Struct
 
 # ρ of a penalized constraint that is not regularized. It has the size of a scaled Hessian.
 END_PENALTY = 1.0
@@ -42,8 +45,9 @@ END_PENALTY = 1.0
 MAX_SOLUTION_RATIO = 1e6
 
 
-class Reduction(NamedTuple):
-    """The tables that relate the full system to the reduced one. `assemble` fills the last three.
+@dataclass(frozen=True, eq=False)
+class Reduction(Struct):
+    """The tables that relate the full system to the reduced one.
 
     The reduced matrix is a list of values: those of W, those of the Jacobian, the products in
     ρ_i J_iᵀJ_i, and the diagonal. Only one of each symmetric pair is listed.
@@ -59,9 +63,20 @@ class Reduction(NamedTuple):
     free: Flags  # for each variable and slack, whether it can move
     eliminated: Flags  # for each constraint
     penalized: Flags  # for each constraint
-    diagonal: Floats  # (D_z, D_s, D_y)
+
+
+@dataclass(frozen=True, eq=False)
+class Diagonals(Struct):
+    """What `assemble` finds besides the values of the reduced matrix."""
+
+    given: Floats  # (D_z, D_s, D_y)
     rho: Floats  # ρ
     multiplier_ratio: Floats  # u / Δy, for the constraints that are not eliminated
+
+    @classmethod
+    def allocate(cls, reduction: Reduction) -> "Diagonals":
+        count = len(reduction.eliminated)
+        return cls(np.empty(len(reduction.free) + count), np.empty(count), np.empty(count))
 
 
 @loop
@@ -72,6 +87,7 @@ def assemble(
     variable_diagonal: Floats,
     constraint_diagonal: Floats,
     values: Floats,
+    diagonals: Diagonals,
 ) -> None:
     """Fill `values` with the reduced matrix. `variable_diagonal` is (D_z, D_s)."""
     n, primal_count = reduction.variable_count, len(variable_diagonal)
@@ -85,33 +101,38 @@ def assemble(
     for k in range(len(jacobian)):
         jacobian_values[k] = jacobian[k]
     for j in range(primal_count):
-        reduction.diagonal[j] = variable_diagonal[j]
+        diagonals.given[j] = variable_diagonal[j]
     for j in range(n):
         diagonal[j] = variable_diagonal[j]
 
     e = diagonal[n:]  # until the last of these loops turns it into −e / (1 − ρe)
     for i in range(len(constraint_diagonal)):
-        reduction.diagonal[primal_count + i] = e[i] = constraint_diagonal[i]
+        diagonals.given[primal_count + i] = e[i] = constraint_diagonal[i]
     for k in range(len(reduction.inequalities)):
         e[reduction.inequalities[k]] += 1 / variable_diagonal[n + k]
     for i in range(len(constraint_diagonal)):
         # The penalty falls as e grows, which keeps 1 − ρe above a half.
         penalty = END_PENALTY / (1 + 2 * END_PENALTY * e[i]) if reduction.penalized[i] else 0.0
-        reduction.rho[i] = 1 / e[i] if reduction.eliminated[i] else penalty
-        reduction.multiplier_ratio[i] = 1 - penalty * e[i]
-        e[i] /= -reduction.multiplier_ratio[i]
+        diagonals.rho[i] = 1 / e[i] if reduction.eliminated[i] else penalty
+        diagonals.multiplier_ratio[i] = 1 - penalty * e[i]
+        e[i] /= -diagonals.multiplier_ratio[i]
 
     rows, columns = reduction.pattern[0][start:], reduction.pattern[1][start:]
     for k in range(reduction.pairs.shape[1]):
         a, b = reduction.pairs[0, k], reduction.pairs[1, k]
         # Entries that share a place are summed, and the square of a + b has the term 2ab.
         count = 2.0 if a != b and columns[a] == columns[b] else 1.0
-        products[k] = count * reduction.rho[rows[a] - n] * jacobian[a] * jacobian[b]
+        products[k] = count * diagonals.rho[rows[a] - n] * jacobian[a] * jacobian[b]
 
 
 @loop
 def reduce_right_side(
-    reduction: Reduction, values: Floats, right: Floats, reduced: Floats, constraint_side: Floats
+    reduction: Reduction,
+    values: Floats,
+    diagonals: Diagonals,
+    right: Floats,
+    reduced: Floats,
+    constraint_side: Floats,
 ) -> None:
     """From the full right side `right`, fill in the `reduced` one, and r_i in `constraint_side`."""
     n, primal_count = reduction.variable_count, len(reduction.free)
@@ -120,19 +141,20 @@ def reduce_right_side(
     for i in range(len(constraint_side)):
         constraint_side[i] = right[primal_count + i]
     for k in range(len(reduction.inequalities)):
-        constraint_side[reduction.inequalities[k]] += right[n + k] / reduction.diagonal[n + k]
+        constraint_side[reduction.inequalities[k]] += right[n + k] / diagonals.given[n + k]
     for i in range(len(constraint_side)):
         reduced[n + i] = constraint_side[i]
     for k in range(len(reduction.squared)):
         entry = reduction.hessian_count + reduction.squared[k]
         i, j = reduction.pattern[0, entry] - n, reduction.pattern[1, entry]
-        reduced[j] += values[entry] * reduction.rho[i] * constraint_side[i]
+        reduced[j] += values[entry] * diagonals.rho[i] * constraint_side[i]
 
 
 @loop
 def expand_solution(
     reduction: Reduction,
     values: Floats,
+    diagonals: Diagonals,
     right: Floats,
     reduced: Floats,
     constraint_side: Floats,
@@ -148,26 +170,29 @@ def expand_solution(
         solution[j] += reduced[j]
     dy = reduced[n:]
     for i in range(len(constraint_side)):
-        dy[i] /= reduction.multiplier_ratio[i]
+        dy[i] /= diagonals.multiplier_ratio[i]
         if reduction.eliminated[i]:
-            dy[i] = -reduction.rho[i] * constraint_side[i]
+            dy[i] = -diagonals.rho[i] * constraint_side[i]
     for k in range(len(reduction.squared)):
         entry = reduction.hessian_count + reduction.squared[k]
         i = reduction.pattern[0, entry] - n
         if reduction.eliminated[i]:
-            dy[i] += reduction.rho[i] * values[entry] * reduced[reduction.pattern[1, entry]]
+            dy[i] += diagonals.rho[i] * values[entry] * reduced[reduction.pattern[1, entry]]
     for k in range(len(reduction.inequalities)):
         slack = n + k
-        solution[slack] += (right[slack] + dy[reduction.inequalities[k]]) / reduction.diagonal[
-            slack
-        ]
+        solution[slack] += (right[slack] + dy[reduction.inequalities[k]]) / diagonals.given[slack]
     for i in range(len(constraint_side)):
         solution[primal_count + i] += dy[i]
 
 
 @loop
 def full_residual(
-    reduction: Reduction, values: Floats, right: Floats, solution: Floats, residual: Floats
+    reduction: Reduction,
+    values: Floats,
+    diagonals: Diagonals,
+    right: Floats,
+    solution: Floats,
+    residual: Floats,
 ) -> float:
     """Fill `residual` with `right` less the full matrix times `solution`.
 
@@ -178,7 +203,7 @@ def full_residual(
     start = reduction.hessian_count
     # The diagonal.
     for j in range(len(right)):
-        product = reduction.diagonal[j] * solution[j]
+        product = diagonals.given[j] * solution[j]
         residual[j] = right[j] - product if j < primal_count else right[j] + product
     # W.
     rows, columns = reduction.pattern[0], reduction.pattern[1]

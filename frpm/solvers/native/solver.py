@@ -24,7 +24,7 @@ from frpm.solvers.native.barrier import (
     update_bound_multipliers,
 )
 from frpm.solvers.native.inertia import InertiaCorrection, regularized_constraints
-from frpm.solvers.native.kkt import KKTSystem
+from frpm.solvers.native.iterative import kkt_system
 from frpm.solvers.native.line_search import AcceptedStep, Direction, LineSearch, boundary_fraction
 from frpm.solvers.native.restoration import restore_feasibility
 from frpm.solvers.nlp import (
@@ -126,7 +126,7 @@ class _InteriorPoint:
     def __init__(self, nlp: NonlinearProgram, settings: SolverSettings) -> None:
         self.nlp, self.settings = nlp, settings
         self.form = form = SlackForm(nlp, settings.tol)
-        self.system = KKTSystem(form)
+        self.system = kkt_system(form)
         self.inertia = InertiaCorrection(self.system)
         self.last_barrier = settings.tol * LAST_BARRIER_RATIO
 

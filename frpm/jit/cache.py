@@ -23,7 +23,7 @@ import numpy
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
-_ROOT = Path(__file__).parent.parent
+_ROOT = Path(__file__).parents[2]
 # "import frpm.a.b", or "from frpm.a import b, c", where b and c may be modules too.
 _IMPORT = re.compile(r"^(?:from|import) (frpm[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 _DIGEST_SIZE = hashlib.sha256().digest_size
@@ -91,11 +91,18 @@ class _CheckedFiles:
 class CheckedCache(FunctionCache):
     """Numba's cache of one function, in Numba's choice of folder, with the files above."""
 
-    def __init__(self, function: Callable[..., object]) -> None:
+    def __init__(self, function: Callable[..., object], allocates: bool) -> None:
         super().__init__(function)
+        self._allocates = allocates
         file = Path(function.__code__.co_filename)
         name = f"{file.stem}.{function.__name__}.{sys.implementation.cache_tag}"
         self._cache_file = _CheckedFiles(self.cache_path, name, source_digest(file))
+
+    def load_overload(self, signature: object, context: object) -> object:
+        if self._allocates:
+            return super().load_overload(signature, context)
+        # Numba would first import all of its compiler, of which only its allocator is ever called.
+        return self._load_overload(signature, context)
 
     def save_overload(self, signature: object, compiled: object) -> None:
         with suppress(OSError):  # a full disk costs only the time to compile again
