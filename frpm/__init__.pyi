@@ -7,6 +7,8 @@ from .api.family import Family as Family
 from .api.find_root import Root as Root
 from .api.find_root import find_root as find_root
 from .api.follow import follow as follow
+from .api.prepare import PreparedSolver as PreparedSolver
+from .api.prepare import prepare as prepare
 from .api.propagate import propagate as propagate
 from .api.simulate import simulate as simulate
 from .api.solution import Correction as Correction

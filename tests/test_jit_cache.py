@@ -80,5 +80,5 @@ def test_the_solver_is_keyed_on_the_files_that_its_loops_import(monkeypatch):
 
     read, seen = jit_cache._read, set()
     monkeypatch.setattr(jit_cache, "_read", lambda file: seen.add(file) or read(file))
-    jit_cache.source_digest(Path(kkt_numeric.__file__))
+    jit_cache.source_digest.__wrapped__(Path(kkt_numeric.__file__))
     assert {Path(module.__file__) for module in (dense, kkt_symbolic, kkt_numeric)} <= seen

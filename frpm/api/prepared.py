@@ -1,29 +1,27 @@
 """A problem that is ready to solve, and that keeps what it has built from one solve to the next."""
 
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
 from frpm.api.inputs import GuessInput, build_model, opened_guess, read_problem
 from frpm.arguments import mapping
+from frpm.collocation.kept_nlp import KeptNLP, Origin, assessed, is_final
 from frpm.collocation.method import Collocation, read_given_mesh
-from frpm.collocation.parametric import ParametricNLP, is_collocated
 from frpm.collocation.run import CollocationAttempt, CollocationTrial, SolveTrial
 from frpm.equivalents.monotone import check_independent
 from frpm.equivalents.solve import solved
 from frpm.errors import ProblemError
-from frpm.model.declarations import Free
+from frpm.forks import cached_property
 from frpm.model.guesses import Guess
-from frpm.model.limits import NO_LIMIT
 from frpm.model.model import Model
+from frpm.model.new_values import ValueChanger
 from frpm.model.numeric_problem import NumericProblem
-from frpm.model.parameters import Parameters, ParameterValues
+from frpm.model.parameters import ParameterValues
 from frpm.model.problem import Problem
 from frpm.scaling.rules import choose_scaling
 from frpm.scaling.scales import Scaling
@@ -34,7 +32,6 @@ from frpm.solution.ranking import cost_of, error_margin, is_better_solution
 from frpm.solution.record import Settings
 from frpm.solution.trajectory import Trajectory
 from frpm.solvers import load_solver
-from frpm.solvers.native.predictor_corrector import WarmStart
 from frpm.solvers.nlp import SolverError
 from frpm.solvers.threads import single_threaded_blas
 from frpm.strategy import pipeline
@@ -48,9 +45,9 @@ MAX_DEPARTURE = 1e-2  # of the objective, summed over a chain of warm starts
 class PreparedProblem:
     """A problem with its options, parameter values and guess: checked, traced, compiled, scaled.
 
-    `solve` runs the pipeline. `solve_for` solves for other values of some parameters; from a
-    neighbouring solution it reuses one NLP and its KKT ordering, and takes only Newton steps.
-    Neither warns: a result's assessment says whether the user is to be warned.
+    `solve` runs the pipeline. `moved` solves for other values by Newton steps alone, in an NLP that
+    it keeps. `frpm.prepare` builds on those two, and so does `solve_for`, for the cases of a sweep.
+    None of them warns: a result's assessment says whether the user is to be warned.
 
     Attributes:
         has_changed_branch: Whether the last `solve_for` found a better optimum than the one to
@@ -65,10 +62,10 @@ class PreparedProblem:
         guess: GuessInput = None,
     ) -> None:
         started = time.perf_counter()
-        self._problem, self._options = problem, options
-        self._guess = guess = opened_guess(guess, problem, parameters)
+        self._problem, self.options = problem, options
+        self.guess = guess = opened_guess(guess, problem, parameters)
         numeric, self.start = read_problem(problem, parameters, guess)
-        self._parameters = mapping(parameters, "parameters")
+        self.parameters = mapping(parameters, "parameters")
         earlier = guess.settings if isinstance(guess, SolutionData) else {}
         with _solver_errors_as_problem_errors():
             self._method = _read_method(numeric, options, earlier)
@@ -82,9 +79,8 @@ class PreparedProblem:
         self._uncounted_seconds = time.perf_counter() - started
 
         self.has_changed_branch = False
-        self._parametric: ParametricNLP | None = None
-        self._can_step = options.callback is None
-        self._warm_starts: WeakKeyDictionary[SolutionData, WarmStart] = WeakKeyDictionary()
+        self._kept: KeptNLP | None = None
+        self._origins: WeakKeyDictionary[SolutionData, Origin] = WeakKeyDictionary()
         self._departures: WeakKeyDictionary[SolutionData, float] = WeakKeyDictionary()
 
     @classmethod
@@ -97,7 +93,7 @@ class PreparedProblem:
 
     def solve(self) -> SolutionData:
         """The optimum, from the guess that was given."""
-        budget, self._uncounted_seconds = Budget(self._options, self._uncounted_seconds), 0.0
+        budget, self._uncounted_seconds = Budget(self.options, self._uncounted_seconds), 0.0
         return _solved(self._method, self.model, self.scaling, self.start, budget)
 
     def solve_from(self, guess: Guess, options: Options) -> SolutionData:
@@ -107,10 +103,50 @@ class PreparedProblem:
 
     def refined(self, rough: SolutionData, values: ParameterValues | None = None) -> SolutionData:
         """The optimum from a screened solution. Its record covers both solves."""
-        found = self.prepared_for(values or {}, rough, self._options.for_refining(rough)).solve()
+        found = self.prepared_for(values or {}, rough, self.options.for_refining(rough)).solve()
         record = found.record.following(rough.record)
-        record = replace(record, settings={**record.settings, **self._options.settings()})
+        record = replace(record, settings={**record.settings, **self.options.settings()})
         return SolutionData(found.trajectory, found.derived, record, found.model, found.scaling)
+
+    def model_for(
+        self, model: Model, problem: Problem, values: ParameterValues, names: Collection[str]
+    ) -> Model:
+        """`model` with a new start in `problem`, and with new values for the parameters `names`."""
+        changed = self._changer.changed(model, problem, values, names)
+        if changed is None:  # a value is built into a graph
+            numeric, start = read_problem(problem, values, self.guess)
+            return build_model(numeric, model.scheme, start)
+        return changed
+
+    @cached_property
+    def _changer(self) -> ValueChanger:
+        return ValueChanger(self.model.numeric)
+
+    def moved(
+        self, model: Model, origin: Origin, options: Options, budget: Budget
+    ) -> tuple[CollocationAttempt, Origin] | None:
+        """The optimum of `model` by Newton steps from `origin`, or where the budget ended them.
+
+        It comes with itself as the next start. Returns None if the steps fail.
+        """
+        if not origin.is_in_reach or options.method != "collocation":
+            return None
+        try:
+            kept = self._kept
+            if kept is None or not (kept.suits(origin) and kept.change_to(model)):
+                kept = self._kept = KeptNLP(model, self.options, origin)
+            kept.start_at(origin)
+            attempt = kept.corrected(options, budget)
+        except ProblemError:
+            raise
+        except Exception:  # the model may refuse a step; a solve says so if it has to
+            return None
+        return None if attempt is None else (attempt, kept.origin_of(attempt, origin.settings))
+
+    def keep_ready(self, model: Model, origin: Origin) -> None:
+        """Build the NLP for the steps from this solution now, so that they need not wait for it."""
+        options = replace(self.options, callback=None, max_iterations=0)
+        self.moved(model, origin, options, Budget(options))
 
     def solve_for(
         self, values: ParameterValues, neighbour: SolutionData | None = None
@@ -125,13 +161,12 @@ class PreparedProblem:
         with single_threaded_blas():
             if neighbour is None or not neighbour.converged:
                 return self._cold(values)
-            start, is_final, predicted = self._stepped(values, neighbour) or (neighbour, False, 0.0)
-            warm = start if is_final else self.prepared_for(values, start).solve()
+            warm, predicted = self._warm(values, neighbour)
             if not warm.converged or warm.verified < neighbour.verified:
                 cold = self._cold(values)
                 return cold if not warm.converged or is_better_solution(cold, warm) else warm
             departure = self._departures.get(neighbour, 0.0)
-            departure += _departure(warm, neighbour.objective + predicted)
+            departure += _departure(warm, predicted)
             if departure <= MAX_DEPARTURE:
                 self._departures[warm] = departure
                 return warm
@@ -144,7 +179,7 @@ class PreparedProblem:
     ) -> SolutionData | None:
         """The optimum from a cold start, which is refined only if it promises to be better."""
         try:
-            rough = self.prepared_for(values, self._guess, self._options.for_screening()).solve()
+            rough = self.prepared_for(values, self.guess, self.options.for_screening()).solve()
             if not (rough.verified and cost_of(rough) + rough.objective_error < cost_of(than)):
                 return None
             found = self.refined(rough, values)
@@ -156,56 +191,30 @@ class PreparedProblem:
         self, values: ParameterValues, guess: GuessInput, options: Options | None = None
     ) -> "PreparedProblem":
         """The same problem, with these parameter values, this guess, and perhaps other options."""
-        parameters = {**self._parameters, **values}
-        return PreparedProblem(self._problem, options or self._options, parameters, guess)
+        parameters = {**self.parameters, **values}
+        return PreparedProblem(self._problem, options or self.options, parameters, guess)
 
     def _cold(self, values: ParameterValues) -> SolutionData:
-        solution = self.prepared_for(values, self._guess).solve()
-        if self._parametric is None and self._can_step_from(solution, values):
-            self._build(values, solution)  # now, so that a forked worker need not compile
-        return solution
+        return self.prepared_for(values, self.guess).solve()
 
-    def _can_step_from(self, solution: SolutionData, varied: Iterable[str]) -> bool:
-        is_as_written = "smooth_form" not in solution.settings  # else no Newton step would hold
-        may_step = self._can_step and is_as_written and is_collocated(solution)
-        return may_step and _finite(solution.parameter, varied)
-
-    def _build(self, varied: Collection[str], solution: SolutionData) -> None:
-        values = {**self._parameters, **{name: solution.parameter[name] for name in varied}}
-        self._warm_starts.clear()
+    def _warm(self, values: ParameterValues, neighbour: SolutionData) -> tuple[SolutionData, float]:
+        """The optimum from a neighbour, and what its objective was predicted to be."""
+        budget, origin = Budget(self.options), self._origins.get(neighbour) or Origin.of(neighbour)
+        whole, predicted = {**self.parameters, **values}, neighbour.objective
         try:
-            self._parametric = built = ParametricNLP(self._problem, values, varied, solution)
-            self._can_step = built.model.scheme_in_use == solution.deriv
-        except Exception:  # a constant may count a loop, or go to code that takes no variable
-            self._parametric, self._can_step = None, False
-
-    def _stepped(self, values: ParameterValues, neighbour: SolutionData) -> "_Stepped | None":
-        """The neighbour moved to these values by Newton steps, or None if they fail."""
-        budget, declared = Budget(self._options), self._problem.parameters
-        if any(name not in declared or isinstance(declared[name], Free) for name in values):
-            Parameters(declared, {**self._parameters, **values}, {})  # refuses one out of bounds
-        if not (self._can_step_from(neighbour, values) and _finite(values, values)):
-            return None
-        if self._parametric is None or not self._parametric.suits(neighbour, values):
-            self._build(values, neighbour)
-        if (parametric := self._parametric) is None or not self._can_step:
-            return None
-        try:
-            if (warm_start := self._warm_starts.get(neighbour)) is None:
-                parametric.start_at(neighbour.trajectory)
-            else:
-                parametric.predictor_corrector.resume(warm_start)
-            if (attempt := parametric.moved_to(values)) is None:
-                # That was with the last case's sensitivities; the neighbour's own may do better.
-                parametric.start_at(neighbour.trajectory)
-                if (attempt := parametric.moved_to(values)) is None:
-                    return None
-            solution = parametric.solution_of(attempt, budget)
-            self._warm_starts[solution] = parametric.predictor_corrector.warm_start()
-        except Exception:  # the model may refuse a step; a solve says so if it has to
-            return None
-        predicted = parametric.predicted_change(neighbour.parameter, values)
-        return _Stepped(solution, parametric.meets_its_options(attempt), predicted)
+            model = self.model_for(self.model, self._problem, whole, values)
+        except ProblemError:  # a solve of its own says so, if the values are at fault
+            return self.prepared_for(values, neighbour).solve(), predicted
+        if moved := self.moved(model, origin, self.options, budget):
+            assert self._kept is not None
+            (attempt, origin), predicted = moved, self._kept.predicted_objective
+            if not attempt.converged or is_final(attempt):
+                solution = assessed(attempt, budget)
+                self._origins[solution] = origin
+                return solution, predicted
+        return solved_from(
+            model, origin.trajectory, origin.settings, self.options, Budget(self.options)
+        ), predicted
 
 
 class _MethodChoice(NamedTuple):
@@ -239,10 +248,13 @@ def _solved(
         return solved(model, scaling, start, method.mesh, solve, method.options, budget)
 
 
-class _Stepped(NamedTuple):
-    solution: SolutionData
-    is_final: bool  # whether a solve would accept it
-    predicted: float  # the change in the objective, to first order
+def solved_from(
+    model: Model, start: Guess | Trajectory, earlier: Settings, options: Options, budget: Budget
+) -> SolutionData:
+    """Run the pipeline. If the start is a solution, `earlier` holds its settings."""
+    with _solver_errors_as_problem_errors():
+        method = _read_method(model.numeric, options, earlier)
+    return _solved(method, model, choose_scaling(model), start, budget)
 
 
 def _departure(solution: SolutionData, predicted: float) -> float:
@@ -288,7 +300,3 @@ def _solver_errors_as_problem_errors() -> Iterator[None]:
         yield
     except SolverError as error:
         raise ProblemError(str(error)) from None
-
-
-def _finite(parameters: ParameterValues, names: Iterable[str]) -> bool:
-    return all((np.abs(parameters[name]) < NO_LIMIT).all() for name in names)

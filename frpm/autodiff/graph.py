@@ -50,6 +50,21 @@ class Program:
     levels: tuple[tuple[int, ...], ...]
     ends: tuple[int, ...]
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Program, (self.steps, self.levels, self.ends)  # another process hashes otherwise
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.steps, self.levels))
+
+    @cached_property
+    def evaluators(self) -> list[Callable[..., Any] | None]:
+        """For each step but an input, the function that gives its value from its operands'."""
+        return [None if step.name in INPUTS else _evaluator(step) for step in self.steps]
+
     @cached_property
     def names(self) -> frozenset[str]:
         """Those of the steps, and of the steps within the equations of its roots."""
@@ -213,3 +228,13 @@ def evaluate_step(step: Operation, operands: Sequence[float | np.ndarray]) -> An
         return step.data.evaluate(operands)
     result = RULES[step.name].evaluate(*operands)
     return result.astype(float) if step.name in COMPARISONS else result
+
+
+def _evaluator(step: Operation) -> Callable[..., Any]:
+    """`evaluate_step` for one step, with as much as possible decided beforehand."""
+    if step.name == "literal":
+        value = evaluate_step(step, ())
+        return lambda: value
+    if step.name in RULES and step.name not in COMPARISONS:
+        return RULES[step.name].evaluate
+    return lambda *operands: evaluate_step(step, operands)

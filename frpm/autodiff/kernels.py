@@ -1,13 +1,16 @@
 """Kernels, which evaluate a program at many points: in machine code, or step by step in NumPy."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from frpm.autodiff.differentiate import CACHED_MODELS
-from frpm.autodiff.graph import Program, evaluate_step
+from frpm.autodiff.graph import Program
+
+if TYPE_CHECKING:
+    from frpm.autodiff.emit import CompiledLoop
 
 # Compilation time grows faster than a program does; beyond this many steps it does not pay.
 MAX_COMPILED_STEPS = 30_000
@@ -18,13 +21,14 @@ _NO_WEIGHTS = np.empty((0, 0))
 Loop = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int], None]
 
 
-@dataclass(frozen=True)
 class Kernel:
     """A program, the loop that evaluates it, and the values of its constants."""
 
-    program: Program
-    loop: Loop
-    constants: np.ndarray
+    def __init__(
+        self, program: Program, loop: Loop, constants: np.ndarray, code: object = None
+    ) -> None:
+        self.program, self.loop, self.constants = program, loop, constants
+        self._code = code  # the loop's machine code lives as long as this
 
     def __call__(
         self, points: np.ndarray, level: int = 0, weights: np.ndarray = _NO_WEIGHTS
@@ -32,22 +36,20 @@ class Kernel:
         """One level's results, with a row for each row of `points`."""
         out = np.empty((len(points), len(self.program.levels[level])))
         if out.size:
-            self.loop(_contiguous(points), self.constants, _contiguous(weights), out, level)
+            points, weights = (
+                np.ascontiguousarray(points, float),
+                np.ascontiguousarray(weights, float),
+            )
+            self.loop(points, self.constants, weights, out, level)
         return out
-
-
-def _contiguous(array: np.ndarray) -> np.ndarray:
-    """The array as a compiled loop needs it: of floats, writable, and in C order."""
-    if array.flags.carray and array.dtype == float:
-        return array
-    return np.array(array, float, order="C")
 
 
 def compiled(program: Program, constants: np.ndarray) -> Kernel:
     """A kernel in machine code, which is cached by program. A very long program is interpreted."""
     if len(program.steps) > MAX_COMPILED_STEPS:
         return interpreted(program, constants)
-    return Kernel(program, _compile(program), np.array(constants, dtype=float))
+    code = _compile(program)
+    return Kernel(program, code.run, np.array(constants, dtype=float), code)
 
 
 def compiled_for_a_point(program: Program, constants: np.ndarray) -> Kernel:
@@ -62,7 +64,7 @@ def interpreted(program: Program, constants: np.ndarray) -> Kernel:
 
 
 @lru_cache(maxsize=CACHED_MODELS)
-def _compile(program: Program) -> Loop:
+def _compile(program: Program) -> "CompiledLoop":
     from frpm.autodiff.emit import compile_loop
 
     return compile_loop(program)
@@ -77,12 +79,12 @@ def _interpret(
     level: int,
 ) -> None:
     inputs = {"variable": points.T, "constant": constants, "weight": weights.T}
-    values: list[float | np.ndarray] = []
+    values: list[Any] = []
+    append, value = values.append, values.__getitem__
     with np.errstate(all="ignore"):
-        for step in program.steps[: program.ends[level]]:
-            if step.name in inputs:
-                values.append(inputs[step.name][step.data])
-            else:
-                values.append(evaluate_step(step, [values[k] for k in step.operands]))
+        for (name, operands, data), evaluate in zip(
+            program.steps[: program.ends[level]], program.evaluators
+        ):
+            append(evaluate(*map(value, operands)) if evaluate else inputs[name][data])
     for column, result in enumerate(program.levels[level]):
         out[:, column] = values[result]

@@ -5,13 +5,16 @@ they are too long to compile. As one function at many points they need a single 
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
+from frpm.autodiff.differentiate import CACHED_MODELS
 from frpm.autodiff.functions import PointFunction
 from frpm.autodiff.graph import Program
 
 
+@lru_cache(maxsize=CACHED_MODELS)
 def renumbered(program: Program) -> tuple[Program, list[int]]:
     """The program with its variables numbered from 0 in their order, and their old numbers."""
     read = sorted(step.data for step in program.steps if step.name == "variable")

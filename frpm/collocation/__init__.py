@@ -6,5 +6,5 @@ The pipeline:   method (start here), run, recoveries, assessment, diagnosis, non
 The next mesh:  first_mesh, sequencing (to a fixed mesh), adaptation, refinement, chatter,
                 constant_pieces, junctions, timed_breaks
 Reformulations: redundancy and dependence, kink_smoothing
-Sensitivities:  sensitivity, parametric, switching
+Sensitivities:  sensitivity, kept_nlp, switching
 """

@@ -13,11 +13,11 @@ Two choices matter:
   then stay square in its unknown states, so the native solver can eliminate them.
 """
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from frpm.collocation.stretching import MAX_STRETCH
 from frpm.jacobian.hybrid import NO_VARIABLE
@@ -64,47 +64,18 @@ class Stretches(NamedTuple):
     row: int
 
 
-class ScalesAndLimits(NamedTuple):
-    """By number. A quantity is offset + scale·z, and `lower` and `upper` are in its own unit."""
-
-    offset: np.ndarray
-    scale: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-    def scaled_limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """The limits on z."""
-        return (self.lower - self.offset) / self.scale, (self.upper - self.offset) / self.scale
-
-
-class Numbering:
-    """Numbers an NLP's variables, or its constraints, and keeps the scale and limits of each."""
+class _Counter:
+    """Numbers an NLP's variables, or its constraints."""
 
     def __init__(self) -> None:
         self.count = 0
-        self._parts: list[np.ndarray] = []
 
-    def take(
-        self,
-        wanted: np.ndarray,
-        offset: ArrayLike,
-        scale: ArrayLike,
-        lower: ArrayLike,
-        upper: ArrayLike,
-    ) -> np.ndarray:
+    def take(self, wanted: np.ndarray) -> np.ndarray:
         """Numbers for the true entries of `wanted`, and -1 for the rest, in its shape."""
-        numbers = np.full(wanted.shape, -1)
-        taken = int(np.count_nonzero(wanted))
-        numbers[wanted] = self.count + np.arange(taken)
-        self.count += taken
-        table = np.empty((4, *wanted.shape))
-        table[0], table[1], table[2], table[3] = offset, scale, lower, upper
-        self._parts.append(table[:, wanted])
+        numbers, first = np.full(wanted.shape, -1), self.count
+        self.count += int(np.count_nonzero(wanted))
+        numbers[wanted] = np.arange(first, self.count)
         return numbers
-
-    def table(self) -> ScalesAndLimits:
-        """Those of every number taken so far."""
-        return ScalesAndLimits(*np.hstack(self._parts))
 
 
 class NLPLayout:
@@ -116,23 +87,16 @@ class NLPLayout:
 
     def __init__(self, model: Model, scaling: Scaling, mesh: Mesh, moving: bool = False) -> None:
         self.model, self.scaling, self.mesh = model, scaling, mesh
-        self._variables, self._rows = Numbering(), Numbering()
+        self._variables, self._rows = _Counter(), _Counter()
         self.phases = [
             self._number_phase(phase, grid, facts)
             for phase, grid, facts in zip(model.phases, mesh, model.end_facts)
         ]
-        times, parameters, ends = model.timeline, model.parameters, model.ends
-        self.instants = self._variables.take(
-            times.lower < times.upper, scaling.instant_offsets, scaling.instants,
-            times.lower, times.upper,
-        )  # fmt: skip
-        self.parameters = self._variables.take(
-            np.ones(parameters.free.size, dtype=bool), scaling.parameter_offsets,
-            scaling.parameters, parameters.lower, parameters.upper,
-        )  # fmt: skip
-        limited = np.array([c.is_limited for c in ends.scalar_constraints], dtype=bool)
-        limits = _limits_of(ends.scalar_constraints)
-        self.end_rows = self._rows.take(limited, 0.0, scaling.end_constraints, *limits)
+        times, parameters = model.timeline, model.parameters
+        is_free, every = times.lower < times.upper, np.ones(parameters.free.size, dtype=bool)
+        self.instants = self._variables.take(is_free)
+        self.parameters = self._variables.take(every)
+        self.end_rows = self._rows.take(_are_limited(model.ends.scalar_constraints))
         self.extrapolation_rows = [
             self._number_noncollocated_controls(phase) for phase in self.phases
         ]
@@ -141,14 +105,66 @@ class NLPLayout:
             for phase, grid in zip(model.phases, mesh)
             if moving and not phase.may_read_time
         }
-        variables, rows = self._variables.table(), self._rows.table()
-        self.offset, self.scale, self.row_scale = variables.offset, variables.scale, rows.scale
-        self.lower, self.upper = variables.scaled_limits()
-        self.row_lower, self.row_upper = rows.scaled_limits()
+        self._take_numbers()
+
+    def with_numbers_of(self, model: Model) -> "NLPLayout | None":
+        """The layout for a model with other numbers. None if other limits exist, or are equal."""
+        old, changed = self.model, copy(self)
+        if _kinds_of_limit(model) != _kinds_of_limit(old):
+            return None
+        changed.model = model
+        changed.phases = [
+            replace(own, model=phase) for own, phase in zip(self.phases, model.phases)
+        ]
+        if model.timeline is not old.timeline:
+            # A fixed time is its offset. A free one keeps its scaled value if it follows the start.
+            times, offsets = model.timeline, self.scaling.instant_offsets
+            recedes = (
+                self.instants[0] == NO_VARIABLE
+                and model.numeric.phases[0].declared.duration is not None
+            )
+            moved = offsets + (times.lower[0] - offsets[0] if recedes else 0.0)
+            offsets = np.where(self.instants == NO_VARIABLE, times.lower, moved)
+            changed.scaling = replace(self.scaling, instant_offsets=offsets)
+        changed._take_numbers()
+        return changed if changed._kinds == self._kinds else None
+
+    def _take_numbers(self) -> None:
+        """Set the offsets, the scales and the scaled limits."""
+        model, scaling = self.model, self.scaling
+        # The last entry of each takes what is written to no column, or to no row.
+        offset, scale = np.ones((2, self._variables.count + 1))
+        limits, row_limits = np.empty((2, len(offset))), np.zeros((2, self._rows.count + 1))
+        for k, (indices, facts) in enumerate(zip(self.phases, model.end_facts)):
+            phase, columns = indices.model, indices.columns
+            offset[columns], scale[columns] = scaling.offsets[k], scaling.variables[k]
+            limits[0, columns] = np.where(phase.constant_states, -np.inf, phase.lower)
+            limits[1, columns] = np.where(phase.constant_states, np.inf, phase.upper)
+            for side, point in POINT_AT.items():  # the ends have limits of their own
+                limits[:, columns[point]] = facts.bounds[side]
+            row_limits[:, indices.path_rows] = _limits_of(phase.path_constraints)[:, None]
+        for stretches in self.stretches.values():
+            limits[:, stretches.columns] = [[1 / MAX_STRETCH], [MAX_STRETCH]]
+        offset[self.instants], scale[self.instants] = scaling.instant_offsets, scaling.instants
+        offset[self.parameters], scale[self.parameters] = (
+            scaling.parameter_offsets,
+            scaling.parameters,
+        )
+        limits[:, self.instants] = model.timeline.lower, model.timeline.upper
+        limits[:, self.parameters] = model.parameters.lower, model.parameters.upper
+        row_limits[:, self.end_rows] = _limits_of(model.ends.scalar_constraints)
+        self.offset, self.scale, self.row_scale = offset[:-1], scale[:-1], self.by_row(scaling)
+        self.lower, self.upper = limits = (limits[:, :-1] - self.offset) / self.scale
+        self.row_lower, self.row_upper = row_limits = row_limits[:, :-1] / self.row_scale
+        self._kinds = [
+            kind.tobytes()
+            for both in (limits, row_limits)
+            for kind in (np.isfinite(both), both[0] < both[1])
+        ]
 
     def by_row(self, amounts: Scaling) -> np.ndarray:
         """For each row, its entry in something that is laid out as the scales are."""
-        found = np.empty(len(self.row_scale) + 1)  # the last takes what is written to no row
+        found = np.ones(self._rows.count + 1)  # the last takes what is written to no row
         for k, phase in enumerate(self.phases):
             found[phase.defects] = amounts.variables[k][phase.model.integrated]
             found[phase.path_rows] = amounts.path_constraints[k]
@@ -157,15 +173,11 @@ class NLPLayout:
         return found[:-1]
 
     def _number_phase(self, phase: PhaseModel, grid: Grid, facts: EndFacts) -> PhaseIndices:
-        scaling, number, shape = self.scaling, phase.number, (len(grid.fractions), phase.width)
-        lower, upper = np.empty((2, *shape))
-        lower[:] = np.where(phase.constant_states, -np.inf, phase.lower)
-        upper[:] = np.where(phase.constant_states, np.inf, phase.upper)
+        shape = len(grid.fractions), phase.width
         pinned = np.tile(phase.lower == phase.upper, (shape[0], 1))
         imposed = np.zeros((shape[0], len(phase.path_constraints)), dtype=bool)
         imposed[grid.nodes] = [constraint.is_limited for constraint in phase.path_constraints]
-        for side, point in POINT_AT.items():  # the ends have limits of their own
-            lower[point], upper[point] = facts.bounds[side]
+        for side, point in POINT_AT.items():
             pinned[point] |= facts.fixed[side]
             for k in phase.state_constraints:
                 imposed[point, k] = (
@@ -175,28 +187,22 @@ class NLPLayout:
         exists[grid.noncollocated, phase.algebraic] = False
         owners = _owners_of_columns(grid, phase.width)
         exists &= owners == np.arange(shape[0])[:, None]
-        scale = scaling.variables[number]
-        columns = self._variables.take(exists, scaling.offsets[number], scale, lower, upper)
-        columns = columns[owners, np.arange(phase.width)]
-        every_defect = np.ones((grid.node_count, len(phase.integrated)), dtype=bool)
-        defects = self._rows.take(every_defect, 0.0, scale[phase.integrated], 0.0, 0.0)
-        limits = _limits_of(phase.path_constraints)
-        path_rows = self._rows.take(imposed, 0.0, scaling.path_constraints[number], *limits)
+        columns = self._variables.take(exists)[owners, np.arange(phase.width)]
+        defects = self._rows.take(np.ones((grid.node_count, len(phase.integrated)), dtype=bool))
+        path_rows = self._rows.take(imposed)
         return PhaseIndices(phase, grid, quadrature(grid), columns, pinned, defects, path_rows)
 
     def _number_stretches(self, grid: Grid) -> Stretches:
         segments = np.ones(len(grid.degrees), dtype=bool)
-        columns = self._variables.take(segments, 1.0, 1.0, 1 / MAX_STRETCH, MAX_STRETCH)
-        return Stretches(columns, int(self._rows.take(segments[:1], 0.0, 1.0, 0.0, 0.0)[0]))
+        return Stretches(self._variables.take(segments), int(self._rows.take(segments[:1])[0]))
 
     def _number_noncollocated_controls(self, indices: PhaseIndices) -> np.ndarray:
         """Add the controls needed at the noncollocated end. Returns their rows, by variable."""
         phase, noncollocated = indices.model, indices.grid.noncollocated
         side = START if indices.grid.flipped else END
-        facts, scale = self.model.end_facts[phase.number], self.scaling.variables[phase.number]
+        facts = self.model.end_facts[phase.number]
         needed = (indices.columns[noncollocated] == NO_VARIABLE) & facts.read[side]
-        offsets = self.scaling.offsets[phase.number]
-        columns = self._variables.take(needed, offsets, scale, *facts.bounds[side])
+        columns = self._variables.take(needed)
         indices.columns[noncollocated, needed] = columns[needed]
         # A control with a rate limit has that point on its polynomial, and nothing else fixes it.
         undetermined = np.zeros(phase.width, dtype=bool)
@@ -205,7 +211,7 @@ class NLPLayout:
             phase.lower[rates] < phase.upper[rates]
         )
         undetermined &= ~(facts.read[side] | facts.fixed[side] | phase.constant_states)
-        return self._rows.take(needed | undetermined, 0.0, scale, 0.0, 0.0)
+        return self._rows.take(needed | undetermined)
 
 
 def _owners_of_columns(grid: Grid, width: int) -> np.ndarray:
@@ -221,5 +227,21 @@ def _owners_of_columns(grid: Grid, width: int) -> np.ndarray:
     return owners
 
 
-def _limits_of(constraints: list[ScalarConstraint]) -> tuple[list[float], list[float]]:
-    return [c.lower for c in constraints], [c.upper for c in constraints]
+def _limits_of(constraints: list[ScalarConstraint]) -> np.ndarray:
+    return np.array([[c.lower for c in constraints], [c.upper for c in constraints]])
+
+
+def _are_limited(constraints: list[ScalarConstraint]) -> np.ndarray:
+    return np.array([constraint.is_limited for constraint in constraints], dtype=bool)
+
+
+def _kinds_of_limit(model: Model) -> list[object]:
+    """What decides, besides the graphs, which variables and constraints an NLP has."""
+    groups = [*(phase.path_constraints for phase in model.phases), model.ends.scalar_constraints]
+    masks = [mask for facts in model.end_facts for mask in (*facts.fixed, *facts.read)]
+    masks.append(model.timeline.lower < model.timeline.upper)
+    return [
+        [[(c.expression, c.is_limited) for c in group] for group in groups],
+        [facts.settled for facts in model.end_facts],
+        [mask.tobytes() for mask in masks],
+    ]

@@ -1,6 +1,6 @@
 """The derivatives of an optimum by its constants, by the implicit function theorem.
 
-A constant p is a pinned variable of the NLP (`parametric.py`). At the optimum the KKT conditions
+A constant p is a pinned variable of the NLP. At the optimum the KKT conditions
 F(z, ν; p) = 0 hold, for the variables z and the multipliers ν. With the KKT matrix K = ∂F/∂(z, ν),
 
     K·d(z, ν)/dp = −∂F/∂p,        dJ/dp = ∂(Lagrangian)/∂p.
@@ -13,11 +13,12 @@ variables, so they are differenced along dz/dp.
 import dataclasses
 import warnings
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from frpm.collocation.parametric import ParametricNLP, is_collocated
+from frpm.collocation.kept_nlp import KeptNLP, Origin, is_collocated
 from frpm.collocation.run import CollocationAttempt
 from frpm.collocation.switching import switch_penalties
 from frpm.errors import ProblemError, SolveWarning, depth_of_the_user
@@ -26,13 +27,19 @@ from frpm.jacobian.hybrid import NO_VARIABLE
 from frpm.model.fields import Layout
 from frpm.model.limits import NO_LIMIT
 from frpm.model.model import Model
+from frpm.model.numeric_problem import numeric_problem
+from frpm.model.parameters import ParameterValues
 from frpm.model.problem import Problem
 from frpm.solution.data import SolutionData
 from frpm.solution.derived_outputs import derived_outputs
 from frpm.solution.sensitivity import NAMED_FIELDS, PLAIN_FIELDS, Sensitivity, sensitivity_of
 from frpm.solution.staircases import staircases
 from frpm.solution.trajectory import PhaseTrajectory, Trajectory
+from frpm.solvers.native.tangents import tangents
 from frpm.solvers.threads import single_threaded_blas
+from frpm.strategy.budget import Budget
+from frpm.strategy.guesses import as_guess
+from frpm.strategy.options import options_of
 
 MAX_AT_ONCE = 24  # components of constants that share one compilation and one factorization
 OUTPUT_STEP = 1e-5  # of the central difference for outputs, in scaled variables
@@ -63,14 +70,14 @@ def _with_others(solution: SolutionData, problem: Problem, name: str) -> dict[st
             return {name: _of_no_limit(solution, name)}
         if len(finite) > 1 and sum(np.size(given[n]) for n in finite) <= MAX_AT_ONCE:
             try:
-                parametric = ParametricNLP(problem, given, finite, solution)
+                parametric = _parametric(problem, given, finite, solution)
             except Exception:  # another constant may be one that cannot vary
                 pass
             else:
-                if parametric.model.scheme_in_use == solution.deriv:
+                if parametric.nlp.model.scheme_in_use == solution.deriv:
                     return _differentiated(parametric, solution, finite)
         try:
-            parametric = ParametricNLP(problem, given, [name], solution)
+            parametric = _parametric(problem, given, [name], solution)
         except (TypeError, IndexError) as error:
             raise ProblemError(
                 f"there is no derivative by {name!r}, which the model needs as a whole number or "
@@ -122,15 +129,31 @@ def _of_no_limit(solution: SolutionData, name: str) -> Sensitivity:
     return _stacked([zeros] * np.size(value), np.shape(value))
 
 
-def _confirmed(parametric: ParametricNLP, solution: SolutionData) -> CollocationAttempt:
+def _parametric(
+    problem: Problem, values: ParameterValues, varied: Collection[str], solution: SolutionData
+) -> KeptNLP:
+    """The solution's NLP, in which these constants are variables that are pinned to their values.
+
+    The graph then has exact derivatives by them, and a limit that one stands for is a constraint.
+    """
+    numeric, options = (
+        numeric_problem(problem, values, varied=varied),
+        options_of(solution.settings),
+    )
+    model = Model.of(numeric, options.deriv, as_guess(numeric, solution.trajectory))
+    return KeptNLP(model, options, Origin.of(solution))
+
+
+def _confirmed(parametric: KeptNLP, solution: SolutionData) -> CollocationAttempt:
     """The solution as an optimum of the parametric NLP. Raises if it is none.
 
     It lacks the multiplier of a fixed time, which one Newton step supplies.
     """
     least = SAME_OBJECTIVE * parametric.nlp.scaling.objective
-    for tol in (0.0, DEGENERATE_TOL):
-        parametric.start_at(solution.trajectory)
-        attempt = parametric.moved_to(solution.parameter, tol)
+    usual = replace(options_of(solution.settings), max_iterations=None, time_limit=None)
+    for options in (usual, replace(usual, tol=max(usual.tol, DEGENERATE_TOL))):
+        parametric.start_at(Origin.of(solution))
+        attempt = parametric.corrected(options, Budget(options))
         if attempt is not None and abs(attempt.objective - solution.objective) <= least:
             return attempt
     raise ProblemError(
@@ -140,11 +163,12 @@ def _confirmed(parametric: ParametricNLP, solution: SolutionData) -> Collocation
 
 
 def _differentiated(
-    parametric: ParametricNLP, solution: SolutionData, names: Collection[str]
+    parametric: KeptNLP, solution: SolutionData, names: Collection[str]
 ) -> dict[str, Sensitivity]:
     attempt, nlp = _confirmed(parametric, solution), parametric.nlp
     penalties = switch_penalties(nlp, attempt.solved.result, attempt.trajectory)
-    objective, variables, rows = parametric.predictor_corrector.sensitivities(penalties)
+    columns = nlp.layout.parameters[nlp.model.parameters.varied]
+    objective, variables, rows = tangents(parametric.corrector, columns, penalties)
     if np.isnan(variables).any():
         warnings.warn(
             "The optimum is too flat, so only the objective has a sensitivity; the rest are NaN.",
@@ -154,11 +178,11 @@ def _differentiated(
     fields: list[dict[str, Any]] = [
         _fields(attempt, solution, variables[k] / scale, rows[k] / scale)
         | {"objective": nlp.unscaled(objective[k] / scale)}
-        for k, scale in enumerate(nlp.layout.scale[parametric.columns])
+        for k, scale in enumerate(nlp.layout.scale[columns])
     ]
-    for component, column in zip(fields, parametric.columns):
+    for component, column in zip(fields, columns):
         component["exists"] &= _is_smooth(attempt, column)
-    shapes = parametric.model.parameters.free.shapes
+    shapes = parametric.nlp.model.parameters.free.shapes
     layout = Layout({name: shape for name, shape in shapes.items() if name in names}, "constant")
     steps = staircases(
         attempt.trial.model, attempt.solved.sizes, attempt.trajectory, by_constants=True

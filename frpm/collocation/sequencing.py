@@ -95,7 +95,8 @@ def _on(
 ) -> CollocationAttempt:
     """Solve on the next mesh. A wrong solution on the last one is only a last resort."""
     if coarse.converged and is_fit_to_build_on(coarse.errors):
-        return solve(warm_trial(rescaled(coarse.trial, coarse), coarse, mesh, rough_tol))
+        warm = warm_trial(rescaled(coarse.trial, coarse), coarse, mesh, rough_tol)
+        return solve(replace(warm, is_near=True))
     attempt = run_from_the_guess(coarse.trial, coarse, mesh, rough_tol, budget)
     if coarse.converged and not attempt.converged and not budget.interrupted:
         return solve(warm_trial(coarse.trial, coarse, mesh, rough_tol))

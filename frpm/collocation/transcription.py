@@ -25,15 +25,16 @@ Generation via Dual Number Theory", AIAA 2016-0867.
 
 import math
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 
+from frpm.autodiff.functions import PointFunction
 from frpm.collocation.damping import damping_of
 from frpm.collocation.long_segments import LONG_SEGMENT, polynomial_blocks
 from frpm.collocation.nlp_layout import NLPLayout
 from frpm.collocation.placements import linear_block, placements
 from frpm.collocation.stages import structure_of
-from frpm.forks import cached_property
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
 from frpm.solution.grid import Mesh
@@ -77,9 +78,33 @@ class Transcription:
             first, second = np.append(first, pairs[0]), np.append(second, pairs[1])
         self.hessian_pattern = first, second
         self.last_not_finite: np.ndarray | None = None  # kept to explain a failure
+        self._sparsity: list[
+            Sparsity
+        ] = []  # once it is known; the copies with other numbers share it
 
-    @cached_property
+    @property
     def sparsity(self) -> Sparsity:
+        if not self._sparsity:
+            self._sparsity.append(self._find_sparsity())
+        return self._sparsity[0]
+
+    def with_numbers_of(self, model: Model) -> "Transcription | None":
+        """The NLP of a model with other numbers. None if it would differ in more than those."""
+        if model is self.model:
+            return self
+        if (layout := self.layout.with_numbers_of(model)) is None:
+            return None
+        changed = copy(self)
+        changed.model, changed.scaling, changed.layout = model, layout.scaling, layout
+        changed.lower, changed.upper = layout.lower, layout.upper
+        changed.row_lower, changed.row_upper = layout.row_lower, layout.row_upper
+        if layout.scaling is self.scaling:
+            changed.assembler = self.assembler.with_functions(_functions(self.model, model))
+        else:
+            changed.assembler = self.assembler.with_placements(placements(layout))
+        return changed
+
+    def _find_sparsity(self) -> Sparsity:
         shape = len(self.row_lower), len(self.lower)
         return sparsity_of(
             self.jacobian_pattern, shape, self.assembler.parts, self.structure.polynomials
@@ -116,3 +141,13 @@ class Transcription:
     def unscaled(self, scaled: float) -> float:
         """A scaled objective in the user's units and sign."""
         return scaled * self.scaling.objective * self.model.sign
+
+
+def _functions(old: Model, new: Model) -> dict[PointFunction, PointFunction]:
+    """For each function that the NLP of one model may place, that of the other."""
+    found = {old.ends.function: new.ends.function}
+    for before, phase in zip(old.phases, new.phases):
+        found[before.function] = phase.function
+        if "state_constraint_function" in vars(before):  # else no row has needed it compiled
+            found[before.state_constraint_function] = phase.state_constraint_function
+    return found

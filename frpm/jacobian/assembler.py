@@ -3,10 +3,12 @@
 The package's docstring gives the three parts of the Jacobian, and `hybrid` the form of the NLP.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from copy import copy
 
 import numpy as np
 
+from frpm.autodiff.functions import PointFunction
 from frpm.jacobian import hybrid_loops as loops
 from frpm.jacobian.hybrid import NO_VARIABLE, Placement, SparseEntries
 from frpm.jit.loops import add_product
@@ -37,6 +39,16 @@ class Term:
         self.work = np.empty((2, len(placement.scale)))
         self.free_times = int((arrays.time_columns != NO_VARIABLE).sum())
 
+    def with_function(self, function: PointFunction) -> "Term":
+        changed = copy(self)
+        changed.function = function
+        changed.points, changed.weights, changed.work = (
+            self.points.copy(),
+            self.weights.copy(),
+            self.work.copy(),
+        )
+        return changed
+
 
 class HybridAssembler:
     """Evaluates a constant linear map plus placed functions, and the derivatives of that sum.
@@ -61,6 +73,19 @@ class HybridAssembler:
         # The bytes of the z at which the terms hold their values, and their Jacobians. A solver
         # asks for the values, the Jacobian and the Hessian at one z in turn.
         self._values_at = self._jacobians_at = b""
+
+    def with_placements(self, placements: Sequence[Placement]) -> "HybridAssembler":
+        """The assembler of placements that differ from these in their numbers alone."""
+        return self._with_terms([Term(placement) for placement in placements])
+
+    def with_functions(self, new: Mapping[PointFunction, PointFunction]) -> "HybridAssembler":
+        """Likewise, where each function gives way to one with other constants."""
+        return self._with_terms([term.with_function(new[term.function]) for term in self.terms])
+
+    def _with_terms(self, terms: list[Term]) -> "HybridAssembler":
+        changed = copy(self)
+        changed.terms, changed._values_at, changed._jacobians_at = terms, b"", b""
+        return changed
 
     def rows(self, z: np.ndarray) -> np.ndarray:
         """The values of the constraints, followed by that of the objective."""

@@ -1,10 +1,12 @@
-"""Keep compiled loops on disk, and never load one that is stale or damaged.
+"""Keep machine code on disk, and never load any that is stale or damaged.
+
+Each file starts with a digest of its own bytes and of all that they were compiled from. One whose
+digest does not match is compiled again. A file appears whole or not at all.
 
 Numba's own cache watches only the file that defines a loop. But machine code also holds the
 constants and the functions that the loop takes from other files, and pip leaves the cache in place
-when it upgrades a package. So each entry here starts with a digest of its own bytes and of every
-source file that the loop's module imports, directly or not. An entry whose digest does not match
-is compiled again.
+when it upgrades a package. So a loop's digest covers every source file that its module imports,
+directly or not. That of a model's kernel covers its graph.
 """
 
 import hashlib
@@ -27,6 +29,7 @@ _ROOT = Path(__file__).parents[2]
 # "import frpm.a.b", or "from frpm.a import b, c", where b and c may be modules too.
 _IMPORT = re.compile(r"^(?:from|import) (frpm[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 _DIGEST_SIZE = hashlib.sha256().digest_size
+MAX_KERNELS = 500  # of some 30 kB each: those that were used last are kept
 
 
 def _source_file(module: str) -> Path | None:
@@ -44,6 +47,7 @@ def _read(file: Path) -> tuple[bytes, list[Path]]:
     return hashlib.sha256(text.encode()).digest(), list(filter(None, map(_source_file, modules)))
 
 
+@cache
 def source_digest(file: Path) -> bytes:
     """The digest of a source file and of all that it imports from frpm."""
     digests: dict[Path, bytes] = {}
@@ -55,37 +59,42 @@ def source_digest(file: Path) -> bytes:
     return hashlib.sha256(b"".join(digests.values())).digest()
 
 
-class _CheckedFiles:
-    """One file for each signature of a loop: a digest, then the pickled machine code."""
+def _load(path: Path, origin: bytes) -> bytes | None:
+    """What `_save` wrote, if it is whole and was compiled from the same `origin`."""
+    with suppress(OSError):
+        content = path.read_bytes()
+        digest, payload = content[:_DIGEST_SIZE], content[_DIGEST_SIZE:]
+        if digest == hashlib.sha256(origin + payload).digest():
+            return payload
+    return None
+
+
+def _save(path: Path, origin: bytes, payload: bytes) -> None:
+    temporary = path.with_suffix(f".{secrets.token_hex(8)}.part")
+    try:
+        temporary.write_bytes(hashlib.sha256(origin + payload).digest() + payload)
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+class _LoopFiles:
+    """One file for each signature of a loop, with its pickled machine code."""
 
     def __init__(self, folder: str, name: str, sources: bytes) -> None:
         self._folder, self._name, self._sources = Path(folder), name, sources
 
-    def _path(self, key: tuple[object, ...]) -> Path:
+    def _place(self, key: tuple[object, ...]) -> tuple[Path, bytes]:
         # Numba's key starts with the signature and the processor. New source reuses the file.
         target = hashlib.sha256(repr(key[:2]).encode()).hexdigest()[:12]
-        return self._folder / f"{self._name}.{target}.nbc"
-
-    def _digest(self, key: tuple[object, ...], payload: bytes) -> bytes:
         versions = f"{numba.__version__} {numpy.__version__} {key!r}".encode()
-        return hashlib.sha256(self._sources + versions + payload).digest()
+        return self._folder / f"{self._name}.{target}.nbc", self._sources + versions
 
     def load(self, key: tuple[object, ...]) -> object:
-        with suppress(OSError):
-            content = self._path(key).read_bytes()
-            digest, payload = content[:_DIGEST_SIZE], content[_DIGEST_SIZE:]
-            if digest == self._digest(key, payload):
-                return pickle.loads(payload)
-        return None
+        return (payload := _load(*self._place(key))) and pickle.loads(payload)
 
     def save(self, key: tuple[object, ...], compiled: object) -> None:
-        path, payload = self._path(key), dumps(compiled)
-        temporary = path.with_suffix(f".{secrets.token_hex(8)}.part")
-        try:
-            temporary.write_bytes(self._digest(key, payload) + payload)
-            os.replace(temporary, path)
-        finally:
-            temporary.unlink(missing_ok=True)
+        _save(*self._place(key), dumps(compiled))
 
 
 class CheckedCache(FunctionCache):
@@ -96,7 +105,7 @@ class CheckedCache(FunctionCache):
         self._allocates = allocates
         file = Path(function.__code__.co_filename)
         name = f"{file.stem}.{function.__name__}.{sys.implementation.cache_tag}"
-        self._cache_file = _CheckedFiles(self.cache_path, name, source_digest(file))
+        self._cache_file = _LoopFiles(self.cache_path, name, source_digest(file))
 
     def load_overload(self, signature: object, context: object) -> object:
         if self._allocates:
@@ -107,3 +116,43 @@ class CheckedCache(FunctionCache):
     def save_overload(self, signature: object, compiled: object) -> None:
         with suppress(OSError):  # a full disk costs only the time to compile again
             super().save_overload(signature, compiled)
+
+
+class KernelFiles:
+    """The object code of models' kernels, beside that of the loops.
+
+    Each user has a folder that no other can read or write, as a kernel shows a model's equations.
+    Where there is no such folder, nothing is kept.
+    """
+
+    def __init__(self) -> None:
+        self._folder: Path | None = None
+        user = os.getuid() if hasattr(os, "getuid") else 0
+        with suppress(RuntimeError, OSError):
+            folder = Path(FunctionCache(source_digest.__wrapped__).cache_path, f"kernels-{user}")
+            folder.mkdir(mode=0o700, exist_ok=True)
+            if folder.lstat().st_uid == user:
+                self._folder = folder
+
+    def _place(self, key: str) -> tuple[Path, bytes]:
+        assert self._folder is not None
+        origin = hashlib.sha256(f"{numba.__version__} {key}".encode()).digest()
+        return self._folder / f"{origin.hex()[:32]}.o", origin
+
+    def load(self, key: str) -> bytes | None:
+        if self._folder is None:
+            return None
+        path, origin = self._place(key)
+        with suppress(OSError):
+            os.utime(path)
+        return _load(path, origin)
+
+    def save(self, key: str, code: bytes) -> None:
+        if self._folder is None:
+            return
+        with suppress(OSError):  # a full disk, or another process that is tidying up too
+            _save(*self._place(key), code)
+            if len(os.listdir(self._folder)) > MAX_KERNELS:
+                by_age = sorted(self._folder.iterdir(), key=os.path.getmtime)
+                for path in by_age[: MAX_KERNELS // 5]:
+                    path.unlink()

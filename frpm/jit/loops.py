@@ -11,7 +11,7 @@ solve's time includes it.
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
-from typing import Annotated, TypeVar, get_type_hints
+from typing import Annotated, TypeVar, cast, get_type_hints
 
 import numba
 import numpy as np
@@ -71,7 +71,7 @@ def cached(
 def loop(function: _Function) -> _Function:
     """Compile a function that Python calls. Its arguments are arrays, numbers and `Struct`s."""
     options = {"no_cfunc_wrapper": True, "_nrt": False, "pipeline_class": LoopCompiler}
-    return cached(_signature(function), **options)(function)
+    return cast(_Function, cached(_signature(function), **options)(function))
 
 
 def inner(function: _Function) -> _Function:

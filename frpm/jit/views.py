@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import cache
 from types import NoneType
-from typing import Annotated, Any, ClassVar, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, ClassVar, NamedTuple, get_args, get_origin, get_type_hints
 
 import numpy as np
 from llvmlite import ir
@@ -221,7 +221,7 @@ class Struct:
 
     def __post_init__(self) -> None:
         words = []
-        for name, (_, dtype, ndim) in _fields_of(type(self)).items():
+        for name, (_, dtype, ndim) in _fields_of(self._numba_type_).items():
             value = getattr(self, name)
             if not ndim:
                 words.append(getattr(value, "address", value))
@@ -233,26 +233,29 @@ class Struct:
         vars(self).update(_packed=packed, address=packed.ctypes.data)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return type(self), tuple(getattr(self, name) for name in _fields_of(type(self)))
+        return type(self), tuple(getattr(self, name) for name in _fields_of(self._numba_type_))
+
+
+class _Field(NamedTuple):
+    kind: types.Type  # in a loop
+    dtype: np.dtype | None = None  # that of an array's entries
+    ndim: int = 0
 
 
 @cache
-def _fields_of(cls: Any) -> dict[str, tuple[types.Type, np.dtype | None, int]]:
-    """By name, each field's type in a loop, and an array's type of entry and number of axes."""
-    hints = get_type_hints(cls, include_extras=True)
-    kinds = {field.name: numba_type(hints[field.name]) for field in fields(cls)}
-    return {
-        name: (kind, as_dtype(kind.dtype), kind.ndim)
-        if isinstance(kind, ViewType)
-        else (kind, None, 0)
-        for name, kind in kinds.items()
-    }
+def _fields_of(kind: "StructType") -> dict[str, _Field]:
+    hints, found = get_type_hints(kind.cls, include_extras=True), {}
+    for field in fields(kind.cls):
+        own = numba_type(hints[field.name])
+        is_array = isinstance(own, ViewType)
+        found[field.name] = _Field(own, as_dtype(own.dtype), own.ndim) if is_array else _Field(own)
+    return found
 
 
 class StructType(types.Type):
     """The type of a `Struct` of one class."""
 
-    def __init__(self, cls: type[Struct]) -> None:
+    def __init__(self, cls: Any) -> None:
         self.cls = cls
         super().__init__(f"{cls.__module__}.{cls.__name__}")
 
@@ -276,7 +279,7 @@ class _ReadField(AttributeTemplate):
     key = StructType
 
     def generic_resolve(self, kind: StructType, name: str) -> types.Type | None:
-        found = _fields_of(kind.cls).get(name)
+        found = _fields_of(kind).get(name)
         return found and found[0]
 
 
@@ -284,6 +287,6 @@ class _ReadField(AttributeTemplate):
 def _field(
     context: BaseContext, builder: ir.IRBuilder, kind: StructType, address: ir.Value, name: str
 ) -> ir.Value:
-    known = _fields_of(kind.cls)
+    known = _fields_of(kind)
     word, (field, _, is_array) = _word(builder, address, list(known).index(name)), known[name]
     return _view_of_object(context, builder, field, word) if is_array else word

@@ -1,5 +1,6 @@
 """Named quantities, and the scalar constraints that their limits give a solver."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -52,7 +53,7 @@ class ScalarConstraint:
 
     @property
     def is_limited(self) -> bool:
-        return bool(np.isfinite(self.lower) or np.isfinite(self.upper))
+        return math.isfinite(self.lower) or math.isfinite(self.upper)
 
     @property
     def declared_scale(self) -> float:

@@ -52,19 +52,6 @@ def end_facts(ends: EndsModel, sizes: Sizes) -> list[EndFacts]:
     return facts
 
 
-def check_fixed_ends(ends: EndsModel, facts: list[EndFacts], sizes: Sizes) -> None:
-    """Check that what was left out as implied still holds at new values of varied parameters."""
-    for phase, fact in zip(ends.phases, facts):
-        for side in (START, END):
-            for variable in phase.numeric.variables.values():
-                lower, upper = variable.limits.numbers()
-                for k, value in _varied_values(ends, variable.ends[side]).items():
-                    if not lower[k] <= value <= upper[k]:
-                        raise ProblemError(f"{variable.name!r} is fixed outside its bounds")
-            if fact.settled[side]:
-                _implied_by_fixed_values(ends, phase, side, _fixed_values(ends, phase, side), sizes)
-
-
 def _varied_values(ends: EndsModel, end: End) -> dict[int, float]:
     """The values of the components of an end that equal a varied parameter, by component."""
     parameters = ends.numeric.parameters

@@ -11,6 +11,7 @@ The others have no integral. Continuity into a phase is x(start) - x(end before)
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from functools import partial
 from typing import TypeAlias
 
@@ -95,11 +96,11 @@ class EndsModel:
         self,
         numeric: NumericProblem,
         phases: Sequence[PhaseModel],
-        samples: np.ndarray,
+        traced: TracedFunctions,
         scheme: str,
     ) -> None:
         self.numeric, self.phases, self._scheme = numeric, phases, scheme
-        self.layout, self.traced = EndsLayout(numeric), TracedFunctions(numeric.parameters, samples)
+        self.layout, self.traced = EndsLayout(numeric), traced
         self.scalar_constraints: list[ScalarConstraint] = []
         self.constraints: list[Quantity] = []
         self.declared_rows: list[int] = []
@@ -110,6 +111,15 @@ class EndsModel:
         self.jumps: dict[int | None, list[Slots]] = {}
         self._add_declared()
         self._add_times_and_parameters()
+
+    def with_numbers(self, numeric: NumericProblem, phases: Sequence[PhaseModel]) -> "EndsModel":
+        """A copy for a problem whose numbers differ, but not in the limits of these constraints."""
+        changed = copy(self)
+        changed.numeric, changed.phases = numeric, phases
+        if numeric.parameters is not self.numeric.parameters:
+            changed.traced = self.traced.with_parameters(numeric.parameters)
+            vars(changed).pop("function", None)
+        return changed
 
     def _add_declared(self) -> None:
         """Add the jumps, the costs, and the constraints on all but times and parameters."""

@@ -11,15 +11,16 @@ from frpm.autodiff.functions import SmoothedFunction
 from frpm.autodiff.schemes import FALLBACK_SCHEME, STENCILS
 from frpm.forks import cached_property
 from frpm.model.constraints import ScalarConstraint
-from frpm.model.end_facts import EndFacts, check_fixed_ends, end_facts
+from frpm.model.end_facts import EndFacts, end_facts
 from frpm.model.ends_model import EndsLayout, EndsModel
 from frpm.model.guesses import Guess
 from frpm.model.numeric_problem import NumericProblem
-from frpm.model.parameters import Parameters, ParameterValues
+from frpm.model.parameters import Parameters
 from frpm.model.phase_model import PhaseModel
 from frpm.model.problem import Problem
 from frpm.model.sizes import Sizes, sizes_from_guess
 from frpm.model.timeline import Timeline
+from frpm.model.traced_functions import TracedFunctions
 
 # The fractions of a phase at which functions are checked. They are uneven, to avoid symmetries.
 SAMPLE_FRACTIONS = np.array([0.13, 0.52, 0.91])
@@ -55,12 +56,20 @@ class Model:
         scheme: str,
         guess: Guess | None = None,
         ends_model: Callable[..., EndsModel] = EndsModel,
+        traced_as: "Model | None" = None,
     ) -> "Model":
-        """Trace the user's functions, and check them near `guess`, or near the declared one."""
-        sizes = sizes_from_guess(numeric)
-        points, at_ends = _samples(numeric, guess or numeric.guess, sizes)
-        phases = tuple(PhaseModel(numeric, k, samples, scheme) for k, samples in enumerate(points))
-        ends = ends_model(numeric, phases, at_ends, scheme)
+        """Trace the user's functions, and check them near `guess`, or near the declared one.
+
+        With `traced_as`, a model of the same functions, its graphs are taken and nothing is called.
+        """
+        sizes, parameters = sizes_from_guess(numeric), numeric.parameters
+        if traced_as is None:
+            points, at_ends = _samples(numeric, guess or numeric.guess, sizes)
+            traced = [TracedFunctions(parameters, samples) for samples in (*points, at_ends)]
+        else:
+            traced = [each.with_parameters(parameters).replayed() for each in traced_as.graphs]
+        phases = tuple(PhaseModel(numeric, k, own, scheme) for k, own in enumerate(traced[:-1]))
+        ends = ends_model(numeric, phases, traced[-1], scheme)
         return cls(numeric, scheme, sizes, phases, ends, end_facts(ends, sizes))
 
     @property
@@ -85,12 +94,10 @@ class Model:
         import_module("frpm.jacobian.assembler")
         _ = self.ends.function, [phase.function for phase in self.phases]
 
-    def with_values(self, values: ParameterValues) -> "Model":
-        """A copy in which the varied parameters are pinned to these values."""
-        ends = copy(self.ends)
-        ends.numeric = replace(self.numeric, parameters=self.parameters.pinned_to(values))
-        check_fixed_ends(ends, self.end_facts, self.sizes)
-        return replace(self, numeric=ends.numeric, ends=ends)
+    @property
+    def graphs(self) -> list[TracedFunctions]:
+        """That of each phase, and then that of the ends."""
+        return [*(phase.traced for phase in self.phases), self.ends.traced]
 
     def with_smoothed_kinks(self, width: float) -> "Model":
         """A copy whose phases' Jacobians are averaged over `width` times each variable's scale."""
@@ -137,8 +144,9 @@ class Model:
     @cached_property
     def untraced(self) -> dict[str, str]:
         """Why each function that could not be traced was not, by its label."""
-        parts = [*(phase.traced for phase in self.phases), self.ends.traced]
-        return {label: reason for traced in parts for label, reason in traced.untraced.items()}
+        return {
+            label: reason for traced in self.graphs for label, reason in traced.untraced.items()
+        }
 
     @property
     def has_cost(self) -> bool:

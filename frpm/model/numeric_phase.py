@@ -6,7 +6,7 @@ its own, named "u.rate", whose bounds are the rate limits.
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -93,6 +93,24 @@ class NumericPhase:
         times = self.span[0] + fractions * (self.span[1] - self.span[0])
         return np.hstack([variable.guess(times) for variable in self.variables.values()])
 
+    def read_again(
+        self, declared: Phase, names: Collection[str], parameters: Parameters
+    ) -> "NumericPhase":
+        """The phase with the limits and the ends of these variables read anew. Guesses are kept."""
+        if declared is self.declared and not names:
+            return self
+        reader, variables = (
+            _PhaseReader(parameters, self.span, None, {}, self.place),
+            dict(self.variables),
+        )
+        for name in names:
+            own = declared.states.get(name) or declared.controls[name]
+            limits, ends = reader.limits_and_ends(name, own)
+            variables[name] = replace(variables[name], limits=limits, ends=ends)
+            if isinstance(own, Control) and variables[name].integrated:
+                variables[f"{name}.rate"] = reader.rate(variables[name], own)
+        return NumericPhase(self.name, declared, self.previous, self.span, variables, self.place)
+
     @cached_property
     def components(self) -> list[tuple[Variable, int]]:
         """For each entry of the flat layout, its variable and its index in that variable."""
@@ -176,21 +194,27 @@ class _PhaseReader:
         variables = {name: self._variable(name, value) for name, value in declared.items()}
         for name, control in phase.controls.items():
             if variables[name].integrated:
-                variables[f"{name}.rate"] = self._rate(variables[name], control)
+                variables[f"{name}.rate"] = self.rate(variables[name], control)
         return variables
+
+    def limits_and_ends(
+        self, name: str, declared: State | Control
+    ) -> tuple[Limits, tuple[End, End]]:
+        kind = "state" if isinstance(declared, State) else "control"
+        label, lookup = f"{kind} {name!r}{self.place}", self.parameters.lookup
+        count = math.prod(shape_of(declared.size, label))
+        limits = read_limits(declared.lower, declared.upper, count, label, lookup)
+        initial = read_end(declared.initial, count, f"the initial value of {label}", lookup)
+        final = read_end(declared.final, count, f"the final value of {label}", lookup)
+        for side, end in zip(SIDES, (initial, final)):
+            _check_end(end, limits, f"the {side} value of {label}")
+        return limits, (initial, final)
 
     def _variable(self, name: str, declared: State | Control) -> Variable:
         kind = "state" if isinstance(declared, State) else "control"
-        label, lookup = f"{kind} {name!r}{self.place}", self.parameters.lookup
+        label = f"{kind} {name!r}{self.place}"
         shape = shape_of(declared.size, label)
-        count = math.prod(shape)
-        limits = read_limits(declared.lower, declared.upper, count, label, lookup)
-        initial, final = (
-            read_end(getattr(declared, side), count, f"the {side} value of {label}", lookup)
-            for side in SIDES
-        )
-        for side, end in zip(SIDES, (initial, final)):
-            _check_end(end, limits, f"the {side} value of {label}")
+        count, (limits, (initial, final)) = math.prod(shape), self.limits_and_ends(name, declared)
         integrated = isinstance(declared, State) or not (
             declared.rate_lower is None and declared.rate_upper is None
         )
@@ -238,7 +262,7 @@ class _PhaseReader:
         first, last = (np.clip(v, *end.limits.numbers(free)) for v, end in zip((first, last), ends))
         return line(first, last, self.span)
 
-    def _rate(self, control: Variable, declared: Control) -> Variable:
+    def rate(self, control: Variable, declared: Control) -> Variable:
         count, label = math.prod(control.shape), f"the rate of control {control.name!r}{self.place}"
         lookup = self.parameters.lookup
         limits = read_limits(declared.rate_lower, declared.rate_upper, count, label, lookup)

@@ -33,7 +33,7 @@ def numeric_problem(
 ) -> NumericProblem:
     """Read a problem, with new values for its parameters and new guesses by name.
 
-    The parameters in `varied` may later take other values, through `Model.with_values`.
+    The parameters in `varied` become variables that are pinned to their values, for sensitivities.
     """
     parts = read_declarations(
         phase_sequence(problem), problem.parameters, values or {}, guesses or {}, varied

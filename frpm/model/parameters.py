@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from copy import copy
 from typing import TypeAlias
 
 import numpy as np
@@ -43,8 +42,8 @@ class Parameters:
     """A problem's parameters in numbers.
 
     A free parameter that is given a value is pinned: both of its bounds equal that value. A
-    constant named in `varied`, as in a sweep, is also made a pinned free parameter. It is then a
-    variable of the NLP, whose value can change without transcribing the problem again.
+    constant named in `varied` is also made a pinned free parameter. It is then a variable of the
+    NLP, by which the optimum can be differentiated.
 
     Attributes:
         layout: All parameters in their declared order, as in a model's `p`.
@@ -84,10 +83,9 @@ class Parameters:
             raise ProblemError(
                 f"there are {self.free.size} free parameters; the limit is {MAX_FREE_PARAMETERS}"
             )
-        self._varied = {name: part for name, part in self.free.slices.items() if name in varied}
         self.varied = np.zeros(self.free.size, dtype=bool)
-        for part in self._varied.values():
-            self.varied[part] = True
+        for name in self.free.slices.keys() & set(varied):
+            self.varied[self.free.slices[name]] = True
 
         self.constants = constants
         self.constant_values = _joined(map(np.ravel, constants.values()))
@@ -133,14 +131,6 @@ class Parameters:
         if name not in guesses:
             return end.guess
         return read_numbers(guesses[name], len(end.guess), f"the guess of parameter {name!r}")
-
-    def pinned_to(self, values: ParameterValues) -> "Parameters":
-        """A copy in which the varied parameters have these values."""
-        moved = copy(self)
-        moved.lower, moved.upper, moved.guess = np.array([self.lower, self.upper, self.guess])
-        for name, part in self._varied.items():
-            moved.lower[part] = moved.upper[part] = moved.guess[part] = np.ravel(values[name])
-        return moved
 
     def lookup(self, reference: str, label: str) -> list[Limit]:
         """The limits that "name" or "-name" stands for in a bound, an end value or a time."""

@@ -1,6 +1,7 @@
 """The functions that hold along one phase: dynamics, running cost, outputs and constraints."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import assert_never
@@ -22,6 +23,9 @@ from frpm.model.switching_functions import SwitchingFunctions
 from frpm.model.traced_functions import Expression, Slots, TracedFunctions
 from frpm.model.units import component_name
 from frpm.model.user_function import UserFunction
+
+# The cached properties of a `PhaseModel` that hold the values of the constants.
+_HOLD_CONSTANTS = "function", "state_constraint_function", "rates_and_integrands", "observe"
 
 
 class PhaseModel:
@@ -50,7 +54,7 @@ class PhaseModel:
     """
 
     def __init__(
-        self, numeric_problem: NumericProblem, number: int, samples: np.ndarray, scheme: str
+        self, numeric_problem: NumericProblem, number: int, traced: TracedFunctions, scheme: str
     ) -> None:
         self.number, self._scheme, self._parameters = number, scheme, numeric_problem.parameters
         self.numeric = numeric = numeric_problem.phases[number]
@@ -59,7 +63,7 @@ class PhaseModel:
         is_integrated = numeric.joined(lambda v: v.integrated)
         self.integrated, self.algebraic = map(np.flatnonzero, (is_integrated, ~is_integrated))
         self.between_nodes: Callable[[np.ndarray], np.ndarray] = lambda points: points
-        self.traced = TracedFunctions(numeric_problem.parameters, samples)
+        self.traced = traced
         problem, phase = numeric_problem.problem, numeric.declared
 
         self.kinds = {
@@ -92,6 +96,19 @@ class PhaseModel:
             elif not isinstance(declared, BoundaryConstraint):  # which belongs to `EndsModel`
                 assert_never(declared)
         self._set_bounds_and_constraints(is_integrated)
+
+    def with_numbers(self, numeric_problem: NumericProblem) -> "PhaseModel":
+        """A copy for a problem whose numbers differ, but not in the limits along this phase."""
+        changed, parameters = copy(self), numeric_problem.parameters
+        changed.numeric = numeric_problem.phases[self.number]
+        if parameters is not self._parameters:
+            changed._parameters, changed.traced = (
+                parameters,
+                self.traced.with_parameters(parameters),
+            )
+            for name in _HOLD_CONSTANTS:
+                vars(changed).pop(name, None)
+        return changed
 
     def arguments(self, point: np.ndarray, p: Fields) -> tuple[ModelValue, Fields, Fields, Fields]:
         """(t, x, u, p), from a point that starts with the variables and t."""

@@ -32,7 +32,7 @@ from frpm.model.phase import Phase, PhaseSequence
 from frpm.model.phase_model import PhaseModel
 from frpm.model.problem import Problem
 from frpm.model.timeline import Timeline
-from frpm.model.traced_functions import Expression, Slots
+from frpm.model.traced_functions import Expression, Slots, TracedFunctions
 from frpm.model.user_function import UserFunction
 
 # From a point of the new model, of plain or traced numbers, to some results.
@@ -232,11 +232,11 @@ class _Ends(EndsModel):
         restated: RestatedEnds,
         numeric: NumericProblem,
         phases: Sequence[PhaseModel],
-        samples: np.ndarray,
+        traced: TracedFunctions,
         scheme: str,
     ) -> None:
         self._source, self._sources, self._restated = source, list(sources), restated
-        super().__init__(numeric, phases, samples, scheme)
+        super().__init__(numeric, phases, traced, scheme)
 
     def _add_declared(self) -> None:
         source, restated, old = self._source, self._restated, declared_slots(self._source)

@@ -42,6 +42,7 @@ class Timeline:
         lower, upper, guess: For each instant, its bounds and its guess.
         declared_scale: For each instant, its scale, or NaN if none was given.
         durations: For each phase, the shortest and the longest that it may last.
+        directions: For each phase, 1 if time runs forward, and -1 if backward.
         conditions: The limits that bounds cannot express.
     """
 
@@ -57,7 +58,7 @@ class Timeline:
         self.lower, self.upper = np.full(count, -math.inf), np.full(count, math.inf)
         self.guess, self.declared_scale = np.full((2, count), np.nan)
         self.conditions: list[TimeCondition] = []
-        self._directions: list[float] = []  # by phase: 1 if time runs forward, -1 if backward
+        self.directions: list[float] = []
         self.durations: list[tuple[float, float]] = []
         self._unguessed: set[int] = set()  # the instants for which the user suggests no value
         self._places = [f" of phase {name!r}" if sequence.is_declared else "" for name in phases]
@@ -157,19 +158,19 @@ class Timeline:
 
         direction = self._direction(k, duration.guess[0], shortest, longest)
         both_fixed = self._is_fixed(start) and self._is_fixed(end)
-        if k and both_fixed and phase.duration is None and direction != self._directions[start - 1]:
+        if k and both_fixed and phase.duration is None and direction != self.directions[start - 1]:
             raise ProblemError(
                 f"final_time{place} is {self.lower[end]:g} and the phase starts at t = {origin:g}, "
                 "so time would turn round. A final time is an instant; to give a length, or to "
                 "turn round on purpose, use duration="
             )
-        self._directions.append(direction)
+        self.directions.append(direction)
         self._guess_end(k, shortest, longest)
         self._limit_duration(k, shortest, longest)
 
     def _guess_end(self, k: int, shortest: float, longest: float) -> None:
         """Complete the guess of phase k's end, within its bounds and those of the duration."""
-        end, origin, direction = k + 1, self.guess[self.starts[k]], self._directions[k]
+        end, origin, direction = k + 1, self.guess[self.starts[k]], self.directions[k]
         low, high = max(shortest, self.lower[end] - origin), min(longest, self.upper[end] - origin)
         default = _default_duration(low, high) if direction > 0 else -_default_duration(-high, -low)
         self._finish_guess(end, origin + default)
@@ -179,7 +180,7 @@ class Timeline:
     def _limit_duration(self, k: int, shortest: float, longest: float) -> None:
         """Impose phase k's duration limits. Unless a limit lets it pass zero, it keeps its sign."""
         start, end, place = self.starts[k], k + 1, self._places[k]
-        direction, start_is_fixed = self._directions[k], self._is_fixed(start)
+        direction, start_is_fixed = self.directions[k], self._is_fixed(start)
         # In a first phase with a fixed start, a bound on the final time counts as such a limit.
         bounds_count = start_is_fixed and k == 0
         if direction > 0:
@@ -212,7 +213,7 @@ class Timeline:
             guess = self.guess[end] - self.guess[start]
         if guess and not math.isnan(guess):
             return math.copysign(1.0, guess)
-        return self._directions[start - 1] if start else 1.0
+        return self.directions[start - 1] if start else 1.0
 
     def _move_start_guesses(self) -> None:
         """Move the guess of each free start that gives its phase a zero or forbidden duration."""
@@ -222,7 +223,7 @@ class Timeline:
             length, margin = end - self.guess[start], ROUNDING * abs(end)
             collapsed = not length and (start in self._unguessed or self._is_fixed(k + 1))
             if collapsed or not shortest - margin <= length <= longest + margin:
-                even_duration = self._directions[k] * (abs(end - self.guess[0]) / (k + 1) or 1.0)
+                even_duration = self.directions[k] * (abs(end - self.guess[0]) / (k + 1) or 1.0)
                 moved = end - np.clip(even_duration, shortest, longest)
                 self.guess[start] = np.clip(moved, self.lower[start], self.upper[start])
 

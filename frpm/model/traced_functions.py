@@ -5,8 +5,9 @@ It is then traced, and its graph is checked against those values. A function tha
 is kept as Python, and its derivatives come from finite differences.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import TypeAlias
 
@@ -24,7 +25,7 @@ from frpm.autodiff.functions import (
     dense_patterns,
     from_graph,
 )
-from frpm.autodiff.graph import Program
+from frpm.autodiff.graph import Operation, Program
 from frpm.autodiff.kernels import compiled, interpreted
 from frpm.autodiff.overrides import objects
 from frpm.autodiff.plain_calls import PlainCall
@@ -45,8 +46,8 @@ Expression: TypeAlias = tuple[tuple[int, float], ...]
 # The most components of the constraints along one phase, or of those on the ends. At this size a
 # compilation or an iteration, which a time limit cannot interrupt, takes seconds.
 MAX_CONSTRAINTS = 1000
-# How many checked graphs are remembered: several functions for each model that stays compiled.
-CACHED_CHECKS = 8 * CACHED_MODELS
+# How many graphs are remembered: several functions for each model that stays compiled.
+CACHED_ANALYSES = 8 * CACHED_MODELS
 
 
 @dataclass(frozen=True)
@@ -59,14 +60,21 @@ class Slots:
 
 
 @dataclass
-class _Checks:
-    passed: bool = False
+class _Analysis:
+    """What has been worked out from one graph, for every later trace that gives the same graph.
+
+    Attributes:
+        checked: The user's code whose trace, as the graph's newest results, passed the full checks.
+        programs: The programs that were taken from the graph, by their expressions.
+    """
+
+    checked: set[tuple[object, ...]] = field(default_factory=set)
+    programs: dict[tuple[Expression, ...], Program | None] = field(default_factory=dict)
 
 
-@lru_cache(maxsize=CACHED_CHECKS)
-def _checks_of(program: Program, code: tuple[object, ...]) -> _Checks:
-    """The record of whether this graph of this code has passed the full checks before."""
-    return _Checks()
+@lru_cache(maxsize=CACHED_ANALYSES)
+def _analysis_of(steps: tuple[Operation, ...], nodes: tuple[int | None, ...]) -> _Analysis:
+    return _Analysis()
 
 
 class TracedFunctions:
@@ -91,9 +99,28 @@ class TracedFunctions:
         self._nodes: list[int | None] = [variable.node for variable in self._variables]
         self.user_functions: list[tuple[UserFunction, range]] = []
         self._raising: list[int] = []  # the functions with a branch that raises
-        self._programs: dict[tuple[Expression, ...], Program | None] = {}
+        self._analysis = self._analysis_with([])
         self.untraced: dict[str, str] = {}
         self._constraint_components = 0
+        self._slots: list[Slots] = []  # of each function
+        self._replay: Iterator[Slots] | None = None
+
+    def holds_for(self, parameters: Parameters) -> bool:
+        """Whether the graph is valid for these values too: it has none built in that differs."""
+        ours, theirs = self.parameters.constant_values, parameters.constant_values
+        return all(ours[k] == theirs[k] for k in self._tape.fixed_constants)
+
+    def with_parameters(self, parameters: Parameters) -> "TracedFunctions":
+        """The same graph, with other values for the parameters."""
+        changed = copy(self)
+        changed.parameters = parameters
+        return changed
+
+    def replayed(self) -> "TracedFunctions":
+        """A copy whose `add` gives the slots of each function in turn again, and calls nothing."""
+        again = copy(self)
+        again._replay, again._constraint_components = iter(self._slots), 0
+        return again
 
     def count_constraint(self, label: str, components: int) -> None:
         """Add a constraint's components to the total, and refuse a total above the limit."""
@@ -107,6 +134,8 @@ class TracedFunctions:
 
     def add(self, function: UserFunction, is_constraint: bool = False) -> Slots:
         """Check and trace a function, and give its results the next slots."""
+        if self._replay is not None:
+            return next(self._replay)
         check_signature(function)
         with np.errstate(all="ignore"), PlainCall(), watching(watch := Watch()):
             results = [function.call(function.functions, *self._arguments(x)) for x in self.samples]
@@ -126,10 +155,15 @@ class TracedFunctions:
                 self._nodes += self._trace(function, np.array(values, dtype=float))
         except Untraceable as reason:
             self._nodes += [None] * len(indices)
+            self._analysis = self._analysis_with([])
             self.untraced[function.label] = str(reason)
         first = results[0]
         is_scalar = np.isscalar(first) or (isinstance(first, np.ndarray) and not first.ndim)
-        return Slots(indices, () if is_scalar else (len(indices),), function.label)
+        self._slots.append(Slots(indices, () if is_scalar else (len(indices),), function.label))
+        return self._slots[-1]
+
+    def _analysis_with(self, new_nodes: list[int]) -> _Analysis:
+        return _analysis_of(tuple(self._tape.steps), (*self._nodes, *new_nodes))
 
     def _arguments(self, point: np.ndarray) -> tuple[np.ndarray, Fields]:
         return point.copy(), self.parameters.fields(point[self._first_parameter :])
@@ -171,16 +205,16 @@ class TracedFunctions:
         except Untraceable:
             self._check_stateless(function, expected)  # its error, if any, explains more
             raise
-        program = self._tape.program(recorded.nodes)
+        self._analysis = analysis = self._analysis_with(recorded.nodes)
+        slots = tuple(((slot, 1.0),) for slot in self.user_functions[-1][1])
+        if (program := analysis.programs.get(slots)) is None:
+            program = analysis.programs[slots] = self._tape.program(recorded.nodes)
         graph = interpreted(program, self.parameters.constant_values)
-        code: tuple[object, ...] = tuple(
-            getattr(f, "__code__", type(f)) for f in function.functions
-        )
-        checks = _checks_of(program, code)
-        if not (checks.passed and agree(graph(self.samples), expected)):
+        code = tuple(getattr(f, "__code__", type(f)) for f in function.functions)
+        if not (code in analysis.checked and agree(graph(self.samples), expected)):
             self._check_stateless(function, expected)
             self._check_graph(function, graph, expected)
-            checks.passed = True
+            analysis.checked.add(code)
         if recorded.may_raise:
             self._raising.append(len(self.user_functions) - 1)
         return recorded.nodes
@@ -262,9 +296,10 @@ class TracedFunctions:
 
     def program(self, expressions: Sequence[Expression]) -> Program | None:
         """The part of the graph that computes the expressions, or None if one is untraced."""
-        if (key := tuple(expressions)) not in self._programs:
-            self._programs[key] = self._extract(key)
-        return self._programs[key]
+        programs = self._analysis.programs
+        if (key := tuple(expressions)) not in programs:
+            programs[key] = self._extract(key)
+        return programs[key]
 
     def _extract(self, expressions: Sequence[Expression]) -> Program | None:
         tape, results = self._tape, []

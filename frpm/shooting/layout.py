@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frpm.collocation.nlp_layout import Numbering
 from frpm.integration.events import fixed_time_events
 from frpm.model.ends_model import END, START
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
 from frpm.scaling.scales import Scaling
+from frpm.shooting.numbering import Numbering
 from frpm.shooting.options import ShootingPlan
 from frpm.shooting.splines import ControlSpline
 

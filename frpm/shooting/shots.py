@@ -28,13 +28,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from frpm.collocation.nlp_layout import Numbering
 from frpm.errors import ProblemError
 from frpm.model.ends_model import END, START, EndsLayout
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
 from frpm.shooting.layout import CONTINUED, lay_out
+from frpm.shooting.numbering import Numbering
 from frpm.shooting.options import IntegratorOptions, ShootingPlan
 from frpm.shooting.propagation import PhasePropagator, PropagatedPhase
 from frpm.shooting.pulses import moved_stops, through_pulses

@@ -110,34 +110,42 @@ class SolutionData:
         verification: Verification | None = None,
     ) -> None:
         """Join the parts of a result. Users get one from `solve`, `simulate` or `load`."""
-        if record.free is None:
-            # Without a model, a free parameter is told by its multiplier.
-            free = trajectory.multiplier if model is None else model.parameters.free.shapes
-            record = replace(record, free=tuple(n for n in trajectory.parameter if n in free))
+        self._take_trajectory(trajectory, model, scaling)
+        self._take_record(derived, record)
+        self.verification: Verification | None = verification
 
+    def _take_trajectory(
+        self, trajectory: Trajectory, model: Model | None, scaling: Scaling | None
+    ) -> None:
         # These are for the other packages of frpm. A file or a pickle has no model or scaling.
-        self.trajectory, self.derived, self.record = trajectory, derived, record
-        self.model, self.scaling = model, scaling
+        self.trajectory, self.model, self.scaling = trajectory, model, scaling
         # What `verify` and `sensitivity` have computed so far, which is saved with the rest.
-        self.verification = verification
+        self.verification = None
         self.sensitivities: dict[str, Sensitivity] = {}
         # What models have read with `at`, by the phase asked for. A pickle takes it along, so that
         # a worker process, which gets no model, reads the same outputs.
         self._traced: dict[str | None, TracedTrajectory] = {}
+        self.initial_time = trajectory.phases[0].span[0]
+        self.final_time = trajectory.phases[-1].span[1]
+        self.parameter = named_copies(trajectory.parameter, "parameter")
+        self.nodes = sum(phase.grid.node_count for phase in trajectory.phases)
 
+    def _take_record(self, derived: DerivedOutputs, record: Record) -> None:
+        if record.free is None:
+            # Without a model, a free parameter is told by its multiplier.
+            trajectory, model = self.trajectory, self.model
+            free = trajectory.multiplier if model is None else model.parameters.free.shapes
+            record = replace(record, free=tuple(n for n in trajectory.parameter if n in free))
+        self.derived, self.record = derived, record
         self.name, self.status, self.message = record.name, record.status, record.message
         self.converged = record.status in CONVERGED
         self.verified, self.mesh_error = record.verified, record.mesh_error
         self.objective, self.objective_error = record.objective, record.objective_error
         self.findings = record.assessment.findings
-        self.initial_time = trajectory.phases[0].span[0]
-        self.final_time = trajectory.phases[-1].span[1]
         self.final_state = named_copies(derived.final_state, "state")
-        self.parameter = named_copies(trajectory.parameter, "parameter")
         self.unit = Named(record.unit, "quantity")
         self.solver, self.deriv = record.solver, record.deriv
         self.settings = Named(record.settings, "setting")
-        self.nodes = sum(phase.grid.node_count for phase in trajectory.phases)
         self.iterations = sum(step.iterations for step in record.history)
         self.solve_seconds, self.history = record.solve_seconds, record.history
 

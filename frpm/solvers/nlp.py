@@ -11,7 +11,7 @@ J = ∂c/∂z, hence the names that start with `row`.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -185,8 +185,7 @@ class QuadraticPenalty:
     weight: float
 
 
-@dataclass(frozen=True)
-class IterationReport:
+class IterationReport(NamedTuple):
     """The progress of a solver at one iterate, in the NLP's scaled units."""
 
     iteration: int
@@ -210,6 +209,8 @@ class SolverSettings:
             an acceptable error and no progress.
         is_consistent: Whether the derivatives are those of the values. If they are smoothed, a
             step that had to be shortened is no sign of a singular Hessian.
+        is_near: Whether a warm start is likely to be within the reach of full Newton steps. The
+            native solver then tries those first.
     """
 
     tol: float
@@ -219,6 +220,20 @@ class SolverSettings:
     first_barrier: float = FIRST_BARRIER
     acceptable_steps: int = ACCEPTABLE_STEPS
     is_consistent: bool = True
+    is_near: bool = False
+
+    def after(self, steps: int) -> "SolverSettings":
+        """Those for the rest of a run whose first steps were reported, and then given up."""
+
+        def callback(report: IterationReport) -> Status | None:
+            is_new = report.iteration > 0
+            return (
+                self.callback(report._replace(iteration=report.iteration + steps))
+                if is_new
+                else None
+            )
+
+        return replace(self, max_iterations=self.max_iterations - steps, callback=callback)
 
 
 @dataclass(frozen=True)
@@ -230,6 +245,10 @@ class SolverResult:
     multipliers: Multipliers
     iterations: int
     detail: str = ""  # a sentence from the solver on why it failed, if it has one
+
+    def after(self, steps: int) -> "SolverResult":
+        """This result, with so many steps before it counted in."""
+        return replace(self, iterations=self.iterations + steps)
 
 
 # Solves an NLP from a starting z. Multipliers ask for a warm start, and None for a cold one.

@@ -31,12 +31,16 @@ class Budget:
         self.history: list[Step] = []
         self.iterates: list[Iterate] = []
         self.retries: dict[int, str] = {}  # how each run that was a retry differed, by its number
-        self._note = ""
+        self._note, self._stopped = "", 0.0
         self.interrupted: Status | None = None  # why no further run may start
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self._started
+        return (self._stopped or time.perf_counter()) - self._started
+
+    def stop_the_clock(self) -> None:
+        """For good: what follows is not counted as solving."""
+        self._stopped = time.perf_counter()
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -66,16 +70,25 @@ class Budget:
         objective_unit: float,
     ) -> SolverResult:
         """Run the trial's solver from z, within what is left. The last two are for `Progress`."""
+        settings = self.settings_for(trial, nodes, objective_unit)
+        result = load_solver(trial.solver)(nlp, z, multipliers, settings)
+        self.note_the_end(result)
+        return result
+
+    def settings_for(
+        self, trial: Trial[MeshT], nodes: int, objective_unit: float
+    ) -> SolverSettings:
+        """Those of the next run, which report its progress and hold it to what is left."""
         options, done = self._options, sum(step.iterations for step in self.history)
 
         def watch(report: IterationReport) -> Status | None:
             seconds, objective = self.seconds, float(report.objective * objective_unit)
             figures = objective, float(report.infeasibility), float(report.optimality)
             self.iterates.append(Iterate(len(self.history), *figures))
-            progress = Progress(done + report.iteration, nodes, *figures, seconds)
-            is_new = report.iteration or not done
-            if options.callback is not None and is_new and options.callback(progress):
-                return "stopped"
+            if options.callback is not None and (report.iteration or not done):
+                progress = Progress(done + report.iteration, nodes, *figures, seconds)
+                if options.callback(progress):
+                    return "stopped"
             out_of_time = options.time_limit is not None and seconds >= options.time_limit
             return "time_limit" if out_of_time else None
 
@@ -83,17 +96,19 @@ class Budget:
         if options.max_iterations is not None:
             left = options.max_iterations - done
         allowed, barrier = min(left, trial.max_iterations or left), trial.barrier or FIRST_BARRIER
-        settings = SolverSettings(
+        return SolverSettings(
             trial.tol, allowed, watch, options.solver_options, barrier, trial.acceptable_steps,
-            is_consistent=not trial.model.smoothing_width,
+            is_consistent=not trial.model.smoothing_width, is_near=trial.is_near,
         )  # fmt: skip
-        result = load_solver(trial.solver)(nlp, z, multipliers, settings)
-        is_spent = options.max_iterations is not None and result.iterations >= left
+
+    def note_the_end(self, result: SolverResult) -> None:
+        """Note whether a run, which is not yet recorded, has used up the budget."""
+        most, done = self._options.max_iterations, sum(step.iterations for step in self.history)
+        is_spent = most is not None and done + result.iterations >= most
         if result.status in ("stopped", "time_limit"):
             self.interrupted = result.status
         elif is_spent and result.status not in CONVERGED:
             self.interrupted = "iteration_limit"
-        return result
 
     def record(
         self, attempt: Attempt[MeshT, SolvedT], nodes: int, segments: int, error: float
@@ -106,6 +121,13 @@ class Budget:
         )
         if trial.recovery:
             self.mark_as_retry(len(self.history) - 1, trial.recovery)
+
+    def give_up(self, run: Step) -> None:
+        """Record a run that has left no attempt. One that took no step leaves no trace either."""
+        if run.iterations:
+            self.history.append(run)
+        else:
+            self.iterates = [each for each in self.iterates if each.run < len(self.history)]
 
     def mark_as_retry(self, run: int, how: str) -> None:
         self.retries[run] = how

@@ -74,6 +74,32 @@ def with_its_resolution(numeric: NumericProblem, flown: Trajectory) -> Guess:
     return replace(guess, points=tuple(arc.grid.fractions for arc in arcs)) if arcs else guess
 
 
+def remainder_from(trajectory: Trajectory, time: float) -> Trajectory:
+    """What is left of a trajectory from this time on, on the same mesh; itself if that is nothing.
+
+    By Bellman's principle it is the optimum from its own state at that time.
+    """
+    arc = trajectory.phases[0]
+    passed = (time - arc.span[0]) / (arc.duration or np.inf)
+    if not 0 < passed < 1:
+        return trajectory
+    grid, tau = arc.grid, passed + (1 - passed) * arc.grid.fractions
+    by_name = arc.layout.split(arc.at(tau))
+    from_nodes = grid.interpolation(tau, nodes_only=True)
+    # A density has jumps, so each point takes that of the nearest.
+    nearest = np.interp(tau, grid.fractions, np.arange(len(tau))).round().astype(int)
+    remainder = replace(
+        arc,
+        span=(time, arc.span[1]),
+        state={name: by_name[name] for name in arc.state},
+        control={name: by_name[name] for name in arc.control},
+        rate={name: by_name[name] for name in arc.rate},
+        costate={name: from_nodes @ values for name, values in arc.costate.items()},
+        density={name: values[nearest] for name, values in arc.density.items()},
+    )
+    return replace(trajectory, phases=(remainder, *trajectory.phases[1:]))
+
+
 def _curve(
     phase: NumericPhase,
     arcs: "list[PhaseTrajectory] | tuple[PhaseTrajectory, ...]",

@@ -194,6 +194,7 @@ class Trial(Generic[MeshT]):
     rough_tol: float = 0.0  # enough for a run that only leads to another
     barrier: float | None = None  # the first barrier parameter; None is the start's own
     max_iterations: int | None = None
+    is_near: bool = False  # as in `SolverSettings`
     # If this is given, the times are held until the trajectory is feasible, since a cost on time
     # would take the time away. A second run then frees them, and starts with this barrier.
     release_barrier: float | None = None
@@ -233,7 +234,7 @@ class Trial(Generic[MeshT]):
         usual: dict[str, Any] = {
             "solver": self.options.first_solver, "rough_tol": 0.0, "barrier": None,
             "max_iterations": None, "release_barrier": None, "mesh_stiffness": None,
-            "recovery": "", "note": "",
+            "is_near": False, "recovery": "", "note": "",
         }  # fmt: skip
         return replace(self, **(usual | changes))
 

@@ -3,7 +3,6 @@
 import math
 import sqlite3
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import islice
@@ -16,7 +15,6 @@ from frpm.api.inputs import GuessOptions, read_problem
 from frpm.api.prepared import PreparedProblem
 from frpm.api.solve import check_option_names
 from frpm.arguments import number_within, whole_number
-from frpm.collocation.parametric import ParametricNLP
 from frpm.errors import ProblemError
 from frpm.files.packing import unpack
 from frpm.model.model import Model
@@ -65,12 +63,7 @@ def precompile(request: SweepRequest, point: np.ndarray) -> None:
     """
     options = {**request.options, "max_iterations": 0}
     values = request.assignment(point)
-    start = PreparedProblem.of(request.problem, options, values).solve()
-    if start.settings["method"] == "collocation":
-        varied = {target.parameter for target in request.plan.targets}
-        # If the varied constants cannot be made variables, each case gets an ordinary solve.
-        with suppress(Exception):
-            ParametricNLP(request.problem, values, varied, start)
+    PreparedProblem.of(request.problem, options, values).solve()
 
 
 def _model_at(request: SweepRequest, point: np.ndarray) -> Model:

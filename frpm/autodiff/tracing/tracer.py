@@ -27,6 +27,7 @@ class Tape(Graph):
 
     Attributes:
         known: The values of the inputs that were given one, and of nodes evaluated from them.
+        fixed_constants: The positions of the constants whose values were used, and so are built in.
         follows_values: Whether those values decide every branch, so that one path is traced.
         follows_constants: Whether they decide the branches that depend on no variable.
         paths: How many paths have been found.
@@ -40,6 +41,7 @@ class Tape(Graph):
     def __init__(self) -> None:
         super().__init__()
         self.known: dict[int, float] = {}
+        self.fixed_constants: set[int] = set()
         self.follows_values = False
         self.follows_constants = False
         self.paths = 1
@@ -84,7 +86,13 @@ class Tape(Graph):
             if step.name == "variable":
                 raise TracingError(AS_AN_INDEX)
             self.known[ancestor] = evaluate_step(step, [self.known[k] for k in step.operands])
+            self._note_constants(step.operands)
+        self._note_constants([node])
         return float(self.known[node])
+
+    def _note_constants(self, used: Sequence[int]) -> None:
+        steps = (self.steps[node] for node in used)
+        self.fixed_constants.update(step.data for step in steps if step.name == "constant")
 
     def decide(self, condition: int) -> bool:
         """The outcome of a branch on `condition`.
@@ -185,7 +193,7 @@ class Tracer(OverloadedNumber):
         return self.tape.decide(self.node)
 
     def __index__(self) -> int:
-        # A constant may count a loop: each solve traces anew, so a new value is seen.
+        # A constant may count a loop: a new value of it is then traced anew.
         if self.tape.follows_values or not self.tape.reach[self.node]:
             return int(self.tape.value_of(self.node))
         # Each comparison below is a branch, so every possible value gets a path.

@@ -13,10 +13,14 @@ The modules, in the order in which to read them:
     restoration          Feasibility restoration, for when the line search fails
     kkt                  The KKT system: factorization, iterative refinement and fallbacks
     slack_elimination    Its reduction by the slacks and the inequality constraints
-    kkt_symbolic         The storage and the order of elimination, found once for each NLP
+    kkt_analysis         Its stages, which are found once for each pattern of NLP
+    kkt_symbolic         The storage and the order of elimination
     kkt_numeric          The condensing of each segment, and the recursion over segments
-    dense                LAPACK, and an LU for small blocks, for compiled code
-    predictor_corrector  Sensitivities, and re-solves for nearby values of the parameters
+    dense                The factors of one dense block
+    rows, lapack         The operations that it rests on
+    iterative, gmres     The KKT system of long polynomials, which is solved iteratively
+    corrector            Full Newton steps, from a start that is close to the solution
+    tangents             The derivatives of a solution by its parameters
 
 It departs from Wächter and Biegler's method in these ways:
 

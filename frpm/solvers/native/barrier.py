@@ -36,6 +36,7 @@ no step.
 """
 
 import math
+from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -48,6 +49,8 @@ from frpm.solvers.nlp import NonlinearProgram
 # Bounds are widened by this much, so that the feasible set has an interior even where the
 # constraints force a variable onto a bound (IPOPT's bound_relax_factor).
 BOUND_RELAXATION = 1e-10
+# The last μ, as a fraction of the tolerance.
+LAST_BARRIER_RATIO = 1e-2
 # κ_Σ: a bound multiplier stays within this factor of its value on the central path.
 MAX_CENTRALITY_RATIO = 1e10
 # s_max: optimality is measured relative to the multipliers, once their mean exceeds this.
@@ -89,6 +92,22 @@ class FirstDerivatives(NamedTuple):
     jacobian: np.ndarray  # the entries of ∂c/∂z; the slacks' entries, all −1, are not stored
 
 
+class Stationarity(NamedTuple):
+    """The terms of an iterate's error that do not depend on μ. `solver` defines that error."""
+
+    lagrangian_gradient: np.ndarray  # ∇f + Jᵀy
+    dual_residual: np.ndarray
+    largest: float  # of its magnitudes over the free variables, divided by `scale`
+    least_complementarity: float  # of ν d / w
+    greatest_complementarity: float
+    scale: float  # S; it exceeds 1 only where large multipliers magnify the rounding
+
+    def error(self, point: Point, barrier: float) -> float:
+        """E_μ. It is NaN if the dual residual is."""
+        above, below = self.greatest_complementarity - barrier, barrier - self.least_complementarity
+        return max(self.largest, point.infeasibility, max(above, below) / self.scale)
+
+
 class SlackForm:
     """An NLP in slack form: it evaluates f, h, d and their derivatives as functions of v.
 
@@ -100,26 +119,39 @@ class SlackForm:
     """
 
     def __init__(self, nlp: NonlinearProgram, tol: float) -> None:
-        self.nlp, self.jacobian_pattern = nlp, indices(nlp.jacobian_pattern)
+        self.tol, self.jacobian_pattern = tol, indices(nlp.jacobian_pattern)
         self.variable_count, self.constraint_count = len(nlp.lower), len(nlp.row_lower)
-        is_inequality = nlp.row_lower < nlp.row_upper
+        self._is_inequality = is_inequality = nlp.row_lower < nlp.row_upper
         self.inequalities = indices(is_inequality.nonzero()[0])
-        self._required_values = np.where(is_inequality, 0.0, nlp.row_lower)
         self._slack_gradient = np.zeros(len(self.inequalities))
-
-        lower = np.concatenate([nlp.lower, nlp.row_lower[is_inequality]])
-        upper = np.concatenate([nlp.upper, nlp.row_upper[is_inequality]])
-        self.free = lower < upper
-        relaxation = min(BOUND_RELAXATION, tol) * self.free
-        self.lower, self.upper = lower - relaxation, upper + relaxation
-
+        self.free = np.concatenate([nlp.lower < nlp.upper, is_inequality[is_inequality]])
         slack_weight = nlp.structure.row_weight[is_inequality]
         self.weight = np.concatenate([nlp.structure.variable_weight, slack_weight])
-        limits = np.column_stack([self.lower, self.upper])
-        bounded, is_upper = (self.free[:, None] & np.isfinite(limits)).nonzero()
+        limits = self._take_limits(nlp)
+        bounded, is_upper = (self.free & np.isfinite(limits)).T.nonzero()
+        self._bounded = is_upper * len(self.free) + bounded  # among the flat limits
         self.bounds = Bounds(
-            indices(bounded), 1.0 - 2 * is_upper, limits[bounded, is_upper], self.weight[bounded]
+            indices(bounded), 1.0 - 2 * is_upper, limits.take(self._bounded), self.weight[bounded]
         )
+
+    def with_limits_of(self, nlp: NonlinearProgram) -> "SlackForm":
+        """The form of another NLP, which differs in its numbers alone."""
+        form, bounds = copy(self), self.bounds
+        limits = form._take_limits(nlp).take(self._bounded)
+        form.bounds = Bounds(bounds.variable, bounds.side, limits, bounds.weight)
+        return form
+
+    def _take_limits(self, nlp: NonlinearProgram) -> np.ndarray:
+        """Read the NLP's limits, and return `lower` and `upper` as two rows."""
+        self.nlp, is_inequality = nlp, self._is_inequality
+        self._required_values = np.where(is_inequality, 0.0, nlp.row_lower)
+        parts = nlp.lower, nlp.row_lower[is_inequality], nlp.upper, nlp.row_upper[is_inequality]
+        limits = np.concatenate(parts).reshape(2, -1)
+        relaxation = min(BOUND_RELAXATION, self.tol) * self.free
+        self.lower, self.upper = limits[0], limits[1]
+        self.lower -= relaxation
+        self.upper += relaxation
+        return limits
 
     def with_slacks(self, z: np.ndarray) -> np.ndarray:
         """v, with each slack equal to the value of its constraint at z."""
@@ -170,10 +202,29 @@ class SlackForm:
         product[self.variable_count :] = -multipliers.take(self.inequalities)
         return product
 
+    def optimality(
+        self,
+        point: Point,
+        derivatives: FirstDerivatives,
+        multipliers: np.ndarray,
+        bound_multipliers: np.ndarray,
+    ) -> Stationarity:
+        """Measure how far an iterate is from the optimality conditions."""
+        gradient = self.transpose_times(derivatives.jacobian, multipliers)
+        gradient += derivatives.gradient
+        residual = gradient.copy()
+        figures = _measure_optimality(
+            self.bounds, self.free, point.bound_slacks, multipliers, bound_multipliers, residual
+        )
+        return Stationarity(gradient, residual, *figures)
+
+    def summed_by_variable(self, by_bound: np.ndarray) -> np.ndarray:
+        """For each entry of v, the sum over its bounds."""
+        return np.bincount(self.bounds.variable, by_bound, len(self.free)).astype(float, copy=False)
+
     def signed_multipliers(self, bound_multipliers: np.ndarray) -> np.ndarray:
         """−∑_k ν_k ∇d_k: one multiplier for each entry of v, positive at an upper bound."""
-        signed = self.bounds.side * bound_multipliers
-        return 0.0 - np.bincount(self.bounds.variable, signed, len(self.free))
+        return 0.0 - self.summed_by_variable(self.bounds.side * bound_multipliers)
 
     def barrier_terms(
         self, point: Point, bound_multipliers: np.ndarray, barrier: float
@@ -186,16 +237,6 @@ class SlackForm:
     def central_multipliers(self, point: Point, barrier: float) -> np.ndarray:
         """The bound multipliers on the central path, ν = μ w / d."""
         return barrier * self.bounds.weight / point.bound_slacks
-
-
-def multiplier_scale(multipliers: np.ndarray, bound_multipliers: np.ndarray) -> float:
-    """The divisor of the dual residual and the complementarity in a test of convergence.
-
-    It exceeds 1 only where the multipliers are large, which magnifies the rounding in both.
-    """
-    count = len(multipliers) + len(bound_multipliers)
-    mean = float(np.abs(multipliers).sum() + bound_multipliers.sum()) / max(count, 1)
-    return max(1.0, mean / TYPICAL_MULTIPLIER)
 
 
 @loop
@@ -221,23 +262,32 @@ def _measure_point(
 
 
 @loop
-def measure_optimality(
-    bounds: Bounds, free: Flags, bound_slacks: Floats, bound_multipliers: Floats, gradient: Floats
-) -> tuple[float, float, float]:
+def _measure_optimality(
+    bounds: Bounds,
+    free: Flags,
+    bound_slacks: Floats,
+    multipliers: Floats,
+    bound_multipliers: Floats,
+    gradient: Floats,
+) -> tuple[float, float, float, float]:
     """Turn `gradient` from ∇f + Jᵀy into the dual residual, by adding the bounds' terms.
 
-    Returns the dual residual's largest magnitude over the free variables, and the least and the
-    greatest complementarity ν d / w.
+    Returns the last four fields of `Stationarity`.
     """
-    largest, least, greatest = 0.0, math.inf, -math.inf
+    largest, least, greatest, total = 0.0, math.inf, -math.inf, 0.0
     for k in range(len(bound_slacks)):
         gradient[bounds.variable[k]] -= bounds.side[k] * bound_multipliers[k]
         complementarity = bound_slacks[k] * bound_multipliers[k] / bounds.weight[k]
         least, greatest = min(least, complementarity), max(greatest, complementarity)
+        total += bound_multipliers[k]
+    for i in range(len(multipliers)):
+        total += abs(multipliers[i])
     for j in range(len(free)):
-        if free[j] and not abs(gradient[j]) <= largest:
+        if free[j] and (abs(gradient[j]) > largest or math.isnan(gradient[j])):
             largest = abs(gradient[j])
-    return largest, least, greatest
+    mean = total / max(len(multipliers) + len(bound_slacks), 1)
+    scale = max(1.0, mean / TYPICAL_MULTIPLIER)
+    return largest / scale, least, greatest, scale
 
 
 @loop

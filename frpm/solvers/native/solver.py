@@ -17,14 +17,14 @@ where S ≥ 1 allows for large multipliers. Each iteration has these steps:
 import numpy as np
 
 from frpm.solvers.native.barrier import (
+    LAST_BARRIER_RATIO,
     SlackForm,
     max_step_length,
-    measure_optimality,
-    multiplier_scale,
     update_bound_multipliers,
 )
+from frpm.solvers.native.corrector import Corrector
 from frpm.solvers.native.inertia import InertiaCorrection, regularized_constraints
-from frpm.solvers.native.iterative import kkt_system
+from frpm.solvers.native.iterative import AnyKKTSystem, kkt_system
 from frpm.solvers.native.line_search import AcceptedStep, Direction, LineSearch, boundary_fraction
 from frpm.solvers.native.restoration import restore_feasibility
 from frpm.solvers.nlp import (
@@ -54,8 +54,6 @@ BARRIER_POWER = 1.5
 # is far from the central path creeps along its bounds, and a slow solve is the sign of that risk.
 QUICK_ITERATIONS = 4
 MIN_BARRIER_FACTOR = 0.1
-# The last μ, as a fraction of the tolerance.
-LAST_BARRIER_RATIO = 1e-2
 # A warm start and a restoration raise μ to this multiple of the squared infeasibility.
 BARRIER_PER_INFEASIBILITY = 1e-3
 # They raise it no higher than this.
@@ -105,8 +103,16 @@ def solve(
     """Solve the NLP from z, with a warm start if multipliers are given."""
     if settings.options:
         raise SolverError(f"the native solver has no option {min(settings.options)!r}")
+    form = SlackForm(nlp, settings.tol)
     with np.errstate(all="ignore"):
-        return _InteriorPoint(nlp, settings).run(z, warm)
+        if warm is None or not settings.is_near:
+            return _InteriorPoint(form, kkt_system(form), settings).run(z, warm)
+        corrector = Corrector(form)
+        corrector.start_at(z, warm)
+        if result := corrector.follow(settings, is_patient=False):
+            return result
+        rest = settings.after(corrector.steps)
+        return _InteriorPoint(form, corrector.system, rest).run(z, warm).after(corrector.steps)
 
 
 class _Termination(Exception):
@@ -123,10 +129,9 @@ class _InteriorPoint:
     and `barrier` (μ).
     """
 
-    def __init__(self, nlp: NonlinearProgram, settings: SolverSettings) -> None:
-        self.nlp, self.settings = nlp, settings
-        self.form = form = SlackForm(nlp, settings.tol)
-        self.system = kkt_system(form)
+    def __init__(self, form: SlackForm, system: AnyKKTSystem, settings: SolverSettings) -> None:
+        self.form, self.system, self.settings = form, system, settings
+        self.nlp = nlp = form.nlp
         self.inertia = InertiaCorrection(self.system)
         self.last_barrier = settings.tol * LAST_BARRIER_RATIO
 
@@ -211,31 +216,12 @@ class _InteriorPoint:
 
     # Convergence
 
-    def _measure_optimality(self) -> None:
-        """Find the terms of E_μ that do not depend on μ."""
-        form, (gradient, jacobian) = self.form, self.derivatives
-        self.lagrangian_gradient = form.transpose_times(jacobian, self.multipliers)
-        self.lagrangian_gradient += gradient
-        self.dual_residual = self.lagrangian_gradient.copy()
-        largest, self.min_complementarity, self.max_complementarity = measure_optimality(
-            form.bounds,
-            form.free,
-            self.point.bound_slacks,
-            self.bound_multipliers,
-            self.dual_residual,
-        )
-        self.multiplier_scale = multiplier_scale(self.multipliers, self.bound_multipliers)
-        self.optimality = largest / self.multiplier_scale
-
-    def _barrier_error(self, barrier: float) -> float:
-        """E_μ."""
-        off_centre = max(self.max_complementarity - barrier, barrier - self.min_complementarity)
-        return max(self.optimality, self.point.infeasibility, off_centre / self.multiplier_scale)
-
     def _check_termination(self) -> None:
-        self._measure_optimality()
-        self.error = self._barrier_error(0.0)
-        interruption = self._report(self.optimality)
+        self.stationarity = found = self.form.optimality(
+            self.point, self.derivatives, self.multipliers, self.bound_multipliers
+        )
+        self.dual_residual, self.error = found.dual_residual, found.error(self.point, 0.0)
+        interruption = self._report(found.largest)
         if self.error <= self.settings.tol:
             raise _Termination("optimal")
         no_progress = self._is_acceptable() and self.error > PROGRESS_RATIO * self.best_error
@@ -267,7 +253,9 @@ class _InteriorPoint:
     def _lower_barrier(self) -> None:
         has_no_bounds = not len(self.bound_multipliers)
         while self.barrier > self.last_barrier and (
-            has_no_bounds or self._barrier_error(self.barrier) <= BARRIER_ERROR_RATIO * self.barrier
+            has_no_bounds
+            or self.stationarity.error(self.point, self.barrier)
+            <= BARRIER_ERROR_RATIO * self.barrier
         ):
             lowered = min(BARRIER_FACTOR * self.barrier, self.barrier**BARRIER_POWER)
             if self.iterations > QUICK_ITERATIONS:
@@ -307,7 +295,7 @@ class _InteriorPoint:
         """Solve the KKT system, and search along its direction. None if either fails."""
         form, point, (gradient, jacobian) = self.form, self.point, self.derivatives
         barrier_gradient, sigma = form.barrier_terms(point, self.bound_multipliers, self.barrier)
-        variable_side = -(self.lagrangian_gradient + barrier_gradient)
+        variable_side = -(self.stationarity.lagrangian_gradient + barrier_gradient)
 
         def direction_for(residual: np.ndarray) -> Direction | None:
             solution, size = self.system.solve(variable_side, -residual), len(variable_side)

@@ -1,0 +1,192 @@
+"""A model with other parameter values, another initial state or another initial time.
+
+The graphs hold for any of these, so nothing is traced or compiled again. Only the declarations that
+a new value enters are read again, which takes a small part of a millisecond.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+from copy import copy
+from typing import Any, TypeVar
+
+import numpy as np
+
+from frpm.errors import ProblemError, unknown_name
+from frpm.model.declarations import Free
+from frpm.model.end_facts import end_facts
+from frpm.model.ends_model import EndsModel
+from frpm.model.limits import read_numbers
+from frpm.model.model import Model
+from frpm.model.numeric_problem import NumericProblem
+from frpm.model.parameters import Parameters, ParameterValues
+from frpm.model.phase import PhaseArguments
+from frpm.model.phase_model import PhaseModel
+from frpm.model.problem import Problem, phase_sequence
+from frpm.model.timeline import Timeline
+
+_LIMITS = "lower", "upper", "equals", "rate_lower", "rate_upper"
+_TIMES = "initial_time", "final_time", "duration"
+_Declared = TypeVar("_Declared")
+
+
+def names_in(value: object) -> Iterator[str]:
+    """The parameters that a declared limit, end value or time names."""
+    if isinstance(value, str):
+        yield value.removeprefix("-")
+    elif isinstance(value, Free):
+        yield from names_in([value.lower, value.upper])
+    elif isinstance(value, list | tuple) or (
+        isinstance(value, np.ndarray) and value.dtype.kind in "OU"
+    ):
+        for item in value.flat if isinstance(value, np.ndarray) else value:
+            yield from names_in(item)
+
+
+def _named(declarations: Collection[object], *arguments: str) -> set[str]:
+    return set(names_in([getattr(d, name, None) for d in declarations for name in arguments]))
+
+
+def _changed(declared: _Declared, **changes: object) -> _Declared:
+    """`replace` without the constructor's checks, which reading the new values makes anyway."""
+    changed = copy(declared)
+    vars(changed).update(changes)
+    return changed
+
+
+def with_a_new_start(
+    numeric: NumericProblem, state: Mapping[str, Any], time: Any = None, shift: float = 0.0
+) -> Problem:
+    """The problem with these declarations for `initial` by name, and for `initial_time` if given.
+
+    The guesses of its final times move by `shift`, so that they stay after the start.
+    """
+    problem, first = numeric.problem, numeric.phases[0].name
+
+    def started(owner: PhaseArguments) -> dict[str, object]:
+        return {
+            kind: {n: _changed(v, initial=state[n]) if n in state else v for n, v in found.items()}
+            for kind, found in (("states", owner.states), ("controls", owner.controls))
+        }
+
+    def later(owner: PhaseArguments) -> dict[str, object]:
+        end = owner.final_time
+        if not (shift and isinstance(end, Free) and end.guess is not None):
+            return {}
+        return {"final_time": _changed(end, guess=np.asarray(end.guess) + shift)}
+
+    phases = {name: _changed(phase, **later(phase)) for name, phase in problem.phases.items()}
+    if phases:
+        changes = {} if time is None else {"initial_time": None}
+        phases[first] = _changed(phases[first], **started(phases[first]), **changes)
+    changes = {} if time is None else {"initial_time": time}
+    return _changed(problem, phases=phases, **started(problem), **later(problem), **changes)
+
+
+def read_initial_state(numeric: NumericProblem, given: Mapping[str, Any]) -> dict[str, list[float]]:
+    """New initial values by name, checked. They are those of the first phase."""
+    phase, found = numeric.phases[0], {}
+    for name, value in given.items():
+        variable = phase.variables.get(name)
+        if variable is None or variable.kind == "rate":
+            known = [*phase.declared.states, *phase.declared.controls]
+            raise ProblemError(f"initial_state{phase.place}: {unknown_name(name, 'state', known)}")
+        count, label = len(variable.continued), f"the initial value of {variable.kind} {name!r}"
+        found[name] = read_numbers(value, count, label).tolist()
+    return found
+
+
+class ValueChanger:
+    """Gives new values to the models of one problem. It knows where each parameter is named."""
+
+    def __init__(self, numeric: NumericProblem) -> None:
+        problem, phases = numeric.problem, [phase.declared for phase in numeric.phases]
+        declared = [{**phase.states, **phase.controls} for phase in phases]
+        variables = [variable for own in declared for variable in own.values()]
+        controls = [control for phase in phases for control in phase.controls.values()]
+        constraints = [c for owner in (problem, *phases) for c in owner.constraints.values()]
+        others = [*problem.links.values(), *problem.parameters.values()]
+        self._in_variables = [
+            {
+                name: _named([variable], *_LIMITS, "initial", "final")
+                for name, variable in own.items()
+            }
+            for own in declared
+        ]
+        self._in_times = _named([problem, *phases], *_TIMES)
+        self._along_phases = _named([*variables, *constraints], *_LIMITS)
+        self._at_the_ends = _named([*constraints, *others], *_LIMITS) | self._in_times
+        self._at_the_ends |= _named(variables, "final") | _named(controls, "initial")
+
+    def changed(
+        self, model: Model, problem: Problem, values: ParameterValues, names: Collection[str]
+    ) -> Model | None:
+        """The model of `problem`, which is the model's own or has a new start, at these values.
+
+        `names` are those of the parameters that may differ from the model's. The guess stays as it
+        was. Returns None if the graphs hold the value of one of them, as when it counts a loop.
+        """
+        old = model.numeric
+        parameters = Parameters(problem.parameters, values, {}) if names else old.parameters
+        if names and not all(graph.holds_for(parameters) for graph in model.graphs):
+            return None
+        if names and parameters.free.size:
+            parameters.guess = np.clip(old.parameters.guess, parameters.lower, parameters.upper)
+        numeric = self._numeric(old, problem, parameters, names)
+
+        phases = [phase.with_numbers(numeric) for phase in model.phases]
+        if not self._along_phases.isdisjoint(names):
+            phases = [
+                PhaseModel(numeric, p.number, p.traced.replayed(), model.scheme) for p in phases
+            ]
+        ends = model.ends.with_numbers(numeric, phases)
+        if not self._at_the_ends.isdisjoint(names) or _conditions(numeric) != _conditions(old):
+            ends = EndsModel(numeric, phases, ends.traced.replayed(), model.scheme)
+        facts = end_facts(ends, model.sizes)
+        return Model(numeric, model.scheme, model.sizes, tuple(phases), ends, facts)
+
+    def _numeric(
+        self, old: NumericProblem, problem: Problem, parameters: Parameters, names: Collection[str]
+    ) -> NumericProblem:
+        timeline, phases = old.timeline, []
+        if problem.initial_time is not old.problem.initial_time or not self._in_times.isdisjoint(
+            names
+        ):
+            timeline = _timeline(old, problem, parameters)
+        for phase, named in zip(old.phases, self._in_variables):
+            declared = phase.declared
+            if problem is not old.problem:
+                own = {"states": problem.states, "controls": problem.controls}
+                declared = problem.phases.get(phase.name) or _changed(declared, **own)
+            before = {**phase.declared.states, **phase.declared.controls}
+            stale = [
+                name
+                for name, variable in {**declared.states, **declared.controls}.items()
+                if variable is not before[name] or not named[name].isdisjoint(names)
+            ]
+            phases.append(phase.read_again(declared, stale, parameters))
+        return NumericProblem(problem, parameters, timeline, tuple(phases))
+
+
+def _timeline(old: NumericProblem, problem: Problem, parameters: Parameters) -> Timeline:
+    """The new times. The old guesses of the ends, moved with the start, keep the direction."""
+    start, guess = problem.initial_time, old.timeline.guess
+    ends = guess[1:] + (start - guess[0] if isinstance(start, float) else 0.0)
+    timeline = Timeline(phase_sequence(problem), parameters, [{"final_time": t} for t in ends])
+    if timeline.directions != old.timeline.directions:
+        raise ProblemError(
+            f"the initial time {timeline.guess[0]:g} lies beyond the final time "
+            f"{timeline.guess[1]:g}{old.phases[0].place}"
+        )
+    return timeline
+
+
+def _conditions(numeric: NumericProblem) -> list[object]:
+    """Those limits of the times and of the initial values that are constraints, and not bounds."""
+    initial = (
+        v.ends[0].limits.tied() if v.integrated else v.ends[0].limits
+        for v in numeric.phases[0].variables.values()
+    )
+    return [
+        numeric.timeline.conditions,
+        *initial,
+        *(v.tied() for v in numeric.parameters.limits.values()),
+    ]
