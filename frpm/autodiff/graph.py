@@ -16,7 +16,6 @@ A step's name is a primitive of `rules.RULES`, or one of these:
 A sweep stores a hash of these names and of the operands' order, so neither may change.
 """
 
-import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -108,7 +107,7 @@ class Graph:
 
     def apply(self, name: str, *operands: int) -> int:
         """The node of a primitive applied to nodes, simplified where that is possible."""
-        if all(operand in self.literals for operand in operands):
+        if all(map(self.literals.__contains__, operands)):
             with np.errstate(all="ignore"):
                 return self.literal(float(apply(name, *(self.literals[k] for k in operands))))
         if name in ("add", "multiply"):
@@ -197,8 +196,11 @@ class Graph:
 
     def variables_of(self, node: int) -> list[int]:
         """The positions of the variables that the node depends on."""
-        bits = f"{self.reach[node]:b}"[::-1]  # a search is quicker than testing thousands of bits
-        return [one.start() for one in re.finditer("1", bits)]
+        bits, found = self.reach[node], []
+        while bits:
+            found.append((bits & -bits).bit_length() - 1)  # the lowest one
+            bits &= bits - 1
+        return found
 
 
 def replay(graph: Graph, program: Program, inputs: Mapping[str, Sequence[int]]) -> list[int]:

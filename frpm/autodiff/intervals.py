@@ -159,9 +159,11 @@ def _sweeps_unsaturated(a: Interval) -> np.ndarray:
 def _power_is_abrupt(base: Interval, exponent: Interval) -> np.ndarray:
     """A large power is exp(b·log a) in effect."""
     is_large = exponent.magnitudes.upper > SATURATION
-    sweeps = _at_corners(np.multiply, exponent, _ENCLOSURES["log"](base.magnitudes))
     has_pole = (exponent.lower < 0) & _nears_a_pole(base)
-    return has_pole | ((is_large | (exponent.width > 0)) & _sweeps_unsaturated(sweeps))
+    if not np.any(may_sweep := is_large | (exponent.width > 0)):
+        return has_pole
+    sweeps = _at_corners(np.multiply, exponent, _ENCLOSURES["log"](base.magnitudes))
+    return has_pole | (may_sweep & _sweeps_unsaturated(sweeps))
 
 
 def _takes_two_values(name: str, *operands: Interval) -> np.ndarray:

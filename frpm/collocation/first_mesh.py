@@ -5,6 +5,8 @@ false optima, or no solution. So frpm counts the *swings* along the guess, in ea
 of these crosses its range: a variable, a rate, a constraint, or an oscillation of the dynamics.
 """
 
+from statistics import median
+
 import numpy as np
 
 from frpm.collocation.constant_pieces import with_pieces_of
@@ -85,11 +87,11 @@ def _sized_grid(model: Model, phase: PhaseModel, guess: Guess, flipped: bool) ->
 
 def _travel(*samples: np.ndarray) -> np.ndarray:
     """Between each two rows of the samples, the furthest that a column moves, over its range."""
-    columns = np.hstack(samples)
-    columns = columns[:, np.isfinite(columns).all(axis=0)]
-    ranges = np.maximum(np.ptp(columns, axis=0), STEADY * np.abs(columns).max(axis=0))
-    moving = ranges > ROUNDING_LEVEL
-    return (np.abs(np.diff(columns[:, moving], axis=0)) / ranges[moving]).max(axis=1, initial=0.0)
+    rows = np.concatenate([each.T for each in samples])  # NumPy reduces long rows far more quickly
+    high, low = rows.max(axis=1), rows.min(axis=1)
+    ranges = np.maximum(high - low, STEADY * np.maximum(high, -low))
+    moving = (ranges > ROUNDING_LEVEL) & (ranges < np.inf)
+    return (np.abs(np.diff(rows[moving])) / ranges[moving, None]).max(axis=0, initial=0.0)
 
 
 def _half_periods(model: Model, phase: PhaseModel, points: np.ndarray) -> float:
@@ -107,7 +109,7 @@ def _half_periods(model: Model, phase: PhaseModel, points: np.ndarray) -> float:
     )
     modes = np.linalg.eigvals(finite(jacobians[:, : len(states)][:, :, states]))
     lasting = np.where(np.abs(modes.real) < LIGHT_DAMPING * np.abs(modes.imag), modes.imag, 0.0)
-    return float(np.median(lasting.max(axis=1)) * duration / np.pi)
+    return float(median(lasting.max(axis=1).tolist()) * duration / np.pi)
 
 
 def _thinned(steps: Grid, flipped: bool) -> Grid:

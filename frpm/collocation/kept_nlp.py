@@ -26,7 +26,7 @@ from frpm.solution.record import Settings, Step
 from frpm.solution.trajectory import Trajectory
 from frpm.solvers import SOLVERS
 from frpm.solvers.native.barrier import SlackForm
-from frpm.solvers.native.corrector import Corrector, WarmStart
+from frpm.solvers.native.corrector import NewtonCorrector, WarmStart
 from frpm.strategy import pipeline
 from frpm.strategy.budget import Budget
 from frpm.strategy.guesses import as_guess
@@ -90,7 +90,7 @@ class KeptNLP:
         damped = damped_in(model, origin.settings)
         self._trial: CollocationTrial = trial.next(damped=damped, solver="native", note=MOVED)
         self.nlp = Transcription(model, trial.scaling, mesh, damped, matrix_free=True)
-        self.corrector = Corrector(SlackForm(self.nlp, options.tol))
+        self.corrector = NewtonCorrector(SlackForm(self.nlp, options.tol))
         self._at_rest = AT_REST * np.hstack([*trial.scaling.variables, trial.scaling.objective])
         self._sizes, self._restrictions = self._sizes_of(origin), _restrictions_of(origin)
         self._token = object()

@@ -1,6 +1,7 @@
 """Read the mesh that a user asks for, and refuse one that is too large before it is built."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from numbers import Integral
 from typing import Any
 
@@ -48,7 +49,13 @@ def read_mesh(
             f"the segments, is {entries:.3g} and the limit is {MAX_BLOCK_ENTRIES:.3g}. Use fewer "
             "nodes in a segment"
         )
-    return tuple(radau_grid(breaks, degrees, flipped) for breaks, degrees in shapes)
+    return tuple(
+        _grid(tuple(breaks.tolist()), tuple(degrees), flipped) for breaks, degrees in shapes
+    )
+
+
+# A grid keeps its weights and its interpolation matrices, which serve any problem.
+_grid = lru_cache(maxsize=8)(radau_grid)
 
 
 def _degree(value: object, label: str) -> int:

@@ -29,6 +29,7 @@ from frpm.solution.grid import Mesh
 from frpm.solution.record import Settings
 from frpm.solution.trajectory import Trajectory
 from frpm.strategy.budget import Budget
+from frpm.strategy.guesses import as_guess
 from frpm.strategy.options import Options
 from frpm.strategy.pipeline import MethodReport
 from frpm.strategy.rescaling import rescaled_for
@@ -70,6 +71,16 @@ class Collocation:
         given = given_mesh and with_timed_breaks(model, given_mesh, may_add=is_refined)
         self._starting_mesh = given if is_refined else None
         self._fixed_mesh = None if is_refined else given
+        self._sequences: dict[tuple[Model, Guess | Trajectory], list[Mesh]] = {}
+
+    def _sequence(self, model: Model, guess: Guess | Trajectory) -> list[Mesh]:
+        """The meshes on the way to the fixed one. They are asked for twice in a solve."""
+        assert self._fixed_mesh is not None
+        if (key := (model, guess)) not in self._sequences:
+            self._sequences[key] = mesh_sequence(
+                model, as_guess(model.numeric, guess), self._fixed_mesh
+            )
+        return self._sequences[key]
 
     def first_trial(
         self, scaling: Scaling, guess: Guess | Trajectory, budget: Budget
@@ -87,7 +98,7 @@ class Collocation:
         elif is_cold and not options.coarse_first:
             return replace(trial, mesh=target)
         else:
-            mesh = mesh_sequence(model, guess, target)[0] if isinstance(guess, Guess) else target
+            mesh = self._sequence(model, guess)[0] if isinstance(guess, Guess) else target
         rough_tol = ROUGH_TOL if is_cold and mesh is not target else 0.0
         trial = replace(trial, mesh=mesh, rough_tol=rough_tol)
         if is_cold and model.winds and model.timeline.is_free(0) and trial.is_interior_point:
@@ -100,7 +111,7 @@ class Collocation:
     ) -> CollocationAttempt:
         attempt = with_vanished_phases_revived(attempt, solve, budget)
         if self._fixed_mesh is not None:
-            attempt = reach_mesh(self._fixed_mesh, attempt, solve, budget)
+            attempt = reach_mesh(self._fixed_mesh, self._sequence, attempt, solve, budget)
             return sharpened(by_way_of_a_refined_mesh(attempt, solve, budget), budget)
         watch = DependenceWatch(attempt.trial, budget)
 

@@ -209,7 +209,7 @@ def _unwrapped(nlp: Transcription, z: np.ndarray) -> np.ndarray:
     for phase in layout.phases:
         for columns in phase.columns[phase.grid.nodes, phase.model.algebraic].T:
             values, scale = z[columns], layout.scale[columns[0]]
-            reach = max(np.ptp(values), abs(values.mean())) * scale
+            reach = max(values.max() - values.min(), abs(values.sum()) / len(values)) * scale
             for period in (turn / scale for turn in FULL_TURNS if reach > turn / 2):
                 smooth = np.unwrap(values, period=period)
                 # The turn nearest the guess, which is at zero, or else any within the bounds.

@@ -8,6 +8,7 @@ answer fails the check between the nodes, the mesh is reached again, from a refi
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from frpm.collocation.adaptation import Adaptation
@@ -29,13 +30,13 @@ from frpm.solution.accuracy import is_fit_to_build_on
 from frpm.solution.assessment import Finding
 from frpm.solution.grid import Grid, Mesh, node_count
 from frpm.solution.radau import uniform_grid
+from frpm.solution.trajectory import Trajectory
 from frpm.strategy.budget import Budget
-from frpm.strategy.guesses import as_guess
 from frpm.strategy.rescaling import rescaled
 
 MIN_SEGMENTS = 3  # in a phase, where many phases share the segments that two would have
 WORTHWHILE = 1.5  # a coarser mesh pays if the one after it has this many times its nodes
-COSTLY_DEGREE = 120  # nodes: from here on a dense block is so costly that a lower degree pays
+COSTLY_DEGREE = 250  # nodes: from here on an iteration is so costly that a lower degree first pays
 DEGREE_RATIO = 2.5  # between such a segment and the step before it
 SEGMENT_RATIO = 8  # between the counts of segments in two steps
 INTERPOLATED = "It is given at the nodes of the mesh that was asked for."
@@ -66,12 +67,16 @@ def _coarser(grid: Grid, coarsest: Grid) -> Grid:
 
 
 def reach_mesh(
-    target: Mesh, attempt: CollocationAttempt, solve: SolveTrial, budget: Budget
+    target: Mesh,
+    sequence: Callable[[Model, Guess | Trajectory], list[Mesh]],
+    attempt: CollocationAttempt,
+    solve: SolveTrial,
+    budget: Budget,
 ) -> CollocationAttempt:
     """From the first attempt to one on `target`. If that mesh fails, a coarser one's solution."""
     trial, coarse = attempt.trial, None
     if trial.mesh is not target and trial.options.coarse_first:
-        meshes = mesh_sequence(trial.model, as_guess(trial.model.numeric, trial.guess), target)
+        meshes = sequence(trial.model, trial.guess)
         for mesh in meshes[1:] or meshes:  # a recovery may have left even the first for another
             if budget.interrupted:
                 break

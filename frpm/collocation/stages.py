@@ -9,6 +9,7 @@ stage* after its segments, which takes its final time and its own endpoint const
 """
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -101,17 +102,17 @@ def _border_rows(layout: NLPLayout) -> tuple[np.ndarray, np.ndarray]:
 
 def _barrier_weights(layout: NLPLayout) -> tuple[np.ndarray, np.ndarray]:
     """The time that each variable stands for, and each constraint."""
-    variable_weight, row_weight = np.ones(len(layout.lower)), np.ones(len(layout.row_lower))
+    # The last of the rows takes what is written to no row.
+    variable_weight, row_weight = np.ones(len(layout.lower)), np.ones(len(layout.row_lower) + 1)
     for phase in layout.phases:
         grid, weights = phase.grid, COARSE_NODES * phase.weights[:, None]
-        variable_weight[phase.columns[grid.nodes]] = 0.0
-        np.add.at(variable_weight, phase.columns[grid.nodes], weights)  # nodes may share a column
+        variable_weight[phase.columns[grid.nodes]] = weights if grid.constant is None else 0.0
+        if grid.constant is not None:  # nodes share a column
+            np.add.at(variable_weight, phase.columns[grid.nodes], weights)
         if stretches := layout.stretches.get(phase.model.number):
             variable_weight[stretches.columns] = COARSE_NODES * np.diff(grid.breaks)
-        own_rows = np.hstack([phase.defects, phase.path_rows[grid.nodes]])
-        imposed = own_rows != NO_ROW
-        row_weight[own_rows[imposed]] = np.broadcast_to(weights, own_rows.shape)[imposed]
-    return variable_weight, row_weight
+        row_weight[phase.defects] = row_weight[phase.path_rows[grid.nodes]] = weights
+    return variable_weight, row_weight[:-1]
 
 
 def _coupling(phase: PhaseModel) -> np.ndarray:
@@ -132,7 +133,12 @@ def _coupling_blocks(phase: PhaseModel) -> np.ndarray:
     A rate reads only its own block and lower ones. The blocks are the strongly connected components
     of the coupling, found by squaring its adjacency matrix, and sorted by their reach.
     """
-    reach, count = _coupling(phase), len(phase.integrated)
+    return _blocks_of(_coupling(phase).astype(bool).tobytes(), len(phase.integrated))
+
+
+@lru_cache(maxsize=16)
+def _blocks_of(coupling: bytes, count: int) -> np.ndarray:
+    reach = np.frombuffer(coupling, dtype=bool).reshape(count, count).astype(float)
     for _ in range(count.bit_length()):
         reach = np.minimum(reach @ reach, 1.0)
     leader = (reach * reach.T).argmax(axis=1)

@@ -43,6 +43,8 @@ def break_places(events: TimeEvents, flipped: bool, includes_kinks: bool = True)
 
 
 def _with_breaks_at(grid: Grid, events: TimeEvents, may_add: bool) -> Grid:
+    if not len(events.switches):
+        return grid
     includes_kinks = may_add and len(events.switches) <= MAX_KINKS
     targets = break_places(events, grid.flipped, includes_kinks)
     breaks, widths, added = grid.breaks.copy(), np.diff(grid.breaks), []

@@ -14,6 +14,7 @@ from frpm.model.numeric_problem import NumericProblem
 from frpm.model.phase_model import PhaseModel
 
 SAMPLES = np.linspace(0, 1, 2049)  # of a phase, at which the guess is read
+SCREENING_STRIDE = 64  # one in so many of those shows most states to be unsteady
 LEAST_TURNS = 3.0  # of an angle, for a mesh along it to be worth a try
 
 
@@ -94,14 +95,17 @@ def winding_state(model: Model, guess: Guess) -> tuple[str, float] | None:
     first = model.phases[0]
     if not first.traced.may_use(first.results, ("sin", "cos")):
         return None
-    ends, count = np.array([0.0, 1.0]), first.states.size
-    values = guess.curves[0](ends)
+    some, count = SAMPLES[::SCREENING_STRIDE], first.states.size
+    values = guess.curves[0](some)
+    values[1:-1] = values[1:-1].clip(first.lower, first.upper)
     with np.errstate(all="ignore"):
-        rates = first.function.values(model.points(0, values, ends, guess))[:, :count]
+        rates = first.function.values(model.points(0, values, some, guess))[:, :count]
     travels = np.fmax(
-        np.abs(rates).max(axis=0) * np.ptp(guess.instants), np.ptp(values, axis=0)[:count]
+        np.fmax(np.abs(rates[0]), np.abs(rates[-1])) * np.ptp(guess.instants),
+        np.abs(values[-1] - values[0])[:count],
     )
-    for j in np.flatnonzero(travels > 2 * np.pi).tolist():
+    may_be_steady = np.abs(np.sign(rates[1:-1]).sum(axis=0)) == len(some) - 2
+    for j in np.flatnonzero(may_be_steady & (travels > 2 * np.pi)).tolist():
         name = component_names(first.states)[j]
         if not (turn := full_turn(first, j)):
             continue

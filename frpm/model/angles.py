@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from frpm.autodiff.functions import DualFunction
 from frpm.model.ends_model import EndsModel
 from frpm.model.phase_model import PhaseModel
 
@@ -11,9 +12,13 @@ ROUNDING = 1e-6  # of the change in a part of a turn: what a whole one may leave
 
 def response(part: PhaseModel | EndsModel, index: int, turn: float) -> tuple[np.ndarray, ...]:
     """By result: whether it changes with this input, and whether it repeats after a full turn."""
-    points = np.tile(part.traced.samples[0], (3, 1))
+    points = part.traced.samples[:1].repeat(3, axis=0)
     points[:, index] += 0, turn / 7, turn
-    here, partly, fully = part.traced.evaluator(part.results, nearby=True)(points)
+    is_compiled = isinstance(vars(part).get("function"), DualFunction)
+    evaluate = (
+        part.function.values if is_compiled else part.traced.evaluator(part.results, nearby=True)
+    )
+    here, partly, fully = evaluate(points)
     return partly != here, np.abs(fully - here) <= ROUNDING * np.abs(partly - here)
 
 

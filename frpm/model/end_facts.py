@@ -66,7 +66,9 @@ def _fixed_values(ends: EndsModel, phase: PhaseModel, side: int) -> np.ndarray:
     """The variables' values at one end, of shape (width,), with NaN where one is not fixed."""
     lower, upper = phase.numeric.end_limits(side)
     values = np.where(lower == upper, lower, np.nan)
-    for name, variable in phase.numeric.variables.items():
+    for name, variable in (
+        phase.numeric.variables.items() if ends.numeric.parameters.free.size else ()
+    ):
         for k, value in _varied_values(ends, variable.ends[side]).items():
             values[phase.numeric.layout.slices[name].start + k] = value
     return values
@@ -118,13 +120,14 @@ def _implied_by_fixed_values(
     sizes: Sizes,
 ) -> set[int]:
     """The state constraints that read only fixed values at one end. Raises if one is violated."""
+    if not phase.state_constraints:
+        return set()
     timeline, parameters = ends.numeric.timeline, ends.numeric.parameters
     instant = phase.number + 1 if side == END else timeline.starts[phase.number]
-    lower = np.r_[values, timeline.lower[instant], parameters.lower]
-    fixed = lower == np.r_[values, timeline.upper[instant], parameters.upper]
+    lower = np.concatenate([values, [timeline.lower[instant]], parameters.lower])
+    fixed = lower == np.concatenate([values, [timeline.upper[instant]], parameters.upper])
     settled = {k for k, reads in phase.state_constraints.items() if fixed[reads].all()}
     point = np.where(fixed, lower, phase.traced.samples[0])
-    scale = np.r_[np.nan_to_num(sizes.variables[phase.number], nan=1.0), sizes.instants[instant]]
     for k in sorted(settled):
         constraint = phase.path_constraints[k]
         evaluate = phase.traced.evaluator([constraint.expression])
@@ -132,6 +135,9 @@ def _implied_by_fixed_values(
         excess = max(constraint.lower - value, value - constraint.upper)
         if excess > ROUNDING * abs(value):
             # Allow what rounding in the variables could explain, which matters if the limit is 0.
+            scale = np.nan_to_num(
+                [*sizes.variables[phase.number], sizes.instants[instant]], nan=1.0
+            )
             shifts = np.eye(len(scale), len(point)) * (ROUNDING * scale)[:, None]
             if not excess <= np.nansum(np.abs(evaluate(point + shifts) - value)):
                 raise ProblemError(_violation(constraint, SIDES[side], value))

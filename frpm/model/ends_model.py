@@ -10,9 +10,11 @@ The others have no integral. Continuity into a phase is x(start) - x(end before)
 """
 
 import dataclasses
+from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from functools import partial
+from itertools import accumulate
 from typing import TypeAlias
 
 import numpy as np
@@ -48,16 +50,17 @@ class EndsLayout:
     def __init__(self, numeric: NumericProblem) -> None:
         self._starts = numeric.timeline.starts
         self._widths = [phase.layout.size for phase in numeric.phases]
-        self._offsets = 2 * np.cumsum([0, *self._widths])
-        self.first_instant = int(self._offsets[-1])
+        self._offsets = [2 * total for total in accumulate(self._widths, initial=0)]
+        self.first_instant = self._offsets[-1]
         self.first_parameter = self.first_instant + len(numeric.phases) + 1
 
     def variables(self, phase: int, side: int) -> np.ndarray:
-        return self._offsets[phase] + side * self._widths[phase] + np.arange(self._widths[phase])
+        first = self._offsets[phase] + side * self._widths[phase]
+        return np.arange(first, first + self._widths[phase])
 
     def variable_at(self, index: int) -> tuple[int, int]:
         """The phase and the variable to which an index belongs."""
-        phase = int(self._offsets.searchsorted(index, "right")) - 1
+        phase = bisect_right(self._offsets, index) - 1
         return phase, int(index - self._offsets[phase]) % self._widths[phase]
 
     def instant(self, phase: int, side: int) -> int:
@@ -65,14 +68,14 @@ class EndsLayout:
 
     def point(self, phase: int, side: int) -> np.ndarray:
         """The indices of a phase's variables at one end, followed by that of its time."""
-        return np.append(self.variables(phase, side), self.instant(phase, side))
+        return np.concatenate([self.variables(phase, side), [self.instant(phase, side)]])
 
     @staticmethod
     def pack(
         ends: Sequence[np.ndarray], instants: np.ndarray, parameters: np.ndarray
     ) -> np.ndarray:
         """Build the ends' point. Of each array in `ends`, the first and last rows are used."""
-        return np.concatenate([*(v[[0, -1]].ravel() for v in ends), instants, parameters])
+        return np.concatenate([*[v[k] for v in ends for k in (0, -1)], instants, parameters])
 
 
 class EndsModel:
@@ -185,8 +188,10 @@ class EndsModel:
 
     def _field_indices(self, end: PhaseEnd) -> np.ndarray:
         """The indices of the states, the controls and the time at one end."""
-        phase = self.phases[end[0]]
-        return self.layout.point(*end)[[*range(phase.states.size + phase.controls.size), -1]]
+        phase, indices = self.phases[end[0]], self.layout.point(*end)
+        count = phase.states.size + phase.controls.size
+        indices[count] = indices[-1]
+        return indices[: count + 1]
 
     def _inputs(self, ends: Sequence[PhaseEnd]) -> list[int]:
         fields = [int(k) for end in ends for k in self._field_indices(end)]
@@ -334,7 +339,8 @@ class EndsModel:
                 # Numeric limits on an integrated variable's initial value are bounds; see EndFacts.
                 as_bounds = side == START and variable.integrated
                 conditions = end.limits.tied() if as_bounds else end.limits.conditions()
-                self._impose(self._end_quantity(phase, name, side), conditions)
+                if conditions:
+                    self._impose(self._end_quantity(phase, name, side), conditions)
 
     def _add_continuity(self, phase: PhaseModel) -> None:
         """Add x(start) - x(end of the phase before) - jumps = 0 for each continued component."""

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,7 +18,7 @@ Curve: TypeAlias = Callable[[np.ndarray], np.ndarray]
 Span: TypeAlias = tuple[float, float]  # a phase's initial and final time
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Guess:
     """A guess of the whole trajectory, independent of any mesh."""
 
@@ -30,10 +30,16 @@ class Guess:
     points: tuple[np.ndarray, ...] | None = None
 
 
-def line(first: np.ndarray, last: np.ndarray, span: Span) -> Curve:
-    """The straight line from `first` at the start of the span to `last` at its end."""
-    length = span[1] - span[0]
-    return lambda t: first + np.outer((t - span[0]) / (length or math.inf), last - first)
+class Line(NamedTuple):
+    """The straight line from `first` at the start of the span to `last` at its end: a `Curve`."""
+
+    first: np.ndarray
+    last: np.ndarray
+    span: Span
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        shares = (times - self.span[0]) / ((self.span[1] - self.span[0]) or math.inf)
+        return self.first + shares[:, None] * (self.last - self.first)
 
 
 def read_guess(value: object, shape: Shape, span: Span, label: str) -> Curve:
@@ -57,7 +63,7 @@ def read_curve(value: object, shape: Shape, span: Span, label: str) -> Curve:
                 "varies is a tuple, (first, last) or (times, values); a vector needs size="
             )
         constant = read_numbers(value, count, label)
-        return line(constant, constant, span)
+        return Line(constant, constant, span)
     if len(value) != 2:
         raise ProblemError(
             f"{label} is a tuple of {len(value)}; a tuple is (first, last) or (times, values)"
@@ -69,7 +75,7 @@ def read_curve(value: object, shape: Shape, span: Span, label: str) -> Curve:
     )
     if is_table:
         return _interpolated(first, second, shape, span, label)
-    return line(read_numbers(first, count, label), read_numbers(second, count, label), span)
+    return Line(read_numbers(first, count, label), read_numbers(second, count, label), span)
 
 
 def _check_takes_time(function: Callable[..., object], label: str) -> None:

@@ -61,7 +61,8 @@ class Limits:
     @cached_property
     def _untied_numbers(self) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = self._numbers(None)
-        lower.flags.writeable = upper.flags.writeable = False
+        lower.setflags(write=False)
+        upper.setflags(write=False)
         return lower, upper
 
     def _numbers(self, parameters: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -153,7 +154,7 @@ def _read_limit(value: object, count: int, label: str, lookup: ParameterLookup) 
             limits += _read_limit(item, 1, label, lookup)
         elif item is None or isinstance(item, Tie):
             limits.append(item)
-        elif not isinstance(item, Real) or math.isnan(item):
+        elif not isinstance(item, float | int | Real) or math.isnan(item):
             raise ProblemError(f"{label} is {item!r}; {_advice_on_limit(item)}")
         else:
             number = float(item)

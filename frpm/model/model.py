@@ -206,11 +206,13 @@ def _samples(
     def perturbed(
         values: np.ndarray, scale: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> np.ndarray:
-        values = np.clip(np.broadcast_to(values, (count, len(scale))), lower, upper)
-        shift = SAMPLE_OFFSET * np.nan_to_num(scale, nan=1.0) * random.uniform(0.1, 1, values.shape)
-        return np.clip(
-            np.where(values + shift < upper, values + shift, values - shift), lower, upper
+        values, shares = (
+            np.minimum(np.maximum(values, lower), upper),
+            random.uniform(0.1, 1, (count, len(scale))),
         )
+        shift = SAMPLE_OFFSET * np.where(np.isnan(scale), 1.0, scale) * shares
+        moved = np.where(values + shift < upper, values + shift, values - shift)
+        return np.minimum(np.maximum(moved, lower), upper)
 
     parameters, timeline = numeric.parameters, numeric.timeline
     free = perturbed(guess.parameters, sizes.parameters, parameters.lower, parameters.upper)

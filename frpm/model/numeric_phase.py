@@ -14,7 +14,7 @@ from frpm.errors import ProblemError, unknown_name
 from frpm.forks import cached_property
 from frpm.model.declarations import Control, Free, Parameter, State
 from frpm.model.fields import Layout, Shape
-from frpm.model.guesses import Curve, Span, line, read_guess
+from frpm.model.guesses import Curve, Line, Span, read_guess
 from frpm.model.limits import (
     End,
     Limits,
@@ -71,27 +71,33 @@ class NumericPhase:
 
     def joined(self, read: Callable[[Variable], np.ndarray | float]) -> np.ndarray:
         """`read(variable)` of all variables, end to end, with an entry for each component."""
-        parts = (np.full(len(v.continued), read(v)) for v in self.variables.values())
-        return np.concatenate(list(parts))
+        pairs = ((read(v), len(v.continued)) for v in self.variables.values())
+        return np.concatenate([p if isinstance(p, np.ndarray) else [p] * n for p, n in pairs])
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper bounds of the variables along the phase, by component."""
-        return (
-            self.joined(lambda v: v.limits.numbers()[0]),
-            self.joined(lambda v: v.limits.numbers()[1]),
-        )
+        return _joined_limits([v.limits for v in self.variables.values()])
 
     def end_limits(self, side: int) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper limits on the initial values (side 0) or the final ones (side 1)."""
-        return (
-            self.joined(lambda v: v.ends[side].limits.numbers()[0]),
-            self.joined(lambda v: v.ends[side].limits.numbers()[1]),
-        )
+        return _joined_limits([v.ends[side].limits for v in self.variables.values()])
 
     def guess(self, fractions: np.ndarray) -> np.ndarray:
         """The guess at these fractions of the phase, of shape (fractions, components)."""
+        if (lines := self._lines) is not None:
+            return lines[0] + fractions[:, None] * lines[1]
         times = self.span[0] + fractions * (self.span[1] - self.span[0])
-        return np.hstack([variable.guess(times) for variable in self.variables.values()])
+        return np.concatenate([variable.guess(times) for variable in self.variables.values()], 1)
+
+    @cached_property
+    def _lines(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The first values and the changes of the guesses, if all are lines over this phase."""
+        guesses = [variable.guess for variable in self.variables.values()]
+        lines = [g for g in guesses if isinstance(g, Line) and g.span == self.span]
+        if len(lines) < len(guesses) or self.span[0] == self.span[1]:
+            return None
+        first, last = (np.concatenate(ends) for ends in zip(*(line[:2] for line in lines)))
+        return first, last - first
 
     def read_again(
         self, declared: Phase, names: Collection[str], parameters: Parameters
@@ -115,6 +121,11 @@ class NumericPhase:
     def components(self) -> list[tuple[Variable, int]]:
         """For each entry of the flat layout, its variable and its index in that variable."""
         return [(v, k) for v in self.variables.values() for k in range(math.prod(v.shape))]
+
+
+def _joined_limits(limits: list[Limits]) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = zip(*(each.numbers() for each in limits))
+    return np.concatenate(lower), np.concatenate(upper)
 
 
 def read_declarations(
@@ -260,7 +271,7 @@ class _PhaseReader:
         first = np.where(np.isnan(first), middle(*limits.numbers(free)), first)
         last = np.where(np.isnan(last), first, last)
         first, last = (np.clip(v, *end.limits.numbers(free)) for v, end in zip((first, last), ends))
-        return line(first, last, self.span)
+        return Line(first, last, self.span)
 
     def rate(self, control: Variable, declared: Control) -> Variable:
         count, label = math.prod(control.shape), f"the rate of control {control.name!r}{self.place}"
@@ -277,7 +288,7 @@ class _PhaseReader:
             limits=limits,
             ends=(free_end, free_end),
             declared_scale=np.full(count, np.nan),
-            guess=line(rest, rest, self.span),
+            guess=Line(rest, rest, self.span),
             integrated=False,
             continued=np.zeros(count, dtype=bool),
         )
@@ -286,13 +297,22 @@ class _PhaseReader:
 def suggested(end: End, free_parameters: np.ndarray) -> np.ndarray:
     """An end's guess, else the middle of its limits if both are finite, else NaN."""
     lower, upper = end.limits.numbers(free_parameters)
-    bounded = np.isfinite(lower) & np.isfinite(upper) & np.isnan(end.guess)
-    return np.clip(np.where(bounded, middle(lower, upper), end.guess), lower, upper)
+    found = [
+        min(
+            max(
+                (low + high) / 2 if math.isnan(guess) and math.isfinite(high - low) else guess, low
+            ),
+            high,
+        )
+        for guess, low, high in zip(end.guess.tolist(), lower.tolist(), upper.tolist())
+    ]
+    return np.array(found)
 
 
 def _check_end(end: End, limits: Limits, label: str) -> None:
     """Refuse an end value that lies outside the variable's bounds."""
-    for k, (low, high, lower, upper) in enumerate(zip(*end.limits.numbers(), *limits.numbers())):
+    sides = (side.tolist() for side in (*end.limits.numbers(), *limits.numbers()))
+    for k, (low, high, lower, upper) in enumerate(zip(*sides)):
         if low > upper or high < lower:
             label = component_label(label, k, len(end.guess))
             value = f"{low:g}" if low == high else f"between {low:g} and {high:g}"

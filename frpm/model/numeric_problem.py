@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from frpm.model.guesses import Guess
 from frpm.model.numeric_phase import NumericPhase, read_declarations
 from frpm.model.parameters import Parameters
-from frpm.model.problem import Problem, phase_sequence
+from frpm.model.problem import Problem, as_declared, phase_sequence
 from frpm.model.timeline import Timeline
 
 
@@ -35,6 +35,8 @@ def numeric_problem(
 
     The parameters in `varied` become variables that are pinned to their values, for sensitivities.
     """
+    if not (values or guesses or varied):
+        return NumericProblem(problem, *as_declared(problem))
     parts = read_declarations(
         phase_sequence(problem), problem.parameters, values or {}, guesses or {}, varied
     )

@@ -159,7 +159,7 @@ class Parameters:
 
 def _joined(parts: Iterable[np.ndarray]) -> np.ndarray:
     """Flat arrays end to end. There may be none."""
-    return np.hstack([[], *parts])
+    return np.concatenate([[], *parts])
 
 
 def split_component(name: object, known: Collection[str]) -> tuple[str, tuple[int, ...]] | None:
@@ -217,6 +217,9 @@ def _vector(name: str, declared: Parameter, values: Mapping[str, object]) -> np.
 
 def _read_constant(name: str, declared: Parameter, values: Mapping[str, object]) -> np.ndarray:
     label = f"parameter {name!r}"
+    given = values.get(name, declared)
+    if isinstance(declared, float) and isinstance(given, float) and not math.isnan(given):
+        return np.array(given)  # the usual case, which a loop meets at every solve
     value = as_floats(declared.value if isinstance(declared, Constant) else declared, label)
     if isinstance(declared, Constant):
         read_scale(declared.scale, value.size, label)

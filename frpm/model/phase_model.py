@@ -143,8 +143,11 @@ class PhaseModel:
 
     def _variable(self, name: str) -> Quantity:
         variable, part = self.numeric.variables[name], self.numeric.layout.slices[name]
-        quantity = self._quantity(name, variable.kind, variable.shape, range(part.start, part.stop))
-        return replace(quantity, unit=variable.unit, limits=variable.limits)
+        expressions = slot_expressions(range(part.start, part.stop))
+        kinds = name, variable.kind, variable.shape, variable.unit
+        return Quantity(
+            *kinds, expressions, variable.limits, phase=self.number, place=self.numeric.place
+        )
 
     def _output(self, name: str) -> Quantity:
         declared = self.output_functions[name]
@@ -275,7 +278,8 @@ class PhaseModel:
             k: self.traced.reads(constraint.expression)
             for k, constraint in enumerate(self.path_constraints)
         }
-        return {k: found for k, found in reads.items() if not np.isin(found, self.algebraic).any()}
+        algebraic = set(self.algebraic.tolist())
+        return {k: found for k, found in reads.items() if algebraic.isdisjoint(found)}
 
     @cached_property
     def state_constraint_function(self) -> PointFunction:

@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from frpm.arguments import check_function
 from frpm.errors import ProblemError, unknown_name
 from frpm.model.declarations import BoundaryConstraint, Free, Link, LinkConstraint, Parameter
-from frpm.model.numeric_phase import read_declarations
+from frpm.model.numeric_phase import NumericPhase, read_declarations
+from frpm.model.parameters import Parameters
 from frpm.model.phase import Phase, PhaseArguments, PhaseSequence, check_storable
+from frpm.model.timeline import Timeline
 
 ONLY_PHASE = "main"  # the name of the phase of a problem that declares none
 METHODS = ("collocation", "shooting")
@@ -98,7 +101,19 @@ class Problem(PhaseArguments):
         for name, phase in phases_of(self).items():
             _check_phase(self, phase, f" in phase {name!r}" if self.phases else "")
         _check_links(self)
-        read_declarations(phase_sequence(self), self.parameters, {}, {})  # to check the numbers
+        as_declared(self)  # to check the numbers
+
+
+_READ: WeakKeyDictionary[Problem, tuple[Parameters, Timeline, tuple[NumericPhase, ...]]] = (
+    WeakKeyDictionary()
+)
+
+
+def as_declared(problem: Problem) -> tuple[Parameters, Timeline, tuple[NumericPhase, ...]]:
+    """The problem's own declarations in numbers. They are read once, since it never changes."""
+    if problem not in _READ:
+        _READ[problem] = read_declarations(phase_sequence(problem), problem.parameters, {}, {})
+    return _READ[problem]
 
 
 def phases_of(problem: Problem) -> Mapping[str, Phase]:

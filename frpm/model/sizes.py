@@ -33,16 +33,21 @@ def sizes_from_guess(numeric: NumericProblem) -> Sizes:
     """Size every variable, time and free parameter by its guess, end values and bounds."""
     parameters, timeline = numeric.parameters, numeric.timeline
     samples = [_samples(phase, parameters.guess) for phase in numeric.phases]
+    by_name = [
+        {name: own[:, part] for name, part in phase.layout.slices.items()}
+        for phase, own in zip(numeric.phases, samples)
+    ]
     variables = []
-    for phase, own in zip(numeric.phases, samples):
-        parts = []
-        for name, variable in phase.variables.items():
-            pooled = pool_over_phases(name, own[name], samples)
-            sizes = _size(pooled, *variable.limits.numbers(parameters.guess))
-            parts.append(
-                _declared_or(share_within_vector(variable, sizes), variable.declared_scale)
-            )
-        variables.append(np.concatenate(parts))
+    for phase, named in zip(numeric.phases, by_name):
+        # Of all its samples, the rules read only a variable's least and greatest.
+        pooled = [pool_over_phases(name, own, by_name) for name, own in named.items()]
+        extremes = np.concatenate([[np.fmin.reduce(p), np.fmax.reduce(p)] for p in pooled], axis=1)
+        lower, upper = zip(*(v.limits.numbers(parameters.guess) for v in phase.variables.values()))
+        sizes = _size(extremes, np.concatenate(lower), np.concatenate(upper))
+        for name, part in phase.layout.slices.items():
+            if part.stop - part.start > 1:
+                sizes[part] = share_within_vector(phase.variables[name], sizes[part])
+        variables.append(_declared_or(sizes, phase.joined(lambda v: v.declared_scale)))
     of_parameters = _size(parameters.guess[None], parameters.lower, parameters.upper)
     return Sizes(
         tuple(variables),
@@ -51,21 +56,19 @@ def sizes_from_guess(numeric: NumericProblem) -> Sizes:
     )
 
 
-def _samples(phase: NumericPhase, parameters: np.ndarray) -> dict[str, np.ndarray]:
-    """By name, a variable's guess within its bounds, then its end values; (samples, components).
+def _samples(phase: NumericPhase, parameters: np.ndarray) -> np.ndarray:
+    """The variables' guess within their bounds, and then their end values; (samples, components).
 
     An end value is NaN if that end is free and has no guess.
     """
-    guess, samples = phase.guess(SAMPLE_TAUS), {}
-    for name, variable in phase.variables.items():
-        along = np.clip(guess[:, phase.layout.slices[name]], *variable.limits.numbers())
-        samples[name] = np.vstack([along, *(suggested(end, parameters) for end in variable.ends)])
-    return samples
+    first = phase.joined(lambda v: suggested(v.ends[0], parameters))
+    last = phase.joined(lambda v: suggested(v.ends[1], parameters))
+    return np.concatenate([phase.guess(SAMPLE_TAUS).clip(*phase.bounds()), [first, last]])
 
 
 def _size(samples: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """The first size that the guess's range, the bounds and the guess's magnitude give."""
-    magnitude = np.nanmax(np.abs(samples), axis=0)
+    magnitude = np.fmax.reduce(np.abs(samples))
     sizes = range_of_guess(samples, magnitude)
     for fallback in (quarter_of_bounds(upper - lower, magnitude), magnitude_of_guess(magnitude)):
         sizes = np.where(np.isnan(sizes), fallback, sizes)
@@ -78,7 +81,7 @@ def _declared_or(sizes: np.ndarray, declared: np.ndarray) -> np.ndarray:
 
 def range_of_guess(samples: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
     """s = max − min of the guess and the end values. For a variable that is known to move."""
-    ranges = np.nanmax(samples, axis=0) - np.nanmin(samples, axis=0)
+    ranges = np.fmax.reduce(samples) - np.fmin.reduce(samples)
     return np.where(ranges > NEGLIGIBLE_RANGE * magnitude, ranges, np.nan)
 
 
@@ -106,7 +109,7 @@ def pool_over_phases(
     For a phase in which the guess barely moves a state that other phases move far.
     """
     alike = [samples[name] for samples in by_phase if name in samples]
-    return np.vstack([samples for samples in alike if samples.shape[1] == own.shape[1]])
+    return np.concatenate([samples for samples in alike if samples.shape[1] == own.shape[1]])
 
 
 def share_within_vector(variable: Variable, sizes: np.ndarray) -> np.ndarray:
@@ -117,7 +120,7 @@ def share_within_vector(variable: Variable, sizes: np.ndarray) -> np.ndarray:
     """
     if np.isnan(sizes).all() or (variable.kind == "state" and not variable.unit):
         return sizes
-    return np.where(np.isnan(sizes) | bool(variable.unit), np.nanmax(sizes), sizes)
+    return np.where(np.isnan(sizes) | bool(variable.unit), np.fmax.reduce(sizes), sizes)
 
 
 def shortest_adjacent_duration(timeline: Timeline) -> np.ndarray:

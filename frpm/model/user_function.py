@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from types import FunctionType
 from typing import TypeAlias
 
 import numpy as np
@@ -44,8 +45,16 @@ class UserFunction:
 
 def check_signature(function: UserFunction) -> None:
     """Refuse a function that cannot take its arguments, or that names them in another order."""
+    own, expected = function.functions[0], function.signature.split(", ")
+    if isinstance(own, FunctionType) and not vars(own):  # the usual case is told far more quickly
+        code = own.__code__
+        if (
+            list(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]) == expected
+            and not code.co_kwonlyargcount
+        ):
+            return
     try:
-        signature = inspect.signature(function.functions[0])
+        signature = inspect.signature(own)
     except (TypeError, ValueError):  # a built-in with no signature
         return
     try:
@@ -54,7 +63,7 @@ def check_signature(function: UserFunction) -> None:
         raise ProblemError(
             f"{function.label} takes {signature}, but is called with ({function.signature})"
         ) from None
-    names, expected = list(signature.parameters), function.signature.split(", ")
+    names = list(signature.parameters)
     if names != expected and sorted(names) == sorted(expected):
         raise ProblemError(
             f"{function.label} takes ({', '.join(names)}), but is called with "

@@ -38,7 +38,7 @@ class Scaling:
 
     def of_point(self, model: Model, phase: int) -> np.ndarray:
         """The scales of a phase function's inputs: the variables, t, then the parameters."""
-        time = self.instants[[model.timeline.starts[phase], phase + 1]].max()
+        time = max(self.instants[model.timeline.starts[phase]], self.instants[phase + 1])
         return np.concatenate([self.variables[phase], [time], self.parameters])
 
     def of_ends(self) -> np.ndarray:

@@ -110,13 +110,14 @@ class SolutionData:
         verification: Verification | None = None,
     ) -> None:
         """Join the parts of a result. Users get one from `solve`, `simulate` or `load`."""
-        self._take_trajectory(trajectory, model, scaling)
-        self._take_record(derived, record)
+        self.take_trajectory(trajectory, model, scaling)
+        self.take_record(derived, record)
         self.verification: Verification | None = verification
 
-    def _take_trajectory(
+    def take_trajectory(
         self, trajectory: Trajectory, model: Model | None, scaling: Scaling | None
     ) -> None:
+        """Set the fields that need no verdict. It is no part of the API."""
         # These are for the other packages of frpm. A file or a pickle has no model or scaling.
         self.trajectory, self.model, self.scaling = trajectory, model, scaling
         # What `verify` and `sensitivity` have computed so far, which is saved with the rest.
@@ -130,7 +131,8 @@ class SolutionData:
         self.parameter = named_copies(trajectory.parameter, "parameter")
         self.nodes = sum(phase.grid.node_count for phase in trajectory.phases)
 
-    def _take_record(self, derived: DerivedOutputs, record: Record) -> None:
+    def take_record(self, derived: DerivedOutputs, record: Record) -> None:
+        """Set the other fields. It is no part of the API."""
         if record.free is None:
             # Without a model, a free parameter is told by its multiplier.
             trajectory, model = self.trajectory, self.model

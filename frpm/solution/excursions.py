@@ -29,10 +29,10 @@ DEPTH_MOVES = 3.0 ** -np.arange(20)  # in a variable's size: those by which a de
 ColumnLimits = np.ndarray | float  # one for each column of values, or one for all
 
 
+@np.errstate(invalid="ignore")
 def distance_outside(values: np.ndarray, lower: ColumnLimits, upper: ColumnLimits) -> np.ndarray:
     """d for each value: positive outside the limits, negative within, NaN for a NaN."""
-    with np.errstate(invalid="ignore"):
-        return np.maximum(values - upper, lower - values)
+    return np.maximum(values - upper, lower - values)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ through the nodes alone.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -19,11 +19,13 @@ from frpm.forks import cached_property
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+    Matrix: TypeAlias = np.ndarray | csr_array  # it is dense if there is one segment
+
 ON_A_BREAK = 1e-13  # a position this near a break is taken to lie on it
 _TINY = 1e-200  # stands for a distance of zero, so that the formula gives that point's value
 # Every solve on a grid interpolates to the same few places, so a grid keeps its small matrices.
 MAX_KEPT = 12
-MAX_KEPT_ENTRIES = 20_000
+MAX_KEPT_ENTRIES = 150_000
 # The three Gauss-Legendre points on [0, 1], and their weights.
 GAUSS_OFFSETS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
 GAUSS_WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
@@ -78,16 +80,16 @@ class Grid:
     def segment_of_node(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.degrees)), self.degrees)
 
-    @property
+    @cached_property
     def node_count(self) -> int:
         return len(self.fractions) - 1
 
-    @property
+    @cached_property
     def nodes(self) -> slice:
         """The nodes among the points."""
         return slice(1, None) if self.flipped else slice(0, -1)
 
-    @property
+    @cached_property
     def noncollocated(self) -> int:
         """The index of the one point that is no node."""
         return 0 if self.flipped else -1
@@ -128,8 +130,8 @@ class Grid:
     def node_support(self) -> tuple[np.ndarray, np.ndarray]:
         return self._support(True)
 
-    def interpolation(self, fractions: np.ndarray, nodes_only: bool = False) -> "csr_array":
-        """The sparse matrix from values at all points to values at these fractions."""
+    def interpolation(self, fractions: np.ndarray, nodes_only: bool = False) -> "Matrix":
+        """The matrix from values at all points to values at these fractions."""
         if len(fractions) * self.degrees.max() > MAX_KEPT_ENTRIES:
             return self._interpolation(fractions, nodes_only)
         key, kept = (fractions.tobytes(), nodes_only), self._kept
@@ -141,10 +143,15 @@ class Grid:
         return matrix
 
     @cached_property
-    def _kept(self) -> dict[tuple[bytes, bool], "csr_array"]:
+    def _kept(self) -> dict[tuple[bytes, bool], "Matrix"]:
         return {}
 
-    def _interpolation(self, fractions: np.ndarray, nodes_only: bool) -> "csr_array":
+    def _interpolation(self, fractions: np.ndarray, nodes_only: bool) -> "Matrix":
+        if len(self.degrees) == 1:
+            (points,), (weights,) = self.node_support if nodes_only else self.point_support
+            at_all_points = np.zeros(len(self.fractions))
+            at_all_points[points] = weights
+            return lagrange_basis(fractions[:, None] - self.fractions, at_all_points)
         from scipy.sparse import csr_array
 
         segments = self.segment_at(fractions)

@@ -345,7 +345,7 @@ def hamiltonian_variation(
             )
             weights = hamiltonian_weights(model, trajectory, phase.number)[nodes]
             hamiltonian = (phase.function.values(points) * weights).sum(axis=1)
-            deviations = np.abs(hamiltonian - np.median(hamiltonian))
+            deviations = np.abs(hamiltonian - np.sort(hamiltonian)[len(hamiltonian) // 2])
             variations.append(abs(arc.duration) * float(quadrature(arc.grid) @ deviations))
     if not variations:
         return np.nan

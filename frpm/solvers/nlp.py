@@ -74,7 +74,9 @@ class PolynomialBlock:
         constraints[self.rows] += self.matrix @ z[self.columns]
 
     def add_transposed_product(self, multipliers: np.ndarray, gradient: np.ndarray) -> None:
-        np.add.at(gradient, self.columns.ravel(), (self.matrix.T @ multipliers[self.rows]).ravel())
+        product = self.matrix.T @ multipliers[self.rows]
+        gradient[self.columns[0]] += product[0]  # apart, since it may end another polynomial
+        gradient[self.columns[1:]] += product[1:]
 
     def pattern(self) -> np.ndarray:
         """The rows and the columns of `entries`."""

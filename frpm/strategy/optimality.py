@@ -104,7 +104,7 @@ def _objective_error(attempt: Attempt[MeshT, SolvedT], gain: float) -> float:
     of_the_mesh = abs(sum(phase.cost.sum() for phase in errors.phases))
     of_the_mesh += sum(phase.timing.sum() for phase in errors.phases)
     of_the_mesh += sum(map(gain_by_excursions, attempt.trajectory.phases, errors.phases))
-    change = np.nan_to_num(attempt.objective_change) * sizes.size.objective
+    change = np.fmax(attempt.objective_change, 0.0) * sizes.size.objective  # it may be NaN
     return float(attempt.solved.gap + of_the_mesh + gain + change + sizes.rounding.objective)
 
 

@@ -183,10 +183,10 @@ def test_a_failure_is_named():
 
 
 def test_an_output_without_a_root_is_nan_and_is_reported():
-    outputs = {"y": frpm.Output(lambda t, x, u, p: square_root(0.5 - x.x))}
+    outputs = {"y": frpm.Output(lambda t, x, u, p: square_root(0.51 - x.x))}
     with pytest.warns(frpm.SolveWarning, match="find_root finds no root"):
         solution = frpm.solve(drift(lambda t, x: 1.0, outputs=outputs))
-    assert (np.isnan(solution.output["y"]) == (solution.time > 0.5)).all()
+    assert (np.isnan(solution.output["y"]) == (solution.time > 0.51)).all()
     assert [found.kind for found in solution.findings] == ["no_root"]
 
 

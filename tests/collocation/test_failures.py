@@ -156,9 +156,10 @@ def test_bad_options_are_refused(options, words):
 
 @pytest.mark.ipopt
 def test_auto_turns_to_ipopt_when_the_native_solver_fails(monkeypatch):
-    from frpm.solvers.native import inertia
+    from frpm.solvers.native import corrector, inertia
 
     monkeypatch.setattr(inertia, "MAX_PRIMAL_REGULARIZATION", -1.0)  # no step can be found
+    monkeypatch.setattr(corrector, "MAX_STEPS", 1)
     solution = frpm.solve(problems.get("brachistochrone"), nodes=10)
     assert solution.objective == pytest.approx(0.824338669439, abs=1e-8)
     assert solution.solver == "ipopt" and "with IPOPT" in solution.message

@@ -21,9 +21,9 @@ def doubted(problem, words, **options):
 
 def test_a_fine_mesh_is_reached_through_coarse_ones_unless_that_is_turned_off():
     orbit = problems.get("orbit-raising")
-    climbed, direct = (frpm.solve(orbit, nodes=150, coarse_first=flag) for flag in (True, False))
-    assert [step.nodes for step in climbed.history] == [24, 60, 150]
-    assert [step.nodes for step in direct.history] == [150]
+    climbed, direct = (frpm.solve(orbit, nodes=250, coarse_first=flag) for flag in (True, False))
+    assert [step.nodes for step in climbed.history] == [24, 100, 250]
+    assert [step.nodes for step in direct.history] == [250]
     assert climbed.iterations == sum(step.iterations for step in climbed.history)
     assert climbed.objective == pytest.approx(direct.objective, abs=1e-10)
 

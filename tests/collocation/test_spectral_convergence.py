@@ -24,7 +24,7 @@ def with_running_cost(t):
 @pytest.mark.parametrize(
     ("problem", "exact", "counts", "last"),
     [
-        (scalar_analytic.problem, with_end_cost, [4, 8, 12, 16], 1e-8),
+        (scalar_analytic.problem, with_end_cost, [5, 9, 13, 17], 1e-8),
         (scalar_analytic.running, with_running_cost, [20, 30, 40, 50], 1e-7),
     ],
 )

@@ -108,7 +108,7 @@ def _make_right_side(
         dual_residual[bounds.variable[k]] -= bounds.side[k] * state.sigma[k] * mismatch
 
 
-class Corrector:
+class NewtonCorrector:
     """Holds a primal-dual iterate of an NLP, and takes it to the solution.
 
     Attributes:

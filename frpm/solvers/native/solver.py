@@ -22,7 +22,7 @@ from frpm.solvers.native.barrier import (
     max_step_length,
     update_bound_multipliers,
 )
-from frpm.solvers.native.corrector import Corrector
+from frpm.solvers.native.corrector import NewtonCorrector
 from frpm.solvers.native.inertia import InertiaCorrection, regularized_constraints
 from frpm.solvers.native.iterative import AnyKKTSystem, kkt_system
 from frpm.solvers.native.line_search import AcceptedStep, Direction, LineSearch, boundary_fraction
@@ -107,7 +107,7 @@ def solve(
     with np.errstate(all="ignore"):
         if warm is None or not settings.is_near:
             return _InteriorPoint(form, kkt_system(form), settings).run(z, warm)
-        corrector = Corrector(form)
+        corrector = NewtonCorrector(form)
         corrector.start_at(z, warm)
         if result := corrector.follow(settings, is_patient=False):
             return result

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from frpm.solvers.native.corrector import Corrector
+from frpm.solvers.native.corrector import NewtonCorrector
 from frpm.solvers.nlp import QuadraticPenalty
 
 # ν/d is multiplied by this on active bounds and divided by it on the others.
@@ -29,7 +29,7 @@ MAX_SHARPENING_CHANGE = 0.1
 
 @np.errstate(all="ignore")
 def tangents(
-    corrector: Corrector, columns: np.ndarray, penalties: Sequence[QuadraticPenalty]
+    corrector: NewtonCorrector, columns: np.ndarray, penalties: Sequence[QuadraticPenalty]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The derivatives of f, z and y by the parameters z[columns], where `corrector` has converged.
 
@@ -54,7 +54,7 @@ def tangents(
 
 
 def _tangents(
-    corrector: Corrector,
+    corrector: NewtonCorrector,
     columns: np.ndarray,
     sigma: np.ndarray,
     penalties: Sequence[QuadraticPenalty],
