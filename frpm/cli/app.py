@@ -1,28 +1,30 @@
 """The commands that `frpm` has, and how a command line is run."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
+from importlib import import_module
 from typing import Annotated
 
 import typer
 from typer import Option
 
 import frpm
-from frpm.cli import check, correct, list_and_new, saved, solve, streams, sweep
+from frpm.cli import streams
 from frpm.cli.errors import BAD_INPUT, describe
 
-COMMANDS: dict[str, Callable[..., None]] = {
-    "solve": solve.solve,
-    "list": list_and_new.list_problems,
-    "check": check.check,
-    "new": list_and_new.new,
-    "correct": correct.correct,
-    "follow": correct.follow,
-    "show": saved.show,
-    "plot": saved.plot,
-    "export": saved.export,
-    "report": saved.report,
-    "sweep": sweep.sweep,
+# The module of this package and the function behind each command.
+COMMANDS = {
+    "solve": "solve.solve",
+    "list": "list_and_new.list_problems",
+    "check": "check.check",
+    "new": "list_and_new.new",
+    "correct": "correct.correct",
+    "follow": "correct.follow",
+    "show": "saved.show",
+    "plot": "saved.plot",
+    "export": "saved.export",
+    "report": "saved.report",
+    "sweep": "sweep.sweep",
 }
 
 
@@ -51,20 +53,26 @@ def _reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
     return wrapped
 
 
-app = typer.Typer(
-    help="Trajectory optimization by the flipped Radau pseudospectral method.",
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
-for name, command in COMMANDS.items():
-    app.command(name)(_reporting_errors(command))
+def _app(names: Iterable[str]) -> typer.Typer:
+    """The program, with these of its commands."""
+    app = typer.Typer(
+        help="Trajectory optimization by the flipped Radau pseudospectral method.",
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback()(_global_flags)
+    for name in names:
+        module, function = COMMANDS[name].split(".")
+        app.command(name)(_reporting_errors(getattr(import_module(f"frpm.cli.{module}"), function)))
+    return app
 
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command line, and return its exit status."""
+    app = _app([name for name in arguments[:1] if name in COMMANDS] or COMMANDS)
     try:
         app(list(arguments), prog_name="frpm")
     except SystemExit as finished:
@@ -81,7 +89,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _global_flags(
     version: Annotated[
         bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")

@@ -22,6 +22,7 @@ from frpm.errors import ProblemError
 from frpm.model.parameters import whole_values
 from frpm.model.problem import Problem
 from frpm.solution.verdict import CheckedSolution
+from frpm.solution.wording import with_error
 from frpm.strategy.options import Progress
 
 if TYPE_CHECKING:
@@ -93,6 +94,7 @@ def solve(
             solution, polish_report = polished(solution)
         verification = None
         if solution.converged and not no_verify:
+            display.show_answer(solution)
             display.say("Propagating the solution to verify it...")
             verification = solution.verify()
     result = CheckedSolution(source.name, solution, verification)
@@ -178,6 +180,13 @@ class SolveDisplay:
             yield callback
         finally:
             cancel_notice()
+
+    def show_answer(self, solution: Solution) -> None:
+        """Show the objective at once, since the summary must wait for the propagation."""
+        if not self._quiet:
+            record = solution.record
+            objective = with_error(record.objective, record.objective_error, record.objective_unit)
+            streams.note(f"Objective {objective}, with the independent check still to come.")
 
     def show_search(self, doing: str, done: int, total: int) -> None:
         self._now_and_then(f"{doing}: {done} of {total}")

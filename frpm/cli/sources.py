@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, overload
 from frpm import problems
 from frpm.cli.errors import CommandError
 from frpm.errors import unknown_name
-from frpm.files.guess_file import read_saved_guess
 from frpm.model.problem import Problem
 from frpm.problems import boundary_value
 from frpm.solution.data import SolutionData
@@ -130,4 +129,8 @@ def _problem_in(module: ModuleType, as_typed: str) -> Problem:
 
 def read_guess(path: Path | None) -> SolutionData | Path | None:
     """A saved solution. A CSV stays a path, as only its problem can tell what its columns are."""
-    return read_saved_guess(path) if path is not None and is_hdf5(path) else path
+    if path is None or not is_hdf5(path):
+        return path
+    from frpm.files.guess_file import read_saved_guess
+
+    return read_saved_guess(path)

@@ -20,10 +20,15 @@ to the next, and damps it in one that decays fast.
 """
 
 import math
+import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
 from itertools import pairwise
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -158,10 +163,9 @@ class ScipyIntegrator:
         raise IntegrationFailure(solver.t, f"the integrator has taken {MAX_STEPS} steps")
 
     def _solver(self, rates: Rates, first: float, last: float, state: np.ndarray) -> "OdeSolver":
-        from scipy.integrate import BDF, DOP853
-
         # Not SciPy's Radau method: its long steps are accurate at their ends, but not in between.
-        return (BDF if self._is_stiff else DOP853)(
+        method = import_module("scipy.integrate").BDF if self._is_stiff else _dop853()
+        return method(
             rates, first, state, last, rtol=self._tolerance, atol=self._tolerance * self._sizes,
             first_step=min(self._step_size, abs(last - first)),
         )  # fmt: skip
@@ -232,6 +236,22 @@ class ScipyIntegrator:
             return IntegrationFailure(t, fault.reason, fault.raised)
         endless = "some rate switches back and forth without end"
         return IntegrationFailure(t, f"the rate of {label} is singular there, or {endless}")
+
+
+@cache
+def _dop853() -> type["OdeSolver"]:
+    """SciPy's class, from its own folder if it is there, without the rest of `scipy.integrate`.
+
+    That package imports most of SciPy, which takes longer than a solve and its propagation do.
+    """
+    import scipy
+
+    alone = sys.modules.setdefault("frpm_scipy_ivp", ModuleType("frpm_scipy_ivp"))
+    alone.__path__ = [os.path.join(scipy.__path__[0], "integrate", "_ivp")]
+    try:
+        return import_module("frpm_scipy_ivp.rk").DOP853
+    except ImportError:
+        return import_module("scipy.integrate").DOP853
 
 
 def just_inside(first: float, last: float) -> tuple[float, float]:

@@ -25,6 +25,8 @@ import numpy
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
+from frpm.jit.first_run import start_helper
+
 _ROOT = Path(__file__).parents[2]
 # "import frpm.a.b", or "from frpm.a import b, c", where b and c may be modules too.
 _IMPORT = re.compile(r"^(?:from|import) (frpm[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
@@ -111,7 +113,9 @@ class CheckedCache(FunctionCache):
         if self._allocates:
             return super().load_overload(signature, context)
         # Numba would first import all of its compiler, of which only its allocator is ever called.
-        return self._load_overload(signature, context)
+        if (found := self._load_overload(signature, context)) is None:
+            start_helper()
+        return found
 
     def save_overload(self, signature: object, compiled: object) -> None:
         with suppress(OSError):  # a full disk costs only the time to compile again

@@ -24,6 +24,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 from numpy.typing import ArrayLike
 
+from frpm.jit import first_run
 from frpm.jit.cache import CheckedCache
 from frpm.jit.pipeline import LoopCompiler, lowered
 from frpm.jit.views import numba_type, view_of
@@ -70,8 +71,18 @@ def cached(
 
 def loop(function: _Function) -> _Function:
     """Compile a function that Python calls. Its arguments are arrays, numbers and `Struct`s."""
-    options = {"no_cfunc_wrapper": True, "_nrt": False, "pipeline_class": LoopCompiler}
-    return cast(_Function, cached(_signature(function), **options)(function))
+    dispatcher = cached(no_cfunc_wrapper=True, _nrt=False, pipeline_class=LoopCompiler)(function)
+
+    def compile_loop() -> bool:
+        dispatcher.compile(_signature(function))
+        dispatcher.disable_compile()
+        return not dispatcher.stats.cache_hits
+
+    if first_run.postponed is None:
+        compile_loop()
+    else:
+        first_run.postponed.append(compile_loop)
+    return cast(_Function, dispatcher)
 
 
 def inner(function: _Function) -> _Function:

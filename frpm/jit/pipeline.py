@@ -6,7 +6,7 @@ out, so a Numba that named its steps otherwise would just be slower.
 
 from collections.abc import Callable
 
-from llvmlite.binding import ModuleRef
+from llvmlite.binding import ModuleRef, parse_assembly
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult, Flags, compile_extra
 from numba.core.compiler_machinery import PassManager
@@ -26,6 +26,16 @@ class _LoopLibrary(JITCodeLibrary):
 
     def _optimize_functions(self, module: ModuleRef) -> None:
         module.data_layout = str(self.codegen.target_data)
+
+    def serialize_using_object_code(self) -> tuple[str, str, tuple[bytes, bytes]]:
+        """Nothing links with a loop, so the cache gets only the name of its entry from Python.
+
+        Numba would store all of its LLVM code too, and parse that at every import.
+        """
+        name, kind, (machine_code, _) = super().serialize_using_object_code()
+        entries = [f.name for f in self.get_defined_functions() if "cpython" in f.name]
+        names = parse_assembly("".join(f'define void @"{n}"() {{ ret void }}\n' for n in entries))
+        return name, kind, (machine_code, names.as_bitcode())
 
 
 class _InnerLibrary(_LoopLibrary):
