@@ -202,7 +202,7 @@ class PreparedProblem:
         budget, origin = Budget(self.options), self._origins.get(neighbour) or Origin.of(neighbour)
         whole, predicted = {**self.parameters, **values}, neighbour.objective
         try:
-            model = self.model_for(self.model, self._problem, whole, values)
+            model = self.model_for(self.model, self._problem, whole, values.keys())
         except ProblemError:  # a solve of its own says so, if the values are at fault
             return self.prepared_for(values, neighbour).solve(), predicted
         if moved := self.moved(model, origin, self.options, budget):

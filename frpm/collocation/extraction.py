@@ -25,7 +25,6 @@ from frpm.collocation.nlp_layout import NO_ROW, POINT_AT, NLPLayout, PhaseIndice
 from frpm.jacobian.hybrid import NO_VARIABLE
 from frpm.model.constraints import Quantity
 from frpm.model.ends_model import END, START
-from frpm.model.fields import Layout
 from frpm.model.model import Model
 from frpm.model.numeric_phase import SIDES
 from frpm.solution.grid import Grid
@@ -45,7 +44,7 @@ def physical(
     """Unscale z: each phase's variables by point, the phases' times, and the free parameters."""
     x = layout.offset + layout.scale * z
     times, parameters, phases = model.timeline, model.parameters, []
-    chosen = np.clip(x[layout.parameters], parameters.lower, parameters.upper)
+    chosen = x[layout.parameters].clip(parameters.lower, parameters.upper)
     for phase, facts in zip(layout.phases, model.end_facts):
         values, noncollocated = x[phase.columns], phase.grid.noncollocated
         absent = phase.columns[noncollocated] == NO_VARIABLE
@@ -57,11 +56,11 @@ def physical(
                 part = noncollocated, phase.model.numeric.layout.slices[name]
                 values[part] = np.clip(values[part], *variable.limits.numbers(chosen))
         # Scaling rounds, and a bound or a fixed start should hold to the last digit.
-        free = ~phase.model.constant_states
-        values[:, free] = np.clip(values, phase.model.lower, phase.model.upper)[:, free]
-        values[0] = np.clip(values[0], *facts.bounds[START])
+        own = phase.model
+        values = np.where(own.constant_states, values, values.clip(own.lower, own.upper))
+        values[0] = values[0].clip(*facts.bounds[START])
         phases.append(values)
-    return phases, np.clip(x[layout.instants], times.lower, times.upper), chosen
+    return phases, x[layout.instants].clip(times.lower, times.upper), chosen
 
 
 def extract(model: Model, layout: NLPLayout, z: np.ndarray, multipliers: Multipliers) -> Trajectory:
@@ -72,8 +71,8 @@ def extract(model: Model, layout: NLPLayout, z: np.ndarray, multipliers: Multipl
     values, instants, free = physical(model, layout, z)
     # Unscaled. The zero at the end serves the index that stands for no row, or no variable.
     size = layout.scaling.objective
-    rows = np.append(multipliers.constraints * size / layout.row_scale, 0.0)
-    bounds = np.append(multipliers.bounds * size / layout.scale, 0.0)
+    rows = np.concatenate([multipliers.constraints * size / layout.row_scale, [0.0]])
+    bounds = np.concatenate([multipliers.bounds * size / layout.scale, [0.0]])
     at_ends, arcs = _endpoint_multipliers(layout, rows, bounds), []
     for k, phase in enumerate(layout.phases):
         span = model.timeline.span(k, instants)
@@ -135,8 +134,9 @@ def _with_multipliers(
     on_bounds, on_rows = bounds[phase.columns] * phase.shares(), rows[phase.path_rows]
     for side in (START, END):
         point, is_endpoint = POINT_AT[side], is_endpoint_bound(phase, side)
-        for j, (variable, k) in enumerate(model.numeric.components):
-            if is_endpoint[j] and (variable.ends[side].given.any() or on_bounds[point, j]):
+        for j in is_endpoint.nonzero()[0].tolist():
+            variable, k = model.numeric.components[j]
+            if on_bounds[point, j] or variable.ends[side].given.any():
                 quantity = model.variables[variable.name]
                 _add(at_ends, quantity, f".{SIDES[side]}", k, on_bounds[point, j])
         on_bounds[point, is_endpoint] = 0.0
@@ -145,17 +145,15 @@ def _with_multipliers(
         constraint, value = model.path_constraints[k], on_rows[grid.noncollocated, k]
         _add(at_ends, constraint.quantity, suffix, constraint.component, value)
 
-    quantities = model.variables | model.constraints
-    layout = Layout({name: quantity.shape for name, quantity in quantities.items()}, "quantity")
+    layout = model.limited_layout
     totals = np.zeros((len(grid.fractions), layout.size))
     totals[:, : model.width] = on_bounds
     for k, constraint in enumerate(model.path_constraints):
         column = layout.slices[constraint.quantity.name].start + constraint.component
         totals[:, column] += on_rows[:, k]
     densities = _extended_densities(grid, totals[grid.nodes] / node_durations(phase, arc.duration))
-    integrated = {n: v.shape for n, v in model.numeric.variables.items() if v.integrated}
     # The costate map: λ = −ν.
-    costates = Layout(integrated, "state").split(grid.extended(-rows[phase.defects]))
+    costates = model.integrated_layout.split(grid.extended(-rows[phase.defects]))
     return dataclasses.replace(
         arc, costate=costates, density=layout.split(densities), multiplier=at_ends
     )

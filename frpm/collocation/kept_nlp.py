@@ -105,7 +105,7 @@ class KeptNLP:
         )
 
     def _sizes_of(self, origin: Origin) -> np.ndarray:
-        ranges = [np.ptp(arc.values, axis=0) for arc in origin.trajectory.phases]
+        ranges = [arc.values.max(0) - arc.values.min(0) for arc in origin.trajectory.phases]
         return np.concatenate([*ranges, [abs(origin.objective)]]) + self._at_rest
 
     def change_to(self, model: Model) -> bool:

@@ -105,7 +105,8 @@ class NLPLayout:
             for phase, grid in zip(model.phases, mesh)
             if moving and not phase.may_read_time
         }
-        self._take_numbers()
+        self._take_scales()
+        self._take_limits()
 
     def with_numbers_of(self, model: Model) -> "NLPLayout | None":
         """The layout for a model with other numbers. None if other limits exist, or are equal."""
@@ -126,34 +127,36 @@ class NLPLayout:
             moved = offsets + (times.lower[0] - offsets[0] if recedes else 0.0)
             offsets = np.where(self.instants == NO_VARIABLE, times.lower, moved)
             changed.scaling = replace(self.scaling, instant_offsets=offsets)
-        changed._take_numbers()
+            changed._take_scales()
+        changed._take_limits()
         return changed if changed._kinds == self._kinds else None
 
-    def _take_numbers(self) -> None:
-        """Set the offsets, the scales and the scaled limits."""
-        model, scaling = self.model, self.scaling
-        # The last entry of each takes what is written to no column, or to no row.
+    def _take_scales(self) -> None:
+        scaling = self.scaling
+        # Here and below, a last entry takes what is written to no column, or to no row.
         offset, scale = np.ones((2, self._variables.count + 1))
-        limits, row_limits = np.empty((2, len(offset))), np.zeros((2, self._rows.count + 1))
-        for k, (indices, facts) in enumerate(zip(self.phases, model.end_facts)):
+        for k, phase in enumerate(self.phases):
+            offset[phase.columns], scale[phase.columns] = scaling.offsets[k], scaling.variables[k]
+        offset[self.instants], scale[self.instants] = scaling.instant_offsets, scaling.instants
+        offset[self.parameters] = scaling.parameter_offsets
+        scale[self.parameters] = scaling.parameters
+        self.offset, self.scale, self.row_scale = offset[:-1], scale[:-1], self.by_row(scaling)
+
+    def _take_limits(self) -> None:
+        model = self.model
+        limits, row_limits = np.empty((2, len(self.scale) + 1)), np.zeros((2, self._rows.count + 1))
+        for indices, facts in zip(self.phases, model.end_facts):
             phase, columns = indices.model, indices.columns
-            offset[columns], scale[columns] = scaling.offsets[k], scaling.variables[k]
-            limits[0, columns] = np.where(phase.constant_states, -np.inf, phase.lower)
-            limits[1, columns] = np.where(phase.constant_states, np.inf, phase.upper)
+            limits[0][columns] = np.where(phase.constant_states, -np.inf, phase.lower)
+            limits[1][columns] = np.where(phase.constant_states, np.inf, phase.upper)
             for side, point in POINT_AT.items():  # the ends have limits of their own
                 limits[:, columns[point]] = facts.bounds[side]
             row_limits[:, indices.path_rows] = _limits_of(phase.path_constraints)[:, None]
         for stretches in self.stretches.values():
             limits[:, stretches.columns] = [[1 / MAX_STRETCH], [MAX_STRETCH]]
-        offset[self.instants], scale[self.instants] = scaling.instant_offsets, scaling.instants
-        offset[self.parameters], scale[self.parameters] = (
-            scaling.parameter_offsets,
-            scaling.parameters,
-        )
         limits[:, self.instants] = model.timeline.lower, model.timeline.upper
         limits[:, self.parameters] = model.parameters.lower, model.parameters.upper
         row_limits[:, self.end_rows] = _limits_of(model.ends.scalar_constraints)
-        self.offset, self.scale, self.row_scale = offset[:-1], scale[:-1], self.by_row(scaling)
         self.lower, self.upper = limits = (limits[:, :-1] - self.offset) / self.scale
         self.row_lower, self.row_upper = row_limits = row_limits[:, :-1] / self.row_scale
         self._kinds = [

@@ -116,7 +116,7 @@ class Transcription:
         rows = self.assembler.rows(z)
         for block in self.structure.polynomials:
             block.add_product(z, rows)
-        if not math.isfinite(rows @ rows):
+        if not math.isfinite(rows.dot(rows)):
             self.last_not_finite = z.copy()
         return float(rows[-1]) + (self._damping.value(z) if self._damping else 0.0), rows[:-1]
 
@@ -125,7 +125,7 @@ class Transcription:
         """The objective's gradient, and the Jacobian's entries in the order of its pattern."""
         gradient, entries = self.assembler.first_derivatives(z)
         varying = entries[self.assembler.parts["pseudospectral"].stop :]
-        if not math.isfinite(varying @ varying + gradient @ gradient):
+        if not math.isfinite(varying.dot(varying) + gradient.dot(gradient)):
             self.last_not_finite = z.copy()
         return gradient + self._damping.gradient(z) if self._damping else gradient, entries
 

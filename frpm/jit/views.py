@@ -230,7 +230,7 @@ class Struct:
             else:
                 raise TypeError(f"{name} must be a contiguous array of {dtype}, with {ndim} axes")
         packed = np.array(words, dtype=np.intp)
-        vars(self).update(_packed=packed, address=packed.ctypes.data)
+        vars(self).update(_packed=packed, address=packed.__array_interface__["data"][0])
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), tuple(getattr(self, name) for name in _fields_of(self._numba_type_))

@@ -6,6 +6,7 @@ indeterminate, so a method leaves out what is implied.
 """
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -35,10 +36,11 @@ def end_facts(ends: EndsModel, sizes: Sizes) -> list[EndFacts]:
     """The facts of each phase. Raises `ProblemError` if a fixed end violates a path constraint."""
     imposed = [c.expression for c in ends.scalar_constraints if c.is_limited]
     read = np.zeros(ends.traced.width, dtype=bool)
-    read[[k for expression in (ends.cost, *imposed) for k in ends.traced.reads(expression)]] = True
+    read[ends.traced.reads(tuple(chain(ends.cost, *imposed)))] = True
     facts = []
     for phase in ends.phases:
-        values = [_fixed_values(ends, phase, side) for side in (START, END)]
+        given = [phase.numeric.end_limits(side) for side in (START, END)]
+        values = [_fixed_values(ends, phase, side, *given[side]) for side in (START, END)]
         fixed = [~np.isnan(value) for value in values]
         linked = _linked(ends, phase)
         settled = [
@@ -46,7 +48,9 @@ def end_facts(ends: EndsModel, sizes: Sizes) -> list[EndFacts]:
             for side in (START, END)
         ]
         settled[START] |= _imposed_before(ends, phase, linked)
-        bounds = [_bounds(ends, phase, side, fixed[side], linked) for side in (START, END)]
+        bounds = [
+            _bounds(ends, phase, side, given[side], fixed[side], linked) for side in (START, END)
+        ]
         reads = [read[ends.layout.variables(phase.number, side)] for side in (START, END)]
         facts.append(EndFacts(fixed, bounds, settled, reads))
     return facts
@@ -62,9 +66,10 @@ def _varied_values(ends: EndsModel, end: End) -> dict[int, float]:
     }
 
 
-def _fixed_values(ends: EndsModel, phase: PhaseModel, side: int) -> np.ndarray:
+def _fixed_values(
+    ends: EndsModel, phase: PhaseModel, side: int, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
     """The variables' values at one end, of shape (width,), with NaN where one is not fixed."""
-    lower, upper = phase.numeric.end_limits(side)
     values = np.where(lower == upper, lower, np.nan)
     for name, variable in (
         phase.numeric.variables.items() if ends.numeric.parameters.free.size else ()
@@ -92,13 +97,11 @@ def _bounds(
     ends: EndsModel,
     phase: PhaseModel,
     side: int,
+    given: tuple[np.ndarray, np.ndarray],
     fixed: np.ndarray,
     linked: dict[int, int],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The variables' bounds at one end, without those that are implied there."""
-    given = phase.numeric.end_limits(side)
-    is_bound = np.zeros(phase.width, dtype=bool)  # whose end limits are bounds, not constraints
-    is_bound[phase.integrated] = side == START
     implied = phase.constant_states | (fixed & (phase.lower < phase.upper))
     lower, upper = np.where(implied, -np.inf, phase.lower), np.where(implied, np.inf, phase.upper)
     if side == START and phase.numeric.previous is not None:
@@ -106,10 +109,10 @@ def _bounds(
         for here, there in linked.items():
             lower[here] = -np.inf if before.lower[there] >= lower[here] else lower[here]
             upper[here] = np.inf if before.upper[there] <= upper[here] else upper[here]
-    return (
-        np.where(is_bound, np.maximum(lower, given[0]), lower),
-        np.where(is_bound, np.minimum(upper, given[1]), upper),
-    )
+    if side == START:  # these limits are bounds, where those at the end are constraints
+        own = phase.integrated
+        lower[own], upper[own] = np.maximum(lower, given[0])[own], np.minimum(upper, given[1])[own]
+    return lower, upper
 
 
 def _implied_by_fixed_values(

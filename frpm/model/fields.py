@@ -43,22 +43,21 @@ class Layout:
         self.slices: dict[str, slice] = {}
         self.size = 0
         for name, shape in shapes.items():
-            self.slices[name] = slice(self.size, self.size + math.prod(shape))
-            self.size += math.prod(shape)
+            self.slices[name] = slice(self.size, end := self.size + math.prod(shape))
+            self.size = end
+        # Along the last axis: a scalar's entry, or else the slice of a vector or a matrix.
+        self._places = {n: part if shapes[n] else part.start for n, part in self.slices.items()}
+        self._matrices = [name for name, shape in shapes.items() if len(shape) > 1]
 
     def split(self, flat: np.ndarray) -> dict[str, ModelValue]:
         """Split an array of shape (..., size) into a view of shape (..., *shape) for each name."""
         if flat.ndim == 1:
-            return {
-                name: flat[part].reshape(shape)
-                if (shape := self.shapes[name])
-                else flat[part.start]
-                for name, part in self.slices.items()
-            }
-        return {
-            name: flat[..., part].reshape(flat.shape[:-1] + self.shapes[name])
-            for name, part in self.slices.items()
-        }
+            found = {name: flat[place] for name, place in self._places.items()}
+        else:
+            found = {name: flat[..., place] for name, place in self._places.items()}
+        for name in self._matrices:
+            found[name] = found[name].reshape(flat.shape[:-1] + self.shapes[name])
+        return found
 
 
 def component_names(layout: Layout, suffix: str = "") -> list[str]:

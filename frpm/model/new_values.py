@@ -104,13 +104,14 @@ class ValueChanger:
         controls = [control for phase in phases for control in phase.controls.values()]
         constraints = [c for owner in (problem, *phases) for c in owner.constraints.values()]
         others = [*problem.links.values(), *problem.parameters.values()]
+        # By phase and variable: in its initial value, and in the rest of its declaration.
         self._in_variables = [
-            {
-                name: _named([variable], *_LIMITS, "initial", "final")
-                for name, variable in own.items()
-            }
+            {n: (_named([v], "initial"), _named([v], *_LIMITS, "final")) for n, v in own.items()}
             for own in declared
         ]
+        self._plain_constants = numeric.parameters.constants.keys() - _named(
+            list(problem.parameters.values()), *_LIMITS
+        )
         self._in_times = _named([problem, *phases], *_TIMES)
         self._along_phases = _named([*variables, *constraints], *_LIMITS)
         self._at_the_ends = _named([*constraints, *others], *_LIMITS) | self._in_times
@@ -125,11 +126,9 @@ class ValueChanger:
         was. Returns None if the graphs hold the value of one of them, as when it counts a loop.
         """
         old = model.numeric
-        parameters = Parameters(problem.parameters, values, {}) if names else old.parameters
+        parameters = self._parameters(old, values, names) if names else old.parameters
         if names and not all(graph.holds_for(parameters) for graph in model.graphs):
             return None
-        if names and parameters.free.size:
-            parameters.guess = np.clip(old.parameters.guess, parameters.lower, parameters.upper)
         numeric = self._numeric(old, problem, parameters, names)
 
         phases = [phase.with_numbers(numeric) for phase in model.phases]
@@ -142,6 +141,16 @@ class ValueChanger:
             ends = EndsModel(numeric, phases, ends.traced.replayed(), model.scheme)
         facts = end_facts(ends, model.sizes)
         return Model(numeric, model.scheme, model.sizes, tuple(phases), ends, facts)
+
+    def _parameters(
+        self, old: NumericProblem, values: ParameterValues, names: Collection[str]
+    ) -> Parameters:
+        declared = old.problem.parameters
+        if self._plain_constants.issuperset(names):
+            return old.parameters.with_constants(declared, {name: values[name] for name in names})
+        parameters = Parameters(declared, values, {})
+        parameters.guess = np.clip(old.parameters.guess, parameters.lower, parameters.upper)
+        return parameters
 
     def _numeric(
         self, old: NumericProblem, problem: Problem, parameters: Parameters, names: Collection[str]
@@ -157,12 +166,12 @@ class ValueChanger:
                 own = {"states": problem.states, "controls": problem.controls}
                 declared = problem.phases.get(phase.name) or _changed(declared, **own)
             before = {**phase.declared.states, **phase.declared.controls}
-            stale = [
-                name
-                for name, variable in {**declared.states, **declared.controls}.items()
-                if variable is not before[name] or not named[name].isdisjoint(names)
+            now = {**declared.states, **declared.controls}
+            starts = [
+                n for n in named if now[n] is not before[n] or not named[n][0].isdisjoint(names)
             ]
-            phases.append(phase.read_again(declared, stale, parameters))
+            wholly = [n for n in named if not named[n][1].isdisjoint(names)]
+            phases.append(phase.read_again(declared, starts, wholly, parameters))
         return NumericProblem(problem, parameters, timeline, tuple(phases))
 
 

@@ -100,22 +100,35 @@ class NumericPhase:
         return first, last - first
 
     def read_again(
-        self, declared: Phase, names: Collection[str], parameters: Parameters
+        self,
+        declared: Phase,
+        starts: Collection[str],
+        wholly: Collection[str],
+        parameters: Parameters,
     ) -> "NumericPhase":
-        """The phase with the limits and the ends of these variables read anew. Guesses are kept."""
-        if declared is self.declared and not names:
+        """The phase with some initial values read anew, and all the limits of some variables.
+
+        The guesses stay as they are.
+        """
+        if declared is self.declared and not (starts or wholly):
             return self
-        reader, variables = (
-            _PhaseReader(parameters, self.span, None, {}, self.place),
-            dict(self.variables),
-        )
-        for name in names:
-            own = declared.states.get(name) or declared.controls[name]
-            limits, ends = reader.limits_and_ends(name, own)
-            variables[name] = replace(variables[name], limits=limits, ends=ends)
-            if isinstance(own, Control) and variables[name].integrated:
-                variables[f"{name}.rate"] = reader.rate(variables[name], own)
-        return NumericPhase(self.name, declared, self.previous, self.span, variables, self.place)
+        reader = _PhaseReader(parameters, self.span, None, {}, self.place)
+        variables = dict(self.variables)
+        for name, old in self.variables.items():
+            own = declared.states.get(name) or declared.controls.get(name)
+            if own and name in wholly:
+                limits, ends = reader.limits_and_ends(name, own)
+                variables[name] = replace(old, limits=limits, ends=ends)
+                if isinstance(own, Control) and old.integrated:
+                    variables[f"{name}.rate"] = reader.rate(variables[name], own)
+            elif own and name in starts:
+                label = f"the initial value of {old.kind} {name!r}{self.place}"
+                initial = read_end(own.initial, len(old.continued), label, parameters.lookup)
+                _check_end(initial, old.limits, label)
+                variables[name] = replace(old, ends=(initial, old.ends[1]))
+        changed = NumericPhase(self.name, declared, self.previous, self.span, variables, self.place)
+        vars(changed)["layout"] = self.layout
+        return changed
 
     @cached_property
     def components(self) -> list[tuple[Variable, int]]:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from copy import copy
 from typing import TypeAlias
 
 import numpy as np
@@ -87,11 +88,7 @@ class Parameters:
         for name in self.free.slices.keys() & set(varied):
             self.varied[self.free.slices[name]] = True
 
-        self.constants = constants
-        self.constant_values = _joined(map(np.ravel, constants.values()))
-        self._integer_constants = [
-            name for name, v in constants.items() if not v.shape and float(v).is_integer()
-        ]
+        self._take_constants(constants)
         shapes |= {name: value.shape for name, value in constants.items()}
         self.layout = Layout({name: shapes[name] for name in declared}, "parameter")
         # The permutation from [free parameters, constants] to the declared order.
@@ -111,6 +108,27 @@ class Parameters:
             read_scale(free[name].scale, len(end.guess), f"parameter {name!r}")
             for name, end in ends.items()
         )
+
+    def _take_constants(self, constants: dict[str, np.ndarray]) -> None:
+        self.constants = constants
+        self.constant_values = np.concatenate([[], *constants.values()], axis=None)
+        self._integer_constants = [
+            name for name, v in constants.items() if not v.shape and float(v).is_integer()
+        ]
+
+    def with_constants(
+        self, declared: Mapping[str, Parameter], values: Mapping[str, object]
+    ) -> "Parameters":
+        """A copy with new whole values for some constants, of which no free parameter names any."""
+        changed = copy(self)
+        constants = dict(self.constants)
+        for name, value in values.items():
+            is_plain = isinstance(value, float) and not (constants[name].shape or math.isnan(value))
+            constants[name] = (
+                np.array(value) if is_plain else _read_constant(name, declared[name], values)
+            )
+        changed._take_constants(constants)
+        return changed
 
     def _read_free(self, name: str, declared: Free, values: Mapping[str, object]) -> End:
         count = math.prod(self.free.shapes[name])
@@ -217,9 +235,6 @@ def _vector(name: str, declared: Parameter, values: Mapping[str, object]) -> np.
 
 def _read_constant(name: str, declared: Parameter, values: Mapping[str, object]) -> np.ndarray:
     label = f"parameter {name!r}"
-    given = values.get(name, declared)
-    if isinstance(declared, float) and isinstance(given, float) and not math.isnan(given):
-        return np.array(given)  # the usual case, which a loop meets at every solve
     value = as_floats(declared.value if isinstance(declared, Constant) else declared, label)
     if isinstance(declared, Constant):
         read_scale(declared.scale, value.size, label)

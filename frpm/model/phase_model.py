@@ -204,6 +204,19 @@ class PhaseModel:
         return len(self.results) - len(self.path_constraints)
 
     @cached_property
+    def integrated_layout(self) -> Layout:
+        """That of the integrated variables, and so of the costates."""
+        return Layout(
+            {n: v.shape for n, v in self.numeric.variables.items() if v.integrated}, "state"
+        )
+
+    @cached_property
+    def limited_layout(self) -> Layout:
+        """That of all that can have limits along the phase: the variables, then the constraints."""
+        quantities = self.variables | self.constraints
+        return Layout({name: quantity.shape for name, quantity in quantities.items()}, "quantity")
+
+    @cached_property
     def integrated_labels(self) -> list[str]:
         """The name of each integrated variable, as in "state 'h'", for messages."""
         components = (self.numeric.components[j] for j in self.integrated)

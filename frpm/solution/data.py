@@ -213,8 +213,10 @@ class SolutionData:
         return named_copies({**values, **self.trajectory.multiplier}, "multiplier")
 
     def _joined(self, by_phase: Iterable[Arrays]) -> dict[str, np.ndarray]:
+        if len(parts := list(by_phase)) == 1:
+            return {name: np.array(values, dtype=float) for name, values in parts[0].items()}
         edges = np.cumsum([0, *(len(phase.grid.fractions) for phase in self.trajectory.phases)])
-        return join_along_time(list(by_phase), list(map(slice, edges, edges[1:])), edges[-1])
+        return join_along_time(parts, list(map(slice, edges, edges[1:])), edges[-1])
 
     def at(self, t: Times, phase: str | None = None) -> Sample:
         """Evaluate the solution's polynomials at any times.

@@ -297,7 +297,7 @@ def _runs(solved: PhaseTrajectory) -> Iterator[range]:
     widths, (points, weights) = np.diff(grid.breaks), grid.node_support
     # Each segment's polynomial, extended to the nodes of the next one.
     is_joined = np.abs(np.diff(widths)) <= SAME_IN_A_RUN * widths[1:]
-    for nodes in points[1:].T:
+    for nodes in points[1:].T if is_joined.any() else ():
         offsets = grid.fractions[nodes, None] - grid.fractions[points[:-1]]
         extended = np.einsum(
             "ij,ijk->ik", lagrange_basis(offsets, weights[:-1]), controls[points[:-1]]

@@ -68,7 +68,7 @@ class PhaseTrajectory:
     @cached_property
     def values(self) -> np.ndarray:
         """All the variables, of shape (points, columns)."""
-        return np.column_stack(list(self.variables.values()))
+        return np.concatenate([v.reshape(len(v), -1) for v in self.variables.values()], axis=1)
 
     @cached_property
     def continuous(self) -> np.ndarray:
@@ -198,11 +198,10 @@ def phase_trajectory(
     `free` has the free parameters, on which limits may depend.
     """
     phase = model.phases[number]
-    by_name = phase.numeric.layout.split(values)
-    state, control, rate = (
-        {name: by_name[name] for name, v in phase.numeric.variables.items() if v.kind == kind}
-        for kind in ("state", "control", "rate")
-    )
+    by_kind: dict[str, dict[str, np.ndarray]] = {"state": {}, "control": {}, "rate": {}}
+    for name, own in phase.numeric.layout.split(values).items():
+        by_kind[phase.numeric.variables[name].kind][name] = own
+    state, control, rate = by_kind.values()
     quantities = phase.variables | phase.constraints
     limits = {name: q.limits.numbers(free) for name, q in quantities.items() if q.limits}
     return PhaseTrajectory(phase.name, grid, span, state, control, rate, limits)

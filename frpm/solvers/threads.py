@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from frpm.forks import cached_property, fork_safe_lock
 
 if TYPE_CHECKING:
-    from threadpoolctl import ThreadpoolController
+    from threadpoolctl import LibController
 
 
 class SingleThreaded:
@@ -20,23 +20,27 @@ class SingleThreaded:
         self._user_api, self._lock, self._holders = user_api, fork_safe_lock(), 0
 
     @cached_property
-    def _controller(self) -> "ThreadpoolController":
+    def _libraries(self) -> list["LibController"]:
         import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
         from threadpoolctl import ThreadpoolController
 
-        return ThreadpoolController()
+        loaded = ThreadpoolController().lib_controllers
+        return [library for library in loaded if self._user_api in (None, library.user_api)]
 
     def __enter__(self) -> None:
         with self._lock:
             if self._holders == 0:
-                self._limit = self._controller.limit(limits=1, user_api=self._user_api)
+                counts = ((library, library.num_threads) for library in self._libraries)
+                self._limited = [(library, count) for library, count in counts if count != 1]
+                for library, _ in self._limited:
+                    library.set_num_threads(1)
             self._holders += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._holders -= 1
-            if self._holders == 0:
-                self._limit.restore_original_limits()
+            for library, count in self._limited if self._holders == 0 else ():
+                library.set_num_threads(count)
 
 
 _BLAS = SingleThreaded("blas")

@@ -172,7 +172,7 @@ class SlackForm:
     def first_derivatives(self, point: Point) -> FirstDerivatives | None:
         """The gradient and the Jacobian, or None if an entry is not finite."""
         gradient, jacobian = self.nlp.first_derivatives(point.v[: self.variable_count])
-        if not math.isfinite(gradient @ gradient + jacobian @ jacobian):
+        if not math.isfinite(gradient.dot(gradient) + jacobian.dot(jacobian)):
             return None
         gradient = np.concatenate([gradient, self._slack_gradient])
         return FirstDerivatives(gradient, np.ascontiguousarray(jacobian))

@@ -78,7 +78,7 @@ class KKTSystem:
         A surplus of zero is the inertia of a minimum. None means that the matrix is singular.
         """
         self._matrix = hessian, jacobian, variable_diagonal, constraint_diagonal
-        defects_are_regularized = constraint_diagonal @ self.analysis.is_defect
+        defects_are_regularized = constraint_diagonal.dot(self.analysis.is_defect)
         if not defects_are_regularized:
             negative = self._factor_with(self._condensed)
             if negative != kkt_numeric.UNSTABLE:

@@ -232,7 +232,7 @@ class _InteriorPoint:
         if interruption:
             raise _Termination(interruption)
         z = self.point.v[: self.form.variable_count]
-        if z @ z > UNBOUNDED_SIZE**2:
+        if z.dot(z) > UNBOUNDED_SIZE**2:
             raise _Termination("unbounded")
 
     def _is_acceptable(self) -> bool:
@@ -309,11 +309,11 @@ class _InteriorPoint:
         )
         if direction is None:
             return None
-        derivative = float(gradient @ direction.primal + barrier_gradient @ direction.primal)
+        derivative = float(gradient.dot(direction.primal) + barrier_gradient.dot(direction.primal))
         step = self.line_search.search(point, direction, derivative, self.barrier, direction_for)
         if step and self.settings.is_consistent:
-            curvature = variable_side @ direction.primal + direction.dual @ point.residual
-            self._adapt_damping(step, abs(curvature) / (form.weight @ direction.primal**2))
+            curvature = variable_side.dot(direction.primal) + direction.dual.dot(point.residual)
+            self._adapt_damping(step, abs(curvature) / form.weight.dot(direction.primal**2))
         return step or self._forced_step(direction)
 
     def _adapt_damping(self, step: AcceptedStep, curvature: float) -> None:
