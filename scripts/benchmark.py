@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Time frpm beside CasADi, YAPSS and ASSET, each in its own process, on one thread.
+"""Time frpm beside its peers, each in its own process, on one thread.
 
 The exit status is 1 if a target is missed or something could not be measured.
 """
@@ -9,7 +9,7 @@ import json
 import sys
 from importlib.util import find_spec
 
-from benchmarks import comparisons, efficiency, sweeps, waiting
+from benchmarks import comparisons, correction, efficiency, resolving, shooting, sweeps, waiting
 from benchmarks.processes import Failure, note
 from benchmarks.rows import Row, print_table
 
@@ -19,10 +19,13 @@ CASES = {
     "shuttle-adaptive": comparisons.shuttle_adaptive,
     "delta-iii": comparisons.delta_iii,
     "orbit-raising": comparisons.orbit_raising,
+    "re-solve": resolving.nearby_entries,
     "sweep": sweeps.dispersed_shuttle,
     "growth": efficiency.growth,
-    "rate": efficiency.rate,
+    "polynomial": efficiency.polynomial,
     "waiting": waiting.waiting,
+    "shooting": shooting.five_segments,
+    "correction": correction.halo_tensors,
 }
 
 
@@ -30,7 +33,7 @@ def read_options():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
     parser.add_argument("--repeats", type=int, default=5, help="take the best of so many runs (5)")
-    parser.add_argument("--slow", action="store_true", help="add YAPSS to shuttle-global")
+    parser.add_argument("--slow", action="store_true", help="add the slowest peers")
     parser.add_argument("--json", action="store_true", help="print one JSON object, not tables")
     options = parser.parse_args()
     for name in options.cases:

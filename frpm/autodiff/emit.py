@@ -105,7 +105,7 @@ def _array(
 
 @intrinsic
 def call_kernel(
-    typing: object, address: types.Type, arguments: types.Tuple
+    typing: object, address: types.Type, arguments: Sequence[types.Type]
 ) -> tuple[Signature, Callable[..., ir.Value]]:
     """Call the function at an address with a tuple of arguments."""
 

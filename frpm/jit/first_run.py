@@ -38,7 +38,8 @@ def start_helper() -> None:
     with suppress(OSError):
         quiet = subprocess.DEVNULL
         helper = subprocess.Popen(command, env=environment, stdin=quiet, stdout=quiet, stderr=quiet)
-        atexit.register(lambda: (helper.kill(), helper.wait()))
+        atexit.register(helper.wait)
+        atexit.register(helper.kill)  # the last to be registered runs first
 
 
 def compile_from_the_last() -> None:

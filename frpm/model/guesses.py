@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -30,7 +30,8 @@ class Guess:
     points: tuple[np.ndarray, ...] | None = None
 
 
-class Line(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Line:
     """The straight line from `first` at the start of the span to `last` at its end: a `Curve`."""
 
     first: np.ndarray

@@ -96,7 +96,7 @@ class NumericPhase:
         lines = [g for g in guesses if isinstance(g, Line) and g.span == self.span]
         if len(lines) < len(guesses) or self.span[0] == self.span[1]:
             return None
-        first, last = (np.concatenate(ends) for ends in zip(*(line[:2] for line in lines)))
+        first, last = (np.concatenate(ends) for ends in zip(*((g.first, g.last) for g in lines)))
         return first, last - first
 
     def read_again(

@@ -76,7 +76,7 @@ def shuttle_global(options):
     peers = {"CasADi, IPOPT": partial(tuned_shuttle, "casadi", "global:200")}
     if options.slow:
         peers["YAPSS"] = partial(tuned_shuttle, "yapss", "global:200")
-    return _compare("shuttle", peers, 30, options.repeats, nodes=200)
+    return _compare("shuttle", peers, 100, options.repeats, nodes=200)
 
 
 def shuttle_segmented(options):
@@ -87,7 +87,7 @@ def shuttle_segmented(options):
         "CasADi, Fatrop": general("shuttle", 20, 10)["CasADi, Fatrop"],
         "YAPSS": partial(tuned_shuttle, "yapss", "hp:20x10"),
     }
-    return _compare("shuttle", peers, 5, options.repeats, segments=20, nodes=10)
+    return _compare("shuttle", peers, 8, options.repeats, segments=20, nodes=10)
 
 
 def shuttle_adaptive(options):
@@ -111,7 +111,7 @@ def shuttle_adaptive(options):
 def delta_iii(options):
     """Delta III, 5 segments of 8 nodes in each phase (error in kg)"""
     peers = general("delta-iii", 5, 8)
-    return _compare("delta-iii", peers, 5, options.repeats, segments=5, nodes=8)
+    return _compare("delta-iii", peers, 10, options.repeats, segments=5, nodes=8)
 
 
 def orbit_raising(options):

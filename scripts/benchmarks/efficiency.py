@@ -1,5 +1,8 @@
-"""How frpm's cost grows with the mesh, and how well an iteration uses the processor."""
+"""How frpm's cost grows with the mesh."""
 
+from dataclasses import replace
+
+from benchmarks.comparisons import frpm_row
 from benchmarks.processes import note, probe
 from benchmarks.rows import Row
 
@@ -8,9 +11,7 @@ GROWING = {
     "iteration_s": ("an iteration", "s"),
     "allocated_mb": ("peak allocation", "MB"),
 }
-# The Shuttle's states that must be eliminated together: (h, v, gamma), (theta, psi) and phi.
-COUPLED_STATES, CONTROLS = (3, 2, 1), 2
-NODES, DGEMM_SIZE = 200, 1000
+POLYNOMIALS, MAX_POLYNOMIAL_RATIO = (200, 1000), 25
 
 
 def growth(options):
@@ -31,19 +32,15 @@ def growth(options):
             before = each
 
 
-def condensing_flops(nodes):
-    """The leading terms of one factorization on a global mesh."""
-    controls, blocks = CONTROLS * nodes, [count * nodes for count in COUPLED_STATES]
-    elimination = sum(2 / 3 * size**3 + 2 * size**2 * controls for size in blocks)
-    return elimination + sum(blocks) * controls**2 + controls**3 / 3
-
-
-def rate(options):
-    """Shuttle, an iteration on 200 nodes (ratio: its rate over that of matrix multiplication)"""
-    result = probe("rate", repeats=options.repeats, nodes=NODES, size=DGEMM_SIZE)
-    flops, seconds, peak = condensing_flops(NODES), result["iteration_s"], result["dgemm_flops"]
-    yield Row("an iteration", seconds, note=f"{flops / 1e9:.2f} GFLOP in one factorization")
-    yield Row("dgemm", peak / 1e9, "GFLOP/s", note=f"BLAS kernels: {', '.join(result['blas'])}")
-    yield Row(
-        "the iteration's rate", flops / seconds / 1e9, "GFLOP/s", ratio=flops / seconds / peak
+def polynomial(options):
+    """Shuttle, one polynomial (error in degrees; ratio: the time over that of the smaller)"""
+    small, large = (
+        probe("solve", problem="shuttle", repeats=options.repeats, nodes=n) for n in POLYNOMIALS
     )
+    yield frpm_row(f"{POLYNOMIALS[0]} nodes", "shuttle", small)
+    row, ratio = (
+        frpm_row(f"{POLYNOMIALS[1]} nodes", "shuttle", large),
+        large["seconds"] / small["seconds"],
+    )
+    yield replace(row, ratio=ratio, target=("<=", MAX_POLYNOMIAL_RATIO))
+    yield Row("peak memory", large["peak_mb"], "MB")

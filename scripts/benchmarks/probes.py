@@ -9,6 +9,7 @@ import time
 import tracemalloc
 from contextlib import closing
 from itertools import pairwise
+from random import random
 from unittest import mock
 
 import numpy as np
@@ -78,20 +79,6 @@ def growth(repeats, **mesh):
     return {"iteration_s": seconds, "allocated_mb": tracemalloc.get_traced_memory()[1] / 1e6}
 
 
-def rate(repeats, nodes, size):
-    # SciPy's BLAS, not NumPy's, is the one that the solver calls.
-    from scipy.linalg.blas import dgemm
-    from threadpoolctl import threadpool_info
-
-    problem = compiled("shuttle")
-    seconds = min(_iteration_seconds(problem, nodes=nodes) for _ in range(repeats))
-    a = np.asfortranarray(np.random.default_rng(0).random((size, size)))
-    product = min(timed(dgemm, 1.0, a, a)[0] for _ in range(5 * repeats))
-    libraries = (b for b in threadpool_info() if b["user_api"] == "blas")
-    kernels = {b.get("architecture") or b["internal_api"] for b in libraries}
-    return {"iteration_s": seconds, "dgemm_flops": 2 * size**3 / product, "blas": sorted(kernels)}
-
-
 def edits(repeats):
     """What a first solve costs beyond a second, after each kind of change."""
     from frpm.autodiff import emit
@@ -111,7 +98,8 @@ def edits(repeats):
         return shuttle.replace(dynamics=changed)
 
     shuttle = compiled("shuttle")
-    models = [surcharge(with_more_drag(1e-7 * (k + 1))) for k in range(repeats)]
+    # A model that an earlier run has compiled would be found on disk.
+    models = [surcharge(with_more_drag(1e-7 * random())) for _ in range(repeats)]
     constants = [surcharge(shuttle, parameters={"q_max": 71 + k}) for k in range(repeats)]
     if not all(count for _, count in models):
         sys.exit("a changed model was not seen to compile, so compilations cannot be counted")
@@ -142,6 +130,40 @@ def sweep(cases, workers, out):
     }
 
 
+def _entries(cases):
+    return [dict(zip(("h0", "v0", "gamma0"), row)) for row in np.loadtxt(cases).tolist()]
+
+
+def prepared(cases, **mesh):
+    """Each time ends once the controls are read. Only a verified solution counts as solved."""
+    solver = frpm.prepare(frpm.problems.get("shuttle"), **mesh)
+    solver.solve()
+    times, objectives, verdicts = [], [], []
+    for values in _entries(cases):
+        start = time.perf_counter()
+        solution = solver.solve(parameters=values)
+        _ = solution.control
+        times.append(time.perf_counter() - start)
+        objectives.append(solution)
+    for k, solution in enumerate(objectives):
+        seconds, verified = timed(getattr, solution, "verified")
+        verdicts.append(seconds)
+        objectives[k] = solution.objective if verified else None
+    return {"times": times, "objectives": objectives, "verdict_s": statistics.median(verdicts)}
+
+
+def guessed(cases, count, **mesh):
+    """The same loop by `frpm.solve`, from the last solution."""
+    shuttle, times, objectives = frpm.problems.get("shuttle"), [], []
+    solution = converged(shuttle, **mesh)
+    for values in _entries(cases)[:count]:
+        seconds, solution = timed(converged, shuttle, guess=solution, parameters=values, **mesh)
+        times.append(seconds)
+        objectives.append(solution.objective)
+    return {"times": times, "objectives": objectives}
+
+
 if __name__ == "__main__":
-    measure = {f.__name__: f for f in (solve, growth, rate, edits, sweep)}[sys.argv[1]]
+    probes = solve, growth, edits, sweep, prepared, guessed
+    measure = {probe.__name__: probe for probe in probes}[sys.argv[1]]
     print(json.dumps(measure(**json.loads(sys.argv[2]))))

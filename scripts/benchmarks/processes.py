@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -11,7 +12,13 @@ from pathlib import Path
 SCRIPTS = Path(__file__).resolve().parents[1]
 ROOT = SCRIPTS.parent
 # Their pins conflict, so each has its own environment. The drivers are tuned for these versions.
-PEERS = {"casadi": "casadi==3.8.2", "yapss": "yapss==0.2.3", "asset": "asset-asrl==0.5.1"}
+PEERS = {
+    "casadi": "casadi==3.8.2",
+    "yapss": "yapss==0.2.3",
+    "asset": "asset-asrl==0.5.1",
+    "heyoka": "heyoka==7.13.2",
+}
+RELEASE = "c48d0c7"  # the commit of the earlier frpm that some cases are compared with
 THREAD_LIMITS = ("OMP", "MKL", "OPENBLAS", "NUMBA")
 MAX_SECONDS = 900
 
@@ -26,7 +33,8 @@ def note(text):
 
 def execute(command, **variables):
     """Return a command's output and its wall time."""
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    ignored = "PYTHONPATH", "PYTHONDONTWRITEBYTECODE"  # an installed package has its bytecode
+    environment = {name: value for name, value in os.environ.items() if name not in ignored}
     environment |= {f"{name}_NUM_THREADS": "1" for name in THREAD_LIMITS}
     environment |= {"VECLIB_MAXIMUM_THREADS": "1", **variables}
     start = time.perf_counter()
@@ -89,13 +97,25 @@ def run_peer(peer, driver, *arguments):
     python, fault = _installation(peer)
     if fault:
         raise Failure(fault)
-    return _result([python, SCRIPTS / "peers" / driver, *arguments])
+    return _result([python, SCRIPTS / "peers" / driver, *arguments], PYTHONPATH=str(SCRIPTS))
 
 
-def run_python(*arguments, **variables):
-    """Run this interpreter with the checkout's frpm."""
-    return _result([sys.executable, "-P", *arguments], PYTHONPATH=str(ROOT), **variables)
+@cache
+def _release():
+    """A folder with the earlier frpm, from the repository's history."""
+    folder = ROOT / ".venv-peers" / RELEASE
+    if not (folder / "frpm").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        execute(["git", "-C", ROOT, "archive", "-o", folder / "frpm.zip", RELEASE, "frpm"])
+        shutil.unpack_archive(folder / "frpm.zip", folder)
+    return folder
 
 
-def probe(name, **arguments):
-    return run_python(SCRIPTS / "benchmarks" / "probes.py", name, json.dumps(arguments))
+def run_python(*arguments, release=False, **variables):
+    """Run this interpreter with the checkout's frpm, or with the earlier `release`."""
+    path = os.pathsep.join(map(str, (_release() if release else ROOT, SCRIPTS)))
+    return _result([sys.executable, "-P", *arguments], PYTHONPATH=path, **variables)
+
+
+def probe(name, release=False, **arguments):
+    return run_python("-m", "benchmarks.probes", name, json.dumps(arguments), release=release)

@@ -31,7 +31,7 @@ def _swept(cases, workers):
 
 
 def _peer_row(cases, ours, order, origin):
-    label, target = f"CasADi, IPOPT, a case from {origin}", (">=", 5)
+    label, target = f"CasADi, IPOPT, a case from {origin}", (">=", 8)
     note(f"  {label}")
     try:
         loop = run_peer("casadi", "shuttle_casadi.py", "--cases", cases, "--order", order)["loop"]

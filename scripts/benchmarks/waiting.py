@@ -1,13 +1,15 @@
 """The waits that a user feels beyond the solve."""
 
 import math
+import sys
 import tempfile
 
-from benchmarks.comparisons import checked_error, tuned_shuttle
-from benchmarks.processes import Failure, note, probe, run_python
+from benchmarks.comparisons import checked_error
+from benchmarks.processes import RELEASE, Failure, execute, note, probe, run_python
 from benchmarks.rows import Row
 
 MAIN_JOB = "-m", "frpm", "solve", "shuttle", "--nodes", "200", "--deriv", "dual", "--json"
+LIBRARIES = "import numpy, scipy.linalg, numba"
 IMPORT = """
 import json, time
 start = time.perf_counter()
@@ -22,8 +24,13 @@ def main_job(**variables):
     return result["process_s"], checked_error("shuttle", {**result, "answer": answer})
 
 
+def first_run(**variables):
+    with tempfile.TemporaryDirectory() as empty:
+        return main_job(NUMBA_CACHE_DIR=empty, **variables)
+
+
 def waiting(options):
-    """Waiting (ratio: frpm's whole process over CasADi's, on the 200-node Shuttle)"""
+    """Waiting (error in degrees; a ratio is over the row before)"""
     repeats = range(options.repeats)
     main_job()  # fills the caches
     yield Row("import frpm", min(run_python("-c", IMPORT)["seconds"] for _ in repeats))
@@ -34,22 +41,19 @@ def waiting(options):
     count = edits["parameter_compilations"]
     yield Row("a changed parameter, compilations", count, "", target=("<=", 0))
 
-    note("  CasADi, IPOPT")
+    # In turn, since the machine's speed drifts.
+    pairs = [(execute([sys.executable, "-c", LIBRARIES])[1], main_job()) for _ in repeats]
+    libraries, (seconds, error) = map(min, zip(*pairs))
+    yield Row(LIBRARIES, libraries)
+    yield Row("the main job's process", seconds, "s", error, seconds / libraries, ("<=", 2.5))
+
+    note("  the first runs")
+    seconds, error = first_run()
     try:
-        result = tuned_shuttle("casadi", "global:200")
-        peer, error = result["process_s"], checked_error("shuttle", result)
-        yield Row("CasADi's whole process", peer, error=error)
+        earlier, _ = first_run(release=True)
     except Failure as failure:
-        peer = None
-        yield Row("CasADi's whole process", failure=str(failure))
-
-    def against_peer(label, seconds, error, target):
-        if peer is None:
-            return Row(label, seconds, error=error, target=target, failure="no time for CasADi")
-        return Row(label, seconds, error=error, ratio=seconds / peer, target=target)
-
-    yield against_peer(
-        "the main job's whole process", *min(main_job() for _ in repeats), ("<", 0.25)
-    )
-    with tempfile.TemporaryDirectory() as empty:
-        yield against_peer("the very first run", *main_job(NUMBA_CACHE_DIR=empty), ("<=", 2))
+        yield Row(f"the first run of {RELEASE}", failure=str(failure))
+        yield Row("the first run", seconds, error=error)
+    else:
+        yield Row(f"the first run of {RELEASE}", earlier)
+        yield Row("the first run", seconds, "s", error, seconds / earlier, ("<=", 0.5))

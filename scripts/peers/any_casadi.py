@@ -3,10 +3,13 @@
 import time
 
 import casadi as ca
+import numpy as np
+import warm_loop
 from casadi_radau import Collocation
 from invocation import IPOPT, read_arguments, report
 
 FATROP = {"tol": 1e-8, "max_iter": 1000, "print_level": 0}
+ENTRY_STATES = [0, 3, 4]  # h, v and gamma, among the Shuttle's first variables
 
 problem, arguments = read_arguments("ipopt", "fatrop")
 staged = arguments.solver == "fatrop"
@@ -40,7 +43,12 @@ ready = time.perf_counter()
 result = solver(**numbers)
 done = time.perf_counter()
 
-stats = solver.stats()
+stats, more = solver.stats(), {}
+if arguments.cases:
+    # On a coarse mesh Fatrop may fail from the crude guess, so IPOPT gives the first solution.
+    first = ca.nlpsol("first", "ipopt", {"x": z, "f": f, "g": g}, {"ipopt": IPOPT})(**numbers)
+    cases = np.loadtxt(arguments.cases) / problem.state_scale[ENTRY_STATES]
+    more["loop"] = warm_loop.from_new_starts(solver, numbers, first, ENTRY_STATES, cases)
 report(
     "casadi",
     problem.answer(result["x"].full().ravel()[nlp.final] * problem.state_scale),
@@ -49,4 +57,5 @@ report(
     iterations=stats["iter_count"],
     setup_s=ready - start,
     solve_s=done - ready,
+    **more,
 )

@@ -26,6 +26,7 @@ def read_arguments(*solvers):
     parser.add_argument("--nodes", type=int, required=True, help="in each segment")
     parser.add_argument("--solver", choices=solvers, default=solvers[0])
     parser.add_argument("--options", type=json.loads, default={}, help="settings to try, as JSON")
+    parser.add_argument("--cases", help="then re-solve the Shuttle for rows of h0, v0 and gamma0")
     arguments = parser.parse_args()
     return import_module(arguments.problem.replace("-", "_")).problem, arguments
 

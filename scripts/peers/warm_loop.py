@@ -53,3 +53,17 @@ def run(solver, limits, nominal, cases, order):
         if solver.stats()["success"]:
             solved[k], objectives[k] = result, -float(result["f"])
     return {"seconds": seconds, "iterations": iterations, "objectives": objectives}
+
+
+def from_new_starts(solver, numbers, last, columns, cases):
+    """Solve with these variables fixed at each row of `cases`, from the last solution."""
+    limits, times, objectives = {k: v.copy() for k, v in numbers.items() if k != "x0"}, [], []
+    for case in cases:
+        began = time.perf_counter()
+        limits["lbx"][columns] = limits["ubx"][columns] = case
+        result = solver(**{f"{name}0": last[name] for name in ("x", "lam_x", "lam_g")}, **limits)
+        times.append(time.perf_counter() - began)
+        is_solved = solver.stats()["success"]
+        last = result if is_solved else last
+        objectives.append(-float(result["f"]) if is_solved else None)
+    return {"times": times, "objectives": objectives}

@@ -1,19 +1,14 @@
-#!/usr/bin/env python3
-"""Time the 5-segment transfer beside the same problem on SciPy's solve_ivp and SLSQP.
+"""The 5-segment transfer by shooting, beside the same problem on SciPy's solve_ivp and SLSQP."""
 
-Each runs in its own process, on one thread. The exit status is 1 if the target is missed or
-something could not be measured.
-"""
-
-import argparse
 import json
 import sys
 import time
 from itertools import pairwise
 
 import numpy as np
+
 from benchmarks.processes import Failure, note, run_python
-from benchmarks.rows import Row, print_table
+from benchmarks.rows import Row
 
 MASS = 761.331403  # the optimal final mass, in kg
 ALLOWED = 1e-3  # the error in it, in kg, up to which a time counts
@@ -100,20 +95,15 @@ def with_scipy(method, tolerance, by_complex_step):
 
 def measured(*arguments):
     """A time counts only with the right answer."""
-    program = "import runpy, sys; sys.path.insert(0, sys.argv[1]); "
-    program += "runpy.run_module('benchmark_shooting', run_name='measure')['measure'](sys.argv[2])"
-    result = run_python("-c", program, sys.path[0], json.dumps(arguments))
+    result = run_python("-m", __name__, json.dumps(arguments))
     if not result["converged"] or not abs(result["mass"] - MASS) <= ALLOWED:
         raise Failure(f"ended at {result['mass']:.10g} kg, and not converged to {MASS}")
     return result
 
 
-def measure(arguments):
-    name, *values = json.loads(arguments)
-    print(json.dumps({"frpm": with_frpm, "scipy": with_scipy}[name](*values)))
+def five_segments(options):
+    """The 5-segment transfer, by shooting (error in kg)"""
 
-
-def compare(options):
     def row(label, result, **more):
         error, count = abs(result["mass"] - MASS), result["iterations"]
         return Row(label, result["seconds"], error=error, note=f"{count} iterations", **more)
@@ -134,21 +124,6 @@ def compare(options):
     return rows
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5, help="take frpm's best of so many (5)")
-    parser.add_argument("--slow", action="store_true", help="add RK45 with the complex step")
-    parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
-    options = parser.parse_args()
-    if options.repeats < 1:
-        parser.error("--repeats must be 1 or more")
-    rows = compare(options)
-    if options.json:
-        print(json.dumps({"transfer-5-segment": [row.as_json() for row in rows]}, indent=2))
-    else:
-        print_table("The 5-segment transfer (error in kg; a ratio is SciPy over frpm)", rows)
-    return int(any(row.verdict not in ("", "met") for row in rows))
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    name, *values = json.loads(sys.argv[1])
+    print(json.dumps({"frpm": with_frpm, "scipy": with_scipy}[name](*values)))

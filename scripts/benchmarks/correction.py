@@ -1,26 +1,20 @@
-#!/usr/bin/env python3
-"""Time the state transition tensors of an L1 halo orbit beside SciPy's solve_ivp and heyoka.
+"""The state transition tensors of an L1 halo orbit, beside SciPy's solve_ivp and heyoka."""
 
-Each tool runs in a process of its own, on one thread. The exit status is 1 if a target is missed
-or something could not be measured.
-"""
-
-import argparse
 import json
 import math
 import sys
 import time
 from bisect import bisect_left
+from dataclasses import replace
 from functools import cache
 from itertools import combinations_with_replacement
 from pathlib import Path
 
 import numpy as np
+
 from benchmarks import processes
 from benchmarks.processes import Failure, note
-from benchmarks.rows import Row, print_table
-
-processes.PEERS.setdefault("heyoka", "heyoka==7.13.2")
+from benchmarks.rows import Row
 
 SCRIPT = Path(__file__).resolve()
 MU = 0.012151  # the Earth-Moon mass ratio
@@ -29,6 +23,8 @@ START = {"x": 0.823842482712, "y": 0, "z": 0.05, "vx": 0, "vy": 0.1597051652, "v
 # Each tool takes the loosest tolerance that makes each tensor this accurate, relative to its
 # largest entry.
 ACCURACY = 1e-10
+ORDERS = 1, 2, 3, 4
+RUNS_PER_REPEAT = 4  # a run is so short that the best of a few would be noise
 TOLERANCES = [10 ** (-quarters / 4) for quarters in range(24, 54)]  # tried, from the loosest
 REFERENCE_TOLERANCE = 1e-16  # of heyoka, whose result stands for the exact one
 
@@ -79,7 +75,6 @@ def with_scipy(order, tol):
 def with_heyoka(order, tol, compact=True):
     import heyoka
 
-    heyoka.llvm_state.set_diskcache_enabled(False)  # frpm keeps no model's code on disk either
     variables = x, y, z, vx, vy, vz = heyoka.make_vars(*START)
     across = y * y + z * z
     a, b = (1 - MU) * ((x + MU) ** 2 + across) ** -1.5, MU * ((x - 1 + MU) ** 2 + across) ** -1.5
@@ -122,10 +117,10 @@ def work(tool, order, tol, repeats):
 
 
 def run(tool, order, tol, repeats=0):
-    arguments = SCRIPT, "--work", json.dumps([tool, order, tol, repeats])
+    arguments = SCRIPT, json.dumps([tool, order, tol, repeats])
     if tool.startswith("heyoka"):
         return processes.run_peer("heyoka", *arguments)
-    return processes._result([sys.executable, *arguments], PYTHONPATH=str(processes.ROOT))
+    return processes.run_python(*arguments)
 
 
 @cache
@@ -171,36 +166,17 @@ def rows_of(order, repeats):
             continue
         target = (">=", 50) if tool == "solve_ivp" else (">=", 1 / 3)
         if tool != "solve_ivp":
-            ratio, remark = their_first / first, "with imports and compilation"
+            ratio, remark = their_first / first, "with imports"
             yield Row(f"{tool}, first result", their_first, "s", None, ratio, (">=", 1), remark)
         yield Row(f"{tool}, run", 1e3 * their_best, "ms", error, their_best / best, target, tol)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("orders", nargs="*", type=int, help="from 1 to 4; all by default")
-    parser.add_argument(
-        "--repeats", type=int, default=20, help="take the best of so many runs (20)"
-    )
-    parser.add_argument("--json", action="store_true", help="print one JSON object, not tables")
-    parser.add_argument("--work", help=argparse.SUPPRESS)
-    options, results = parser.parse_args(), {}
-    if options.work:
-        return work(*json.loads(options.work))
-    if options.repeats < 1 or not set(options.orders) <= {1, 2, 3, 4}:
-        parser.error("an order is from 1 to 4, and --repeats is 1 or more")
-    for order in options.orders or (1, 2, 3, 4):
-        try:
-            results[order] = list(rows_of(order, options.repeats))
-        except Failure as failure:  # frpm's own, or that of the reference, which is heyoka's
-            results[order] = [Row("frpm, or the reference", failure=str(failure))]
-        if not options.json:
-            print_table(f"Order {order}. A ratio is the peer's time over frpm's.", results[order])
-    if options.json:
-        report = {order: [row.as_json() for row in rows] for order, rows in results.items()}
-        print(json.dumps(report, indent=2, allow_nan=False))
-    return int(any(row.verdict not in ("", "met") for rows in results.values() for row in rows))
+def halo_tensors(options):
+    """A halo orbit's state transition tensors (each tool may find its code on disk)"""
+    for order in ORDERS:
+        for row in rows_of(order, RUNS_PER_REPEAT * options.repeats):
+            yield replace(row, label=f"order {order}: {row.label}")
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    work(*json.loads(sys.argv[1]))
