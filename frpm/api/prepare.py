@@ -20,7 +20,12 @@ from frpm.forks import cached_property
 from frpm.model.declarations import Control, State
 from frpm.model.limits import read_numbers
 from frpm.model.model import Model
-from frpm.model.new_values import names_in, read_initial_state, with_a_new_start
+from frpm.model.new_values import (
+    names_in,
+    read_initial_state,
+    with_initial_state,
+    with_initial_time,
+)
 from frpm.model.parameters import ParameterValues, whole_values
 from frpm.model.problem import Problem, check_problem
 from frpm.solution.data import SolutionData, named_copies
@@ -66,6 +71,9 @@ def prepare(
 class PreparedSolver:
     """A problem that is ready to solve, from `frpm.prepare`. Use each from one thread at a time.
 
+    Attributes:
+        problem: The problem, with the initial state and the initial time that were given last.
+
     Example:
         >>> import frpm
         >>> solver = frpm.prepare(frpm.problems.get("brachistochrone"), nodes=12)
@@ -83,6 +91,11 @@ class PreparedSolver:
         self._values = _copied(self._declared.problem, prepared.parameters)
         self._guess = prepared.guess
         self._last: Origin | None = None
+
+    @property
+    def problem(self) -> Problem:
+        """The problem, with the initial state and the initial time that were given last."""
+        return self._model.problem
 
     def solve(
         self,
@@ -159,15 +172,15 @@ class PreparedSolver:
             if was_moved and names.intersection(names_in(variable.initial))
         }
         starts |= read_initial_state(model.numeric, mapping(state, "initial_state"))
-        declared_time, shift = first.initial_time or self._declared.problem.initial_time, 0.0
+        if starts:
+            problem = with_initial_state(problem, starts)
+        declared_time = first.initial_time or self._declared.problem.initial_time
         if time is not None:
-            time = float(read_numbers(time, 1, "initial_time")[0])
-            shift = time - model.timeline.guess[0]
-        elif was_moved and names.intersection(names_in(declared_time)):
-            time = declared_time
-        if starts or time is not None:
-            problem = with_a_new_start(model.numeric, starts, time, shift)
-        elif not names:
+            start = float(read_numbers(time, 1, "initial_time")[0])
+            problem = with_initial_time(problem, self._declared, start)
+        elif was_moved and isinstance(declared_time, str) and declared_time.lstrip("-") in names:
+            problem = with_initial_time(problem, self._declared, declared_time)
+        if problem is model.problem and not names:
             return model, values
         return self._prepared.model_for(model, problem, values, names), values
 

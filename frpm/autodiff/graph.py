@@ -65,6 +65,11 @@ class Program:
         return [None if step.name in INPUTS else _evaluator(step) for step in self.steps]
 
     @cached_property
+    def constants(self) -> list[int]:
+        """The positions of those that it reads."""
+        return [step.data for step in self.steps if step.name == "constant"]
+
+    @cached_property
     def names(self) -> frozenset[str]:
         """Those of the steps, and of the steps within the equations of its roots."""
         inner = (step.data.equations.program.names for step in self.steps if step.name == "root")

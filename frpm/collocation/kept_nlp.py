@@ -105,7 +105,8 @@ class KeptNLP:
         )
 
     def _sizes_of(self, origin: Origin) -> np.ndarray:
-        ranges = [arc.values.max(0) - arc.values.min(0) for arc in origin.trajectory.phases]
+        rows = (arc.values.T.copy() for arc in origin.trajectory.phases)  # long rows reduce quickly
+        ranges = [own.max(axis=1) - own.min(axis=1) for own in rows]
         return np.concatenate([*ranges, [abs(origin.objective)]]) + self._at_rest
 
     def change_to(self, model: Model) -> bool:

@@ -92,6 +92,8 @@ class Transcription:
         """The NLP of a model with other numbers. None if it would differ in more than those."""
         if model is self.model:
             return self
+        if not all(a.has_the_graph_of(b) for a, b in zip(model.graphs, self.model.graphs)):
+            return None
         if (layout := self.layout.with_numbers_of(model)) is None:
             return None
         changed = copy(self)

@@ -80,6 +80,8 @@ class HybridAssembler:
 
     def with_functions(self, new: Mapping[PointFunction, PointFunction]) -> "HybridAssembler":
         """Likewise, where each function gives way to one with other constants."""
+        if all(new[term.function] is term.function for term in self.terms):
+            return self
         return self._with_terms([term.with_function(new[term.function]) for term in self.terms])
 
     def _with_terms(self, terms: list[Term]) -> "HybridAssembler":

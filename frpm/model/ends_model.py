@@ -121,7 +121,8 @@ class EndsModel:
         changed.numeric, changed.phases = numeric, phases
         if numeric.parameters is not self.numeric.parameters:
             changed.traced = self.traced.with_parameters(numeric.parameters)
-            vars(changed).pop("function", None)
+            if not self.traced.is_unchanged_by(numeric.parameters, self.results):
+                vars(changed).pop("function", None)
         return changed
 
     def _add_declared(self) -> None:

@@ -47,10 +47,13 @@ class Layout:
             self.size = end
         # Along the last axis: a scalar's entry, or else the slice of a vector or a matrix.
         self._places = {n: part if shapes[n] else part.start for n, part in self.slices.items()}
+        self._all_scalars = not any(shapes.values())
         self._matrices = [name for name, shape in shapes.items() if len(shape) > 1]
 
     def split(self, flat: np.ndarray) -> dict[str, ModelValue]:
         """Split an array of shape (..., size) into a view of shape (..., *shape) for each name."""
+        if flat.ndim == 1 and self._all_scalars:  # as for most calls of a model
+            return dict(zip(self.shapes, flat))
         if flat.ndim == 1:
             found = {name: flat[place] for name, place in self._places.items()}
         else:

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from frpm.errors import ProblemError, unknown_name
-from frpm.model.declarations import Free
+from frpm.errors import Named, ProblemError, unknown_name
+from frpm.model.declarations import Free, Time
 from frpm.model.end_facts import end_facts
 from frpm.model.ends_model import EndsModel
 from frpm.model.limits import read_numbers
@@ -26,6 +26,7 @@ from frpm.model.timeline import Timeline
 _LIMITS = "lower", "upper", "equals", "rate_lower", "rate_upper"
 _TIMES = "initial_time", "final_time", "duration"
 _Declared = TypeVar("_Declared")
+_Owner = TypeVar("_Owner", bound=PhaseArguments)
 
 
 def names_in(value: object) -> Iterator[str]:
@@ -52,33 +53,56 @@ def _changed(declared: _Declared, **changes: object) -> _Declared:
     return changed
 
 
-def with_a_new_start(
-    numeric: NumericProblem, state: Mapping[str, Any], time: Any = None, shift: float = 0.0
-) -> Problem:
-    """The problem with these declarations for `initial` by name, and for `initial_time` if given.
+def with_initial_state(problem: Problem, state: Mapping[str, Any]) -> Problem:
+    """The problem with these declarations for the `initial` of its first phase's variables."""
 
-    The guesses of its final times move by `shift`, so that they stay after the start.
+    def started(owner: _Owner) -> _Owner:
+        found: dict[str, object] = {}
+        for kind, own in (("state", owner.states), ("control", owner.controls)):
+            pairs = (
+                (n, _changed(v, initial=state[n]) if n in state else v) for n, v in own.items()
+            )
+            found[f"{kind}s"] = Named(pairs, kind)
+        return _changed(owner, **found)
+
+    if not problem.phases:
+        return started(problem)
+    first = next(iter(problem.phases))
+    phases = {**problem.phases, first: started(problem.phases[first])}
+    return _changed(problem, phases=Named(phases, "phase"))
+
+
+def with_initial_time(problem: Problem, declared: NumericProblem, time: float | str) -> Problem:
+    """The problem with another `initial_time`. `declared` is the same as the user gave it.
+
+    A free final time stays ahead of the start. So its guess moves along, and a bound that the start
+    has passed is dropped, for it would let the duration pass through zero.
     """
-    problem, first = numeric.problem, numeric.phases[0].name
+    timeline = declared.timeline
+    start = time if isinstance(time, float) else timeline.guess[0]
 
-    def started(owner: PhaseArguments) -> dict[str, object]:
-        return {
-            kind: {n: _changed(v, initial=state[n]) if n in state else v for n, v in found.items()}
-            for kind, found in (("states", owner.states), ("controls", owner.controls))
-        }
+    def end_of(owner: PhaseArguments, phase: int) -> Time:
+        if not isinstance(end := owner.final_time, Free):
+            return end
+        side, limits = (
+            ("lower", timeline.lower)
+            if timeline.directions[phase] > 0
+            else ("upper", timeline.upper)
+        )
+        is_passed = timeline.directions[phase] * (start - limits[phase + 1]) > 0
+        guess = timeline.guess[phase + 1] + start - timeline.guess[0]
+        return _changed(end, guess=guess, **({side: None} if is_passed else {}))
 
-    def later(owner: PhaseArguments) -> dict[str, object]:
-        end = owner.final_time
-        if not (shift and isinstance(end, Free) and end.guess is not None):
-            return {}
-        return {"final_time": _changed(end, guess=np.asarray(end.guess) + shift)}
-
-    phases = {name: _changed(phase, **later(phase)) for name, phase in problem.phases.items()}
-    if phases:
-        changes = {} if time is None else {"initial_time": None}
-        phases[first] = _changed(phases[first], **started(phases[first]), **changes)
-    changes = {} if time is None else {"initial_time": time}
-    return _changed(problem, phases=phases, **started(problem), **later(problem), **changes)
+    phases = {
+        name: _changed(
+            phase,
+            final_time=end_of(declared.problem.phases[name], k),
+            **({} if k else {"initial_time": None}),
+        )
+        for k, (name, phase) in enumerate(problem.phases.items())
+    }
+    end = end_of(declared.problem, len(declared.phases) - 1)
+    return _changed(problem, initial_time=time, final_time=end, phases=Named(phases, "phase"))
 
 
 def read_initial_state(numeric: NumericProblem, given: Mapping[str, Any]) -> dict[str, list[float]]:
@@ -180,7 +204,11 @@ def _timeline(old: NumericProblem, problem: Problem, parameters: Parameters) -> 
     start, guess = problem.initial_time, old.timeline.guess
     ends = guess[1:] + (start - guess[0] if isinstance(start, float) else 0.0)
     timeline = Timeline(phase_sequence(problem), parameters, [{"final_time": t} for t in ends])
-    if timeline.directions != old.timeline.directions:
+    first_duration = timeline.guess[1] - timeline.guess[0]
+    if (
+        timeline.directions != old.timeline.directions
+        or first_duration * timeline.directions[0] < 0
+    ):
         raise ProblemError(
             f"the initial time {timeline.guess[0]:g} lies beyond the final time "
             f"{timeline.guess[1]:g}{old.phases[0].place}"

@@ -24,8 +24,8 @@ from frpm.model.traced_functions import Expression, Slots, TracedFunctions
 from frpm.model.units import component_name
 from frpm.model.user_function import UserFunction
 
-# The cached properties of a `PhaseModel` that hold the values of the constants.
-_HOLD_CONSTANTS = "function", "state_constraint_function", "rates_and_integrands", "observe"
+# The cached properties of a `PhaseModel` that evaluate its results, and so hold constants.
+_KERNELS = "function", "state_constraint_function", "rates_and_integrands"
 
 
 class PhaseModel:
@@ -106,7 +106,8 @@ class PhaseModel:
                 parameters,
                 self.traced.with_parameters(parameters),
             )
-            for name in _HOLD_CONSTANTS:
+            vars(changed).pop("observe", None)
+            for name in () if self.traced.is_unchanged_by(parameters, self.results) else _KERNELS:
                 vars(changed).pop(name, None)
         return changed
 

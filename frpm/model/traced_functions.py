@@ -110,6 +110,16 @@ class TracedFunctions:
         ours, theirs = self.parameters.constant_values, parameters.constant_values
         return all(ours[k] == theirs[k] for k in self._tape.fixed_constants)
 
+    def has_the_graph_of(self, other: "TracedFunctions") -> bool:
+        return self._tape is other._tape
+
+    def is_unchanged_by(self, parameters: Parameters, expressions: Sequence[Expression]) -> bool:
+        """Whether the expressions read no constant that has another value among these."""
+        ours, theirs = self.parameters.constant_values, parameters.constant_values
+        if (program := self.program(expressions)) is None or self._raising:
+            return False  # the user's function is called, with all of them
+        return all(ours[k] == theirs[k] for k in program.constants)
+
     def with_parameters(self, parameters: Parameters) -> "TracedFunctions":
         """The same graph, with other values for the parameters."""
         changed = copy(self)

@@ -241,23 +241,27 @@ class _PhaseIntegrator:
         return states[1:]
 
     def _rates(self, run: range) -> Rates:
-        """The derivative in τ of the integrated variables, within one run of segments."""
+        """The derivative in τ of the integrated variables, within one run of segments.
+
+        The model may change the states that it is given, so each call must get a copy.
+        """
         phase, solved, p = self._phase, self._solved, self._p
         dynamics, read = phase.numeric.declared.dynamics, _rate_reader(phase.states)
         assert dynamics is not None
         controls = _controls_over(solved, run)
         start, duration = np.float64(solved.span[0]), solved.duration
+        plain_call = PlainCall()
 
         def rates(tau: float, state: np.ndarray) -> np.ndarray:
-            x, u = Fields(phase.states, state.copy()), Fields(phase.controls, controls(tau))
-            with PlainCall():
+            x, u = Fields(phase.states, state), Fields(phase.controls, controls(tau))
+            with plain_call:
                 return duration * np.array(read(dynamics(start + tau * duration, x, u, p)))
 
         def with_rate_limits(tau: float, state: np.ndarray) -> np.ndarray:
             point = np.empty(phase.width + 1)
             point[phase.integrated], point[phase.algebraic] = state, controls(tau)
             point[-1] = start + tau * duration
-            with PlainCall():
+            with plain_call:
                 state_rates = read(dynamics(*phase.arguments(point, p)))
             control_rates = point[phase.states.size + phase.controls.size : -1]
             return duration * np.concatenate([state_rates, control_rates])
@@ -281,7 +285,7 @@ def _rate_reader(states: Layout) -> Callable[[object], Sequence[object]]:
 
 def _has_initial_value(rates: Rates, state: np.ndarray) -> bool:
     try:
-        return bool(np.isfinite(rates(0.0, state)).all())
+        return bool(np.isfinite(rates(0.0, state.copy())).all())
     except Exception:  # if this is more than a singular point, the integrator meets it again
         return False
 

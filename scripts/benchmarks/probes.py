@@ -17,6 +17,8 @@ import numpy as np
 import frpm
 import frpm.problems
 
+BETWEEN_VERDICTS = 10  # prepared re-solves, after which their verdicts are read
+
 
 def peak_megabytes(who=resource.RUSAGE_SELF):
     unit = 1 if sys.platform == "darwin" else 1024
@@ -138,17 +140,18 @@ def prepared(cases, **mesh):
     """Each time ends once the controls are read. Only a verified solution counts as solved."""
     solver = frpm.prepare(frpm.problems.get("shuttle"), **mesh)
     solver.solve()
-    times, objectives, verdicts = [], [], []
-    for values in _entries(cases):
-        start = time.perf_counter()
-        solution = solver.solve(parameters=values)
-        _ = solution.control
-        times.append(time.perf_counter() - start)
-        objectives.append(solution)
-    for k, solution in enumerate(objectives):
-        seconds, verified = timed(getattr, solution, "verified")
-        verdicts.append(seconds)
-        objectives[k] = solution.objective if verified else None
+    times, objectives, verdicts, entries = [], [], [], _entries(cases)
+    for first in range(0, len(entries), BETWEEN_VERDICTS):
+        solutions = []
+        for values in entries[first : first + BETWEEN_VERDICTS]:
+            start = time.perf_counter()
+            solutions.append(solver.solve(parameters=values))
+            _ = solutions[-1].control
+            times.append(time.perf_counter() - start)
+        for solution in solutions:
+            seconds, verified = timed(getattr, solution, "verified")
+            verdicts.append(seconds)
+            objectives.append(solution.objective if verified else None)
     return {"times": times, "objectives": objectives, "verdict_s": statistics.median(verdicts)}
 
 
