@@ -245,7 +245,7 @@ class _Unjudged(Solution):
 
     def __init__(self, attempt: CollocationAttempt, budget: Budget) -> None:
         budget.stop_the_clock()
-        self.take_trajectory(attempt.trajectory, attempt.trial.model, attempt.solved.scaling)
+        self._take_trajectory(attempt.trajectory, attempt.trial.model, attempt.solved.scaling)
         self.status, self.converged, self.objective = attempt.status, True, attempt.objective + 0.0
         self.iterations = attempt.solved.result.iterations + sum(
             s.iterations for s in budget.history
@@ -275,7 +275,7 @@ class _Unjudged(Solution):
             )
         with single_threaded_blas():
             judged = self._judge()
-        self.take_record(judged.derived, judged.record)
+        self._take_record(judged.derived, judged.record)
         del self._judge
         self.__class__ = Solution  # type: ignore[assignment]
         if judged.record.assessment.needs_warning:

@@ -43,7 +43,7 @@ def solve(
 
     It finds the controls, free times and free parameters that minimize the problem's costs, subject
     to its dynamics, bounds and constraints. With no options it uses collocation, and refines the
-    mesh until the relative error is under 1e-6.
+    mesh until the relative error is under 1e-6. For a loop of nearby solves, see `frpm.prepare`.
 
     Args:
         problem: The optimal control problem.

@@ -10,7 +10,7 @@ A solve takes each function through four steps:
 2. Differentiate (`differentiate.py`). Dual arithmetic on the graph adds nodes for the Jacobian and
    the Hessian. An entry that gets no node is zero everywhere, which gives the sparsity patterns.
 3. Compile (`emit.py`). The graph becomes one LLVM loop over points. `kernels.py` caches that
-   loop, or interprets the graph in NumPy where compiling would not pay.
+   loop, also on disk, or interprets the graph in NumPy where compiling would not pay.
 4. Evaluate (`functions.py`). The rest of frpm sees a `PointFunction`: values, sparse Jacobian and
    sparse Hessian at many points, whichever scheme is behind them.
 

@@ -16,7 +16,7 @@ from frpm.solution.grid import Mesh
 from frpm.solution.radau import radau_grid
 from frpm.strategy.options import ByPhase, Fractions, Nodes
 
-MAX_NODES_IN_A_SEGMENT = 1000  # the time of an iteration grows as the cube of this
+MAX_NODES_IN_A_SEGMENT = 1000  # a dense factorization, if it is needed, costs the cube of this
 MAX_NODES = 200_000  # in all phases: about 4 GB for the Shuttle
 MAX_BLOCK_ENTRIES = 250_000_000  # in the segments' dense blocks: 2 GB of doubles
 SHORTEST_SEGMENT = 1e-10  # as a fraction of the phase; rounding would merge the nodes of less

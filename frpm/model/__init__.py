@@ -17,7 +17,8 @@ with one *point* in each row. A point is a flat vector of everything that the fu
                        free parameters]
 
 The *instants* are the times at which phases start and end (timeline.py). Constants are not part of
-a point: they are separate inputs of the graph, so a new value needs no new compilation.
+a point: they are separate inputs of the graph, so a new value needs no new compilation
+(new_values.py).
 
 A *slot* numbers a scalar: first the entries of the point, then each result of each user function.
 An *expression* is a weighted sum of slots. Every rate, cost and constraint is one, and

@@ -2,7 +2,8 @@
 
 `shots.py` states the NLP and is the place to start. Then, in the order in which they are used:
 
-    options, splines, layout     the knots and segments, the controls, and the NLP's variables
+    options, splines             the knots and segments, and the controls
+    layout, numbering            the NLP's variables and constraints
     dynamics, propagation        the ODE of a leg, and the integration of a phase
     pulses                       the search for what its steps pass over
     sensitivities, adjoints      the Jacobian; the costates and the Hessian

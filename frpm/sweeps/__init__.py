@@ -11,17 +11,12 @@
 
 `format` defines the SQLite file. `database` reads it, with `interpolation` and `plots`.
 
-Why a case is quick. The varied constants are pinned variables of the NLP
-(`collocation/parametric.py`). A bound, an end value or a time that such a constant stands for
-becomes a constraint, so a new value changes nothing but that variable, and the NLP and its KKT
-ordering are built once. A case starts from its neighbour's variables and multipliers, and takes a
-predictor step along the sensitivities. That step reuses the final factorization of the worker's
-last case, which lies close by, and so costs only a back-substitution. Full Newton steps then
-correct it (`solvers/native/predictor_corrector.py`). They hold each bound's slack times its
-multiplier at the last barrier parameter, and so may cross a bound where an interior-point step
-would stop short. If they do not converge to a point with the inertia of a minimum, the case gets an
-ordinary warm-started solve, and then a cold one (`PreparedProblem.solve_for`). Every case gets the
-error estimate between the nodes.
+Why a case is quick. New values change only the numbers of the NLP, so a worker keeps it, with its
+KKT ordering and its last factors, as `frpm.prepare` does (`collocation/kept_nlp.py`). A case starts
+from its neighbour's variables and multipliers, and takes a few full Newton steps
+(`solvers/native/corrector.py`). If they do not converge to a minimum, the case gets an ordinary
+warm-started solve, and then a cold one (`PreparedProblem.solve_for`). Every case gets the error
+estimate between the nodes.
 
 Why a sweep survives. Neighbours come from the database, which keeps memory flat and makes a resumed
 sweep like any other; a worker holds only its latest few megabytes of solutions. One process writes
