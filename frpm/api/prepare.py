@@ -17,7 +17,7 @@ from frpm.collocation.kept_nlp import Origin, assessed, is_final
 from frpm.collocation.run import CollocationAttempt, record
 from frpm.errors import ProblemError, warn_of_doubt
 from frpm.forks import cached_property
-from frpm.model.declarations import Control, State
+from frpm.model.declarations import Constant, Control, State
 from frpm.model.limits import read_numbers
 from frpm.model.model import Model
 from frpm.model.new_values import (
@@ -72,7 +72,7 @@ class PreparedSolver:
     """A problem that is ready to solve, from `frpm.prepare`. Use each from one thread at a time.
 
     Attributes:
-        problem: The problem, with the initial state and the initial time that were given last.
+        problem: The problem, with all the values that were given last.
 
     Example:
         >>> import frpm
@@ -83,19 +83,21 @@ class PreparedSolver:
 
     def __init__(self, prepared: PreparedProblem) -> None:
         """Users get one from `frpm.prepare`."""
-        self._prepared, self._declared, self._model = (
-            prepared,
-            prepared.model.numeric,
-            prepared.model,
-        )
+        self._prepared, self._model = prepared, prepared.model
+        self._declared = prepared.model.numeric
         self._values = _copied(self._declared.problem, prepared.parameters)
         self._guess = prepared.guess
         self._last: Origin | None = None
 
     @property
     def problem(self) -> Problem:
-        """The problem, with the initial state and the initial time that were given last."""
-        return self._model.problem
+        """The problem, with all the values that were given last."""
+        problem, read = self._model.problem, self._model.parameters
+        given = {
+            name: Constant(np.full(read.layout.shapes[name], value).tolist(), unit=read.units[name])
+            for name, value in self._values.items()
+        }
+        return problem.replace(parameters={**problem.parameters, **given}) if given else problem
 
     def solve(
         self,
@@ -198,7 +200,9 @@ class PreparedSolver:
             attempt, origin = moved
             if not attempt.converged:
                 return Solution.of(assessed(attempt, budget))
-            if options.first_solver == "native" and (options.accuracy is None or is_final(attempt)):
+            # The tolerance is a scaled one, so it says little of a solution that left its scales.
+            may_wait = options.accuracy is None and self._prepared.has_scales_for(origin)
+            if options.first_solver == "native" and (may_wait or is_final(attempt)):
                 self._last = origin
                 return _Unjudged(attempt, budget)
             record(attempt, budget)

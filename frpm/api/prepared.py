@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 
 from frpm.api.inputs import GuessInput, build_model, opened_guess, read_problem
 from frpm.arguments import mapping
-from frpm.collocation.kept_nlp import KeptNLP, Origin, assessed, is_final
+from frpm.collocation.kept_nlp import AT_REST, KeptNLP, Origin, assessed, is_final
 from frpm.collocation.method import Collocation, read_given_mesh
 from frpm.collocation.run import CollocationAttempt, CollocationTrial, SolveTrial
 from frpm.equivalents.monotone import check_independent
@@ -142,6 +142,12 @@ class PreparedProblem:
         except Exception:  # the model may refuse a step; a solve says so if it has to
             return None
         return None if attempt is None else (attempt, kept.origin_of(attempt, origin.settings))
+
+    def has_scales_for(self, origin: Origin) -> bool:
+        """Whether the NLP in which `moved` has just found this solution is scaled to suit it."""
+        kept = self._kept
+        assert kept is not None
+        return abs(origin.objective) > AT_REST * kept.nlp.scaling.objective and kept.suits(origin)
 
     def keep_ready(self, model: Model, origin: Origin) -> None:
         """Build the NLP for the steps from this solution now, so that they need not wait for it."""

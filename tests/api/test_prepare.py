@@ -56,7 +56,59 @@ def test_each_value_holds_until_it_is_given_again():
         assert solution.objective == pytest.approx(expected, rel=1e-8)
         assert solution.verified and was_moved(solution)
     assert (solution.state["x"][0], solution.initial_time, solution.final_time) == (2, 0.5, 2)
-    assert frpm.solve(solver.problem, nodes=4).objective == pytest.approx(effort(2, 0.3, 1.5))
+    assert frpm.solve(solver.problem, nodes=4).objective == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("mesh", [{"nodes": 4, "segments": 6}, {}], ids=["fixed", "refined"])
+def test_a_minimum_that_becomes_a_saddle_point_is_left(mesh):
+    # x = 0 is stationary for every k, but a minimum only while k > −π²/4.
+    problem = frpm.Problem(
+        states={"x": State(initial=0), "s": State(initial=0, final="reach")},
+        controls={"u": Control(lower=-2, upper=2), "w": Control()},
+        parameters={"k": 1.0, "reach": 1.0},
+        dynamics=lambda t, x, u, p: [u.u, u.w],
+        running_cost=lambda t, x, u, p: u.u**2 + u.w**2 + p.k * x.x**2,
+        final_time=1,
+    )
+    ramp = 4 - 10 * 4 / 3  # the cost of u = 2 throughout, which the optimum beats
+    for reach in (1.0, 1.5):  # the start is stationary, or one step with the old factors is
+        solver, values = frpm.prepare(problem, **mesh), {"k": -10.0, "reach": reach}
+        first = solver.solve()
+        solver.solve(parameters={"reach": 1.0})
+        assert solver.solve(parameters=values).objective < ramp + reach**2
+        warm = frpm.solve(problem, parameters=values, guess=first, **mesh)
+        assert warm.objective < ramp + reach**2
+
+
+@pytest.mark.parametrize("weight", [1e4, 1e9])
+def test_a_solution_that_leaves_its_scales_is_still_solved_to_the_tolerance(weight):
+    problem = frpm.Problem(
+        states={"x": State(initial=0)},
+        controls={"u": Control(lower=-2, upper=2)},
+        parameters={"k": weight, "goal": 1.0},
+        dynamics=lambda t, x, u, p: [u.u],
+        running_cost=lambda t, x, u, p: p.k * u.u**2,
+        terminal_cost=lambda start, end, p: p.k * (end.x - p.goal) ** 2,
+        final_time=1,
+    )
+    solution = started(problem).solve(parameters={"k": 1, "goal": 0.5})
+    assert solution.final_state["x"] == pytest.approx(0.25, abs=1e-6) and solution.verified
+
+
+def test_a_regulator_stays_verified_as_it_comes_to_rest():
+    problem = frpm.Problem(
+        states={"x": State(initial=1), "v": State(initial=0)},
+        controls={"u": Control(lower=-1, upper=1)},
+        dynamics=lambda t, x, u, p: [x.v, u.u],
+        running_cost=lambda t, x, u, p: x.x**2 + x.v**2 + u.u**2,
+        duration=5,
+    )
+    solver = frpm.prepare(problem, nodes=4, segments=6)
+    plan = solver.solve()
+    for t in range(1, 25):
+        plan = solver.solve(initial_time=t, initial_state=plan.at(t).state)
+        assert plan.verified
+    assert abs(plan.state["x"][0]) < 1e-7
 
 
 def test_a_declared_duration_recedes_and_the_model_reads_the_new_times():

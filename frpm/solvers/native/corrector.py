@@ -14,8 +14,9 @@ the variable and its bound.
 When the NLP's numbers change, the first step reuses the factors of the last solution. It is then
 the tangent of the solution, to first order, and costs only a back-substitution.
 
-Each factorization must have the inertia of a minimum. If one does not, or if the steps do not
-converge, the caller turns to the interior-point method.
+Each factorization must have the inertia of a minimum, and there is at least one, since new numbers
+can turn a minimum into a saddle point without moving it. If one does not have it, or if the steps
+do not converge, the caller turns to the interior-point method.
 """
 
 import math
@@ -163,7 +164,7 @@ class NewtonCorrector:
         """
         self._v = np.minimum(np.maximum(self._v, self.form.lower), self.form.upper)
         reuses_factors, self._has_factors = self._has_factors, False
-        has_factors, factored_active_set = reuses_factors, None
+        factored_active_set = None
         last_error = least_error = math.inf
         self.steps = steps_without_progress = 0
         for steps in range(MAX_STEPS):
@@ -183,23 +184,25 @@ class NewtonCorrector:
             report = IterationReport(steps, point.objective, point.infeasibility, optimality)
             status = settings.callback(report)
             if error <= settings.tol:
-                self._has_factors = has_factors
-                return self._result("optimal")
+                self._has_factors = factored_active_set is not None or self._refactor()
+                return self._result("optimal") if self._has_factors else None
             if status or steps >= settings.max_iterations:
                 return self._result(status or "iteration_limit")
 
-            state = self.bound_state
-            active_set = state.active.tobytes()
+            active_set = self.bound_state.active.tobytes()
             is_stale = active_set != factored_active_set or error > REUSE_CONTRACTION * last_error
             if is_stale and (steps or not reuses_factors):
-                np.divide(state.multipliers, state.slacks, out=self._sigma)
-                if not self.factor(self.form.summed_by_variable(self._sigma), is_patient):
+                if not self._refactor(may_regularize=is_patient):
                     return None
-                has_factors, factored_active_set = True, active_set
+                factored_active_set = active_set
             if not self._step(refine=steps >= UNREFINED_STEPS or steps_without_progress > 0):
                 return None
             last_error = error
         return None
+
+    def _refactor(self, may_regularize: bool = True) -> bool:
+        np.divide(self.bound_state.multipliers, self.bound_state.slacks, out=self._sigma)
+        return self.factor(self.form.summed_by_variable(self._sigma), may_regularize)
 
     def factor(self, diagonal: np.ndarray, may_regularize: bool = True) -> bool:
         """Factor the KKT matrix at the iterate. False unless it has the inertia of a minimum."""

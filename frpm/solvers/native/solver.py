@@ -161,8 +161,9 @@ class _InteriorPoint:
                     self._lower_barrier()
                     self._step()
                 except _Termination as end:
-                    # A warm start comes from a minimum, and the inertia shows if it has left one.
-                    may_be_saddle = warm is None or self.inertia.was_corrected
+                    # After a warm start, the inertia of any step shows whether this is a minimum.
+                    is_shown = warm is not None and self.iterations > 0
+                    may_be_saddle = not is_shown or self.inertia.was_corrected
                     if not (end.status in CONVERGED and may_be_saddle and self._leave_saddle()):
                         raise
         except _Termination as end:
