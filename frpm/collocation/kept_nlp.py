@@ -93,16 +93,21 @@ class KeptNLP:
         self.corrector = NewtonCorrector(SlackForm(self.nlp, options.tol))
         self._at_rest = AT_REST * np.hstack([*trial.scaling.variables, trial.scaling.objective])
         self._sizes, self._restrictions = self._sizes_of(origin), _restrictions_of(origin)
-        self._token = object()
+        self._token, self._last_suited = object(), origin
 
     def suits(self, origin: Origin) -> bool:
         """Whether this solution has the same mesh, and about the same scales."""
+        if origin is self._last_suited:  # a loop asks of each result, and again as the next start
+            return True
         grids = zip((arc.grid for arc in origin.trajectory.phases), self.nlp.mesh)
-        return (
+        suits = bool(
             self._restrictions == _restrictions_of(origin)
             and all(a is b or np.array_equal(a.fractions, b.fractions) for a, b in grids)
             and np.abs(np.log(self._sizes_of(origin) / self._sizes)).max() < np.log(MAX_MISFIT)
         )
+        if suits:
+            self._last_suited = origin
+        return suits
 
     def _sizes_of(self, origin: Origin) -> np.ndarray:
         rows = (arc.values.T.copy() for arc in origin.trajectory.phases)  # long rows reduce quickly
