@@ -56,6 +56,11 @@ def test_the_closed_form_is_reached_with_no_dense_factorization(points, monkeypa
     assert found.state["y"] == pytest.approx(4 / (1 + 3 * np.exp(2.5 * found.time)), abs=1e-8)
 
 
+def test_the_tightest_tolerance_is_met_beside_active_limits():
+    found = frpm.solve(problems.get("shuttle"), nodes=100, tol=1e-14)
+    assert found.status == "optimal"
+
+
 def test_the_dense_factorization_takes_over_if_gmres_stalls(monkeypatch):
     monkeypatch.setattr(iterative, "MAX_ITERATIONS", 1)
     found = frpm.solve(problems.get("brachistochrone"), nodes=100, coarse_first=False)

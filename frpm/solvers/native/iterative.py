@@ -31,8 +31,7 @@ from frpm.solvers.native.kkt import KKTSystem
 from frpm.solvers.native.kkt_analysis import analysis_of
 from frpm.solvers.native.slack_elimination import Diagonals, assemble, full_residual
 
-# GMRES stops at this relative error in the step. A looser one adds Newton iterations, since the
-# entries of a step near active bounds are far smaller than the rest.
+# GMRES stops at this relative error in the step.
 STEP_ERROR = 1e-8
 # It has stalled if it needs more iterations than this, which cost about a dense factorization.
 MAX_ITERATIONS = 100
@@ -83,12 +82,14 @@ class IterativeKKTSystem:
             right_side = np.concatenate([variable_side, constraint_side])
             solution = gmres(
                 lambda step: self._preconditioned(self._times(step)),
-                self._preconditioned(right_side),
+                self._preconditioned(right_side.copy()),
                 STEP_ERROR,
                 MAX_ITERATIONS,
             )
             if solution is not None:
-                return solution
+                # Σ magnifies any error in the tiny steps beside active bounds. The preconditioner
+                # has the same Σ, so one step of iterative refinement removes it.
+                return solution + self._preconditioned(right_side - self._times(solution))
             self.is_direct = True
             if self._factor_directly() != 0:
                 return None
