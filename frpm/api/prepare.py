@@ -249,7 +249,7 @@ class _Unjudged(Solution):
 
     def __init__(self, attempt: CollocationAttempt, budget: Budget) -> None:
         budget.stop_the_clock()
-        self._take_trajectory(attempt.trajectory, attempt.trial.model, attempt.solved.scaling)
+        self.take_trajectory(attempt.trajectory, attempt.trial.model, attempt.solved.scaling)
         self.status, self.converged, self.objective = attempt.status, True, attempt.objective + 0.0
         self.iterations = attempt.solved.result.iterations + sum(
             s.iterations for s in budget.history
@@ -279,7 +279,7 @@ class _Unjudged(Solution):
             )
         with single_threaded_blas():
             judged = self._judge()
-        self._take_record(judged.derived, judged.record)
+        self.take_record(judged.derived, judged.record)
         del self._judge
         self.__class__ = Solution  # type: ignore[assignment]
         if judged.record.assessment.needs_warning:

@@ -110,11 +110,11 @@ class SolutionData:
         verification: Verification | None = None,
     ) -> None:
         """Join the parts of a result. Users get one from `solve`, `simulate` or `load`."""
-        self._take_trajectory(trajectory, model, scaling)
-        self._take_record(derived, record)
+        self.take_trajectory(trajectory, model, scaling)
+        self.take_record(derived, record)
         self.verification: Verification | None = verification
 
-    def _take_trajectory(
+    def take_trajectory(
         self, trajectory: Trajectory, model: Model | None, scaling: Scaling | None
     ) -> None:
         """Set the fields that need no verdict. It is no part of the API."""
@@ -131,7 +131,7 @@ class SolutionData:
         self.parameter = named_copies(trajectory.parameter, "parameter")
         self.nodes = sum(phase.grid.node_count for phase in trajectory.phases)
 
-    def _take_record(self, derived: DerivedOutputs, record: Record) -> None:
+    def take_record(self, derived: DerivedOutputs, record: Record) -> None:
         """Set the other fields. It is no part of the API."""
         if record.free is None:
             # Without a model, a free parameter is told by its multiplier.

@@ -76,7 +76,8 @@ def test_an_ascii_terminal_gets_one_updating_line_and_the_summary(model):
     first_line, rest = shown.decode("ascii").split("\n", 1)
     assert "\rCompiling" in first_line
     assert "\rIteration 0" in first_line
-    assert r"\u03b8: converged and verified" in first_line
+    assert "\rObjective 0.5" in first_line  # before the independent check
+    assert r"\u03b8: converged and verified" in rest.split("\n")[0]
     assert "1 +/-s2" in rest
 
 

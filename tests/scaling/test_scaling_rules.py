@@ -276,7 +276,7 @@ RULES = {
         ("distance_to_limits", no_demand, partial(furthest_on_a_budget, 1e9)),
     ],
     rules: [
-        ("borrow_within_vectors", zero, partial(dido, 1e6)),
+        ("borrow_within_vectors", zero, partial(dido, 1e-9)),
         ("replace_idle_bounds", zero, partial(fastest_move, 2, speed_limit=1e10)),
         ("widen_by_travel", zero, fermenter),
         ("borrow_from_other_phases", zero, partial(target_in_the_last_phase, 1e-9)),

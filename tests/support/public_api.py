@@ -19,6 +19,8 @@ INTERNAL = {
         "record",
         "scaling",
         "sensitivities",
+        "take_record",
+        "take_trajectory",
         "trajectory",
         "verification",
     ],

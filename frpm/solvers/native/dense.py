@@ -11,7 +11,8 @@ from frpm.solvers.native.rows import add_multiple, combine, dot, swap
 # Blocks of more rows than this go to LAPACK.
 MAX_SMALL_BLOCK = 72
 # LDLᵀ takes a diagonal entry as it comes if it is at least this fraction of the largest below it.
-PIVOT_THRESHOLD = 1e-3
+# The value is that which sparse solvers commonly use.
+PIVOT_THRESHOLD = 1e-2
 # The columns in one panel of LAPACK's LDLᵀ.
 PANEL = 64
 
