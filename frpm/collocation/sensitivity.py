@@ -136,10 +136,8 @@ def _parametric(
 
     The graph then has exact derivatives by them, and a limit that one stands for is a constraint.
     """
-    numeric, options = (
-        numeric_problem(problem, values, varied=varied),
-        options_of(solution.settings),
-    )
+    numeric = numeric_problem(problem, values, varied=varied)
+    options = options_of(solution.settings)
     model = Model.of(numeric, options.deriv, as_guess(numeric, solution.trajectory))
     return KeptNLP(model, options, Origin.of(solution))
 

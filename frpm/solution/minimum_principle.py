@@ -345,7 +345,8 @@ def hamiltonian_variation(
             )
             weights = hamiltonian_weights(model, trajectory, phase.number)[nodes]
             hamiltonian = (phase.function.values(points) * weights).sum(axis=1)
-            deviations = np.abs(hamiltonian - np.sort(hamiltonian)[len(hamiltonian) // 2])
+            median = np.sort(hamiltonian)[len(hamiltonian) // 2]
+            deviations = np.abs(hamiltonian - median)
             variations.append(abs(arc.duration) * float(quadrature(arc.grid) @ deviations))
     if not variations:
         return np.nan

@@ -52,9 +52,9 @@ def affordable(gradient: np.ndarray, curvature: np.ndarray, budget: float) -> np
 def finite(values: np.ndarray) -> np.ndarray:
     """The values, with zero for each that is not finite."""
     is_finite = np.isfinite(values)
-    return (
-        values if np.count_nonzero(is_finite) == values.size else np.where(is_finite, values, 0.0)
-    )
+    if np.count_nonzero(is_finite) == values.size:  # quicker than `all` on small arrays
+        return values
+    return np.where(is_finite, values, 0.0)
 
 
 def evenly_spread(grid: Grid, count: int) -> np.ndarray:

@@ -33,8 +33,6 @@ CONTROL_JUMP = 1e-3
 # A time may lie outside a span by this fraction of the span's length, and count as its end.
 SPAN_ROUNDING = 1e-9
 
-_NONE = np.empty(0)
-
 
 def rounding_margin(times: np.ndarray) -> float:
     """How far apart two times of a trajectory that covers `times` may be, and count as one."""
@@ -177,7 +175,7 @@ class Trajectory:
     def free_parameters(self, model: Model) -> np.ndarray:
         """The values of the model's free parameters, as one vector."""
         if not (names := model.parameters.free.shapes):
-            return _NONE
+            return np.empty(0)
         return np.concatenate([[], *(self.parameter[name] for name in names)], axis=None)
 
     def points(self, model: Model, phase: int, values: np.ndarray, tau: np.ndarray) -> np.ndarray:
