@@ -4,6 +4,7 @@ from . import problems as problems
 from .api.correct import correct as correct
 from .api.derivative import derivative as derivative
 from .api.family import Family as Family
+from .api.feedback import Feedback as Feedback
 from .api.find_root import Root as Root
 from .api.find_root import find_root as find_root
 from .api.follow import follow as follow

@@ -10,6 +10,7 @@ from copy import deepcopy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from frpm.correction.result import CorrectionData, restored
 from frpm.errors import ProblemError, unknown_name
@@ -21,6 +22,9 @@ from frpm.solution.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from frpm.api.feedback import Feedback
+    from frpm.guidance.weights import Weight
 
 
 class Solution(SolutionData):
@@ -138,6 +142,73 @@ class Solution(SolutionData):
             remedy = f"sensitivity({name!r}, problem), or ask for it before saving"
             known |= sensitivities(self, model_of(self, problem, remedy).problem, name)
         return deepcopy(known[name])
+
+    def linearize(
+        self, t: ArrayLike, *, phase: str | None = None, problem: Problem | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The Jacobians of the rates along the trajectory, A = ∂f/∂x and B = ∂f/∂u.
+
+        Args:
+            t: A time within the span, or an array of them, whose shape then comes first.
+            phase: The name of the phase to read, as for `at`.
+            problem: The problem that was solved. Only a loaded solution needs it.
+
+        Returns:
+            A and B in the model's units, with the states and controls flattened in declared order.
+
+        Example:
+            >>> import frpm
+            >>> A, B = frpm.solve(frpm.problems.get("bryson-denham")).linearize(0.5)
+            >>> A.tolist(), B.tolist()
+            ([[0.0, 1.0], [0.0, 0.0]], [[0.0], [1.0]])
+        """
+        from frpm.api.feedback import linearize
+
+        return linearize(self, model_of(self, problem, "linearize(t, problem=problem)"), t, phase)
+
+    def feedback(
+        self,
+        Q: "Weight | None" = None,
+        R: "Weight | None" = None,
+        Qf: "Weight | None" = None,
+        *,
+        problem: Problem | None = None,
+    ) -> "Feedback":
+        """The feedback law u = u*(t) − K(t)·(x − x*(t)) about this trajectory.
+
+        With weights, K minimizes ∫ (δxᵀQ δx + δuᵀR δu) dt + δxᵀQf δx at the end. With none, it is
+        the neighbouring-optimal gain: to first order, the law flies the optimum from a nearby
+        state.
+
+        Args:
+            Q: The weight of the states on the way: a matrix, or a dict of diagonal entries by name.
+                What is left out is zero.
+            R: That of the controls, in the same forms. Each control needs a positive one.
+            Qf: That of the final states.
+            problem: The problem that was solved. Only a loaded solution needs it.
+
+        Returns:
+            The law. A `SolveWarning` says so if its gains grow without limit toward a fixed end.
+
+        Raises:
+            ProblemError: If a weight is faulty, or there are no neighbouring-optimal gains, as on
+                a singular arc or before a conjugate point.
+
+        Example:
+            >>> import frpm
+            >>> decay = frpm.Problem(
+            ...     states={"x": frpm.State(initial=1)},
+            ...     controls={"u": frpm.Control()},
+            ...     final_time=1,
+            ...     dynamics=lambda t, x, u, p: {"x": u.u},
+            ...     running_cost=lambda t, x, u, p: x.x**2 + u.u**2,
+            ... )
+            >>> frpm.solve(decay).feedback().gain(0).round(5)  # tanh(1)
+            array([[0.76159]])
+        """
+        from frpm.api.feedback import feedback
+
+        return feedback(self, model_of(self, problem, "feedback(problem=problem)"), Q, R, Qf)
 
     def plot(
         self,

@@ -4,7 +4,7 @@ docs/files.md specifies every format. Stored keys never change, so that old file
 
     Saving and loading, with nothing lost
         description.py    a solution as a tree of arrays and some JSON facts, and back
-        storage.py        that description in an HDF5 file; also the file of a family
+        storage.py        that description in an HDF5 file; also a family, and a feedback law
         hdf5.py           checksums, names and signals, for `storage.py`
         netcdf.py         the dimensions that let xarray open the same file
         packing.py        that description as one string of bytes, for a sweep's database
@@ -12,6 +12,7 @@ docs/files.md specifies every format. Stored keys never change, so that old file
         tabulation.py     a solution as one table along time
         export.py         the choice of a format by the file's ending, and CSV
         matlab.py         MAT
+        gain_table.py     a feedback law, in either
     Guesses
         guess_file.py     a saved solution, or a CSV's rows divided among the phases
         guess_sheet.py    a CSV's numbers, from among its titles, units and totals

@@ -9,7 +9,9 @@ import numpy as np
 
 from frpm.errors import ProblemError
 from frpm.files import matlab
+from frpm.files.gain_table import gains_csv, gains_mat
 from frpm.files.tabulation import Sampling, tabulate
+from frpm.guidance.law import FeedbackData
 from frpm.model.units import component_name, labelled
 from frpm.solution.data import SolutionData
 from frpm.textio.files import check_writable, spare_database, write_whole
@@ -17,11 +19,12 @@ from frpm.textio.sheets import Column, csv_bytes
 
 
 class ExportFormat(NamedTuple):
-    """The two functions that give a file's content."""
+    """The functions that give a file's content."""
 
     solution: Callable[[SolutionData, Sampling], bytes]
     # From the members' trajectories, and the name of the constant that varies among them.
     family: Callable[[Sequence[SolutionData], str, Sampling], bytes]
+    feedback: Callable[[FeedbackData, Sampling], bytes]
 
 
 def _solution_csv(solution: SolutionData, sampling: Sampling) -> bytes:
@@ -42,8 +45,8 @@ def _family_csv(members: Sequence[SolutionData], parameter: str, sampling: Sampl
 
 # By the file's ending.
 FORMATS = {
-    "csv": ExportFormat(_solution_csv, _family_csv),
-    "mat": ExportFormat(matlab.solution_mat, matlab.family_mat),
+    "csv": ExportFormat(_solution_csv, _family_csv, gains_csv),
+    "mat": ExportFormat(matlab.solution_mat, matlab.family_mat, gains_mat),
 }
 
 
@@ -78,6 +81,10 @@ def export_family(
     sampling: Sampling,
 ) -> None:
     write_whole(path, family_bytes(members, parameter, _checked_format(path), sampling))
+
+
+def export_feedback(law: FeedbackData, path: str | os.PathLike[str], sampling: Sampling) -> None:
+    write_whole(path, FORMATS[_checked_format(path)].feedback(law, sampling))
 
 
 def _checked_format(path: str | os.PathLike[str]) -> str:

@@ -22,6 +22,7 @@ from numpy.typing import ArrayLike
 from frpm.errors import ProblemError, unknown_name
 from frpm.files.guess_columns import ColumnMatcher
 from frpm.files.guess_sheet import GuessSheet, read_guess_sheet
+from frpm.guidance.law import FeedbackData
 from frpm.model.guesses import Span
 from frpm.model.numeric_phase import NumericPhase
 from frpm.model.numeric_problem import NumericProblem, numeric_problem
@@ -58,6 +59,8 @@ def read_saved_guess(path: str | os.PathLike[str]) -> SolutionData:
 
     with _reporting_os_errors(path):
         saved = read(path)
+    if isinstance(saved, FeedbackData):
+        return saved.nominal
     if not isinstance(saved, SolutionData):
         raise ProblemError(f"the guess {path} holds many solutions, and a guess is one")
     return saved

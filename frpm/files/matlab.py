@@ -55,7 +55,7 @@ def identifiers(names: Iterable[str]) -> dict[str, str]:
 
 
 def solution_mat(solution: SolutionData, sampling: Sampling) -> bytes:
-    return _mat_bytes(_variables(solution, sampling))
+    return mat_bytes(_variables(solution, sampling))
 
 
 def family_mat(members: Sequence[SolutionData], parameter: str, sampling: Sampling) -> bytes:
@@ -63,9 +63,9 @@ def family_mat(members: Sequence[SolutionData], parameter: str, sampling: Sampli
     variables = {
         "varied": parameter,
         "values": sampling.converted(values, members[0].unit[parameter])[0],
-        "members": _cell_array([_variables(member, sampling) for member in members]),
+        "members": cell_array([_variables(member, sampling) for member in members]),
     }
-    return _mat_bytes(variables)
+    return mat_bytes(variables)
 
 
 def _variables(solution: SolutionData, sampling: Sampling) -> dict[str, object]:
@@ -86,7 +86,7 @@ def _variables(solution: SolutionData, sampling: Sampling) -> dict[str, object]:
         "phase": table.phase + 1.0,
         **{kind: struct(kind, group) for kind, group in groups.items()},
         "hamiltonian": np.empty(0) if table.hamiltonian is None else table.hamiltonian,
-        "phase_names": _cell_array(list(solution.phase)),
+        "phase_names": cell_array(list(solution.phase)),
         "unit": {f: sampling.converted(0, record.unit.get(n, ""))[1] for n, f in field.items()},
         "original_name": {identifier: name for name, identifier in field.items()},
         "time_unit": record.time_unit,
@@ -96,7 +96,7 @@ def _variables(solution: SolutionData, sampling: Sampling) -> dict[str, object]:
         "name": solution.name,
         "status": solution.status,
         "message": solution.message,
-        "findings": _cell_array([_finding_struct(found) for found in solution.findings]),
+        "findings": cell_array([_finding_struct(found) for found in solution.findings]),
         "converged": result.converged,
         "verified": result.verified,
     }
@@ -106,13 +106,13 @@ def _finding_struct(finding: Finding) -> dict[str, object]:
     return vars(finding) | {"time": np.nan if finding.time is None else finding.time}
 
 
-def _cell_array(items: Sequence[object]) -> np.ndarray:
+def cell_array(items: Sequence[object]) -> np.ndarray:
     cells = np.empty(len(items), dtype=object)
     cells[:] = items
     return cells
 
 
-def _mat_bytes(variables: Mapping[str, object]) -> bytes:
+def mat_bytes(variables: Mapping[str, object]) -> bytes:
     from scipy.io import savemat  # slow to import, and a CSV does not need it
 
     content = io.BytesIO()

@@ -1,4 +1,4 @@
-"""Write and read the HDF5 files of a solution and of a family. docs/files.md specifies them.
+"""Write and read the HDF5 files of a solution, a family and a law. docs/files.md specifies them.
 
 The tree of a solution's `Description` becomes groups and datasets. Of its facts, the single values
 become attributes, and the rest becomes one JSON text, the dataset "report".
@@ -30,12 +30,14 @@ from frpm.files.description import (
     solution_of,
 )
 from frpm.files.hdf5 import StoredTree, add_array, check_heaps, deferring_signals, key_of
+from frpm.guidance.law import FeedbackData, PhaseLaw
 from frpm.solution.data import SolutionData
+from frpm.solution.piecewise import ChebyshevSeries
 from frpm.solution.record import JsonObject
 from frpm.textio.files import is_database, is_text, spare_database, write_whole
 
-SOLUTION, FAMILY = "frpm solution", "frpm family"
-VERSIONS = {SOLUTION: 1, FAMILY: 1}  # the newest version of each format
+SOLUTION, FAMILY, FEEDBACK = "frpm solution", "frpm family", "frpm feedback"
+VERSIONS = {SOLUTION: 1, FAMILY: 1, FEEDBACK: 1}  # the newest version of each format
 _HDF5_VERSIONS = "v108", "v108"  # HDF5 1.8 is the first to checksum its own structure
 _ATTRIBUTES = (*SCALARS, "barrier")
 _TEXTS = [name for name, kind in SCALARS.items() if kind is str]
@@ -49,6 +51,9 @@ class StoredFamily(NamedTuple):
 
     facts: JsonObject
     members: Sequence[SolutionData]
+
+
+Stored = SolutionData | StoredFamily | FeedbackData
 
 
 def _release() -> str:
@@ -88,6 +93,21 @@ def write_family(
             FAMILY, lambda file: _put_family(file, family, overview, deliver_signals)
         )
     write_whole(path, content)
+
+
+def write_feedback(path: str | os.PathLike[str], law: FeedbackData) -> None:
+    """Save a feedback law with its trajectory."""
+    spare_database(path)
+    with deferring_signals():
+        content = _file_content(FEEDBACK, lambda file: _put_feedback(file, law))
+    write_whole(path, content)
+
+
+def _put_feedback(file: h5py.File, law: FeedbackData) -> None:
+    file.attrs.update(message=law.message, text_checksum=_checksum([law.message]))
+    _put_solution(file.create_group("nominal", track_order=True), law.nominal)
+    gains = {name: own.gains._asdict() for name, own in law.phase_laws.items() if own.gains}
+    _put_tree(file.create_group("gains", track_order=True), "phases", gains, {})
 
 
 def _put_family(
@@ -149,8 +169,8 @@ def _check_texts(group: h5py.Group, texts: Sequence[str]) -> None:
         raise ValueError("the text fails its checksum")
 
 
-def read(path: str | os.PathLike[str]) -> SolutionData | StoredFamily:
-    """The solution or the family in a file. A damaged or foreign file raises a `ProblemError`."""
+def read(path: str | os.PathLike[str]) -> Stored:
+    """What a file holds. A damaged or foreign file raises a `ProblemError`."""
     if is_database(path):
         raise ProblemError(f"{path} is a database; it is not a solution that frpm saved")
     # Python opens the file, so that a missing one is a plain OSError and HDF5 takes no lock.
@@ -160,15 +180,16 @@ def read(path: str | os.PathLike[str]) -> SolutionData | StoredFamily:
 
 def _read(
     opened: BinaryIO, path: str | os.PathLike[str], deliver_signals: Callable[[], None]
-) -> SolutionData | StoredFamily:
+) -> Stored:
     try:
         with h5py.File(opened, "r") as file:
             if "format_version" not in file.attrs:
                 raise _foreign_file(path)
             opened.seek(0)
             check_heaps(opened.read())
-            is_solution = _checked_format(file, path) == SOLUTION
-            return _read_solution(file) if is_solution else _read_family(file, deliver_signals)
+            if (kind := _checked_format(file, path)) == FAMILY:
+                return _read_family(file, deliver_signals)
+            return _read_solution(file) if kind == SOLUTION else _read_feedback(file)
     except ProblemError:
         raise
     except (OSError, *MALFORMED) as error:
@@ -183,7 +204,7 @@ def _foreign_file(path: str | os.PathLike[str]) -> ProblemError:
 
 
 def _checked_format(file: h5py.File, path: str | os.PathLike[str]) -> str:
-    """SOLUTION or FAMILY, if this release can read the file."""
+    """One of `VERSIONS`, if this release can read the file."""
     kind = str(file.attrs["format"]) if "format" in file.attrs else ""
     if kind not in VERSIONS:
         if "frpm_version" not in file.attrs:
@@ -206,6 +227,20 @@ def _read_solution(group: h5py.Group) -> SolutionData:
     facts["points"] = {unquote(key): phases[key]["mesh"].attrs["points"] for key in phases}
     _check_texts(group, [report, *_texts(facts)])
     return solution_of(Description(StoredTree(group), facts))
+
+
+def _read_feedback(file: h5py.File) -> FeedbackData:
+    _check_texts(file, [message := file.attrs["message"]])
+    nominal, stored, gains = _read_solution(file["nominal"]), StoredTree(file["gains"]), []
+    for phase in nominal.trajectory.phases:
+        series = None
+        if phase.control:
+            series = ChebyshevSeries(*(stored[phase.name][key] for key in ChebyshevSeries._fields))
+            own, (pieces, _, entries) = PhaseLaw(phase), series.coefficients.shape
+            if (pieces + 1, entries) != (len(series.edges), own.states.size * own.controls.size):
+                raise ValueError("the gains do not fit the phase")
+        gains.append(series)
+    return FeedbackData(nominal, gains, message)
 
 
 def _read_family(file: h5py.File, deliver_signals: Callable[[], None]) -> StoredFamily:

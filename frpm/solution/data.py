@@ -259,6 +259,15 @@ class SolutionData:
         time = asked.copy() if asked.ndim else float(asked)
         return Sample(time, gathered("state"), gathered("control"), gathered("output"))
 
+    def places_of(self, times: np.ndarray, phase: str | None) -> tuple[np.ndarray, np.ndarray]:
+        """For `times` and `phase` as in `at`, each phase's number and tau. No part of the API."""
+        phases = list(self.phase.values()) if phase is None else [self.phase[phase]]
+        times = self._wrapped(times, phases)
+        owner = self._owners(times, phases, phase)
+        fractions = np.array([candidate.trajectory.tau_at(times) for candidate in phases])
+        first = 0 if phase is None else list(self.phase).index(phase)
+        return first + owner, fractions[owner, np.arange(len(times))]
+
     def _traced_at(self, t: ModelValue, phases: list["PhaseSolution"], phase: str | None) -> Sample:
         """`at` for a traced or dual time, or for a plain one whose values must match theirs."""
         times = objects(t) if has_ad_number(t) else as_floats(t, "t")

@@ -24,6 +24,9 @@ from frpm.tables.seams import Seams
 MAX_DEGREE = 11  # powers of s up to this lose under three digits to cancellation
 FIT_TOLERANCE = 1e-12  # of the quantity's size, for the last two Chebyshev coefficients
 MAX_HALVINGS = 14  # enough for the ends of a polynomial through a thousand nodes
+# A piece is left as it is if its error is under NOISE tolerances, and fell by under MIN_GAIN.
+NOISE, MIN_GAIN = 1e5, 8.0
+MAX_ROUGH = 1000  # if more pieces than this are rough at once, a larger noise makes them so
 # Two pieces meet in a corner if their values differ by this fraction of the quantity's range,
 CORNER_IN_VALUE = 1e-5
 # or their slopes by this fraction of its steepest. Less than that is the error of the mesh.
@@ -56,6 +59,48 @@ class Pieces(NamedTuple):
         return polynomial.polyval(s, by_power, tensor=False), slopes / self.radii[:, None]
 
 
+class ChebyshevSeries(NamedTuple):
+    """A function of tau as a Chebyshev series between each two edges, which increase."""
+
+    edges: np.ndarray
+    coefficients: np.ndarray  # (pieces, degree + 1, components)
+
+
+def chebyshev_series(
+    values_at: Callable[[np.ndarray], np.ndarray],
+    edges: np.ndarray,
+    roughness: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    degree: int = MAX_DEGREE,
+    max_halvings: int = MAX_HALVINGS,
+) -> ChebyshevSeries:
+    """Interpolate a function between these edges, and halve the pieces that are rough.
+
+    `values_at` gives a column for each component. `roughness` takes the middle and the coefficients
+    of each piece, and gives its error over what is allowed.
+    """
+    samples = chebyshev.chebpts1(degree + 1)
+    to_series = np.linalg.inv(chebyshev.chebvander(samples, degree))
+    starts, ends, before = edges[:-1], edges[1:], np.empty(0)
+    kept_starts, kept_series = [], []
+    for halvings in range(max_halvings + 1):
+        middles, halves = (starts + ends) / 2, (ends - starts) / 2
+        values = values_at((middles[:, None] + halves[:, None] * samples).ravel())
+        series = to_series @ values.reshape(len(middles), degree + 1, -1)
+        errors = roughness(middles, series)
+        is_rough = (errors > 1) & (halvings < max_halvings and (errors > 1).sum() <= MAX_ROUGH)
+        if halvings:  # where a small error falls in neither half, it is noise
+            is_noise = (before < NOISE) & (errors.reshape(2, -1).min(axis=0) > before / MIN_GAIN)
+            is_rough &= ~np.tile(is_noise, 2)
+        kept_starts.append(starts[~is_rough])
+        kept_series.append(series[~is_rough])
+        if not is_rough.any():
+            break
+        starts, middles, ends, before = (each[is_rough] for each in (starts, middles, ends, errors))
+        starts, ends = np.append(starts, middles), np.append(middles, ends)
+    order = np.argsort(starts := np.concatenate(kept_starts))
+    return ChebyshevSeries(np.append(starts[order], edges[-1]), np.concatenate(kept_series)[order])
+
+
 def fitted(
     phase: PhaseTrajectory,
     values_at: Callable[[np.ndarray], np.ndarray],
@@ -66,33 +111,35 @@ def fitted(
     `values_at` gives a column for each component, and so do the `bounds`.
     """
     grid, degree = phase.grid, min(int(phase.grid.degrees.max()), MAX_DEGREE)
-    samples = chebyshev.chebpts1(degree + 1)
-    to_series = np.linalg.inv(chebyshev.chebvander(samples, degree))
-    edges = grid.breaks
-    for halvings in range(MAX_HALVINGS + 1):
-        middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
-        values = values_at((middles[:, None] + halves[:, None] * samples).ravel())
-        series = to_series @ values.reshape(len(middles), degree + 1, -1)
-        size = np.abs(values[np.isfinite(values)]).max(initial=0.0)
-        is_rough = (np.abs(series[:, -2:]) > FIT_TOLERANCE * size).any(axis=(1, 2))
-        is_rough &= grid.degrees[grid.segment_at(middles)] > degree
-        if halvings == MAX_HALVINGS or not is_rough.any():
-            break
-        edges = np.union1d(edges, middles[is_rough])
 
-    to_powers = np.zeros((MAX_DEGREE + 1, degree + 1))
-    for k in range(degree + 1):
+    sizes = np.abs(np.nan_to_num(values_at(grid.fractions))).max(axis=0)
+
+    def roughness(middles: np.ndarray, series: np.ndarray) -> np.ndarray:
+        tails = np.nan_to_num(np.abs(series[:, -2:]) / np.where(sizes > 0, sizes, np.inf))
+        is_exact = grid.degrees[grid.segment_at(middles)] <= degree
+        return np.where(is_exact, 0.0, tails.max(axis=(1, 2)) / FIT_TOLERANCE)
+
+    return in_time(phase, chebyshev_series(values_at, grid.breaks, roughness, degree), bounds)
+
+
+def in_time(
+    phase: PhaseTrajectory, series: ChebyshevSeries, bounds: tuple[np.ndarray, np.ndarray]
+) -> Pieces:
+    """A series in the tau of this phase, as pieces in its time."""
+    edges, terms = series.edges, series.coefficients.shape[1]
+    to_powers = np.zeros((MAX_DEGREE + 1, terms))
+    for k in range(terms):
         to_powers[: k + 1, k] = chebyshev.cheb2poly(np.eye(k + 1)[k])
     # A break belongs to the segment that has a node on it, as in `Grid.segment_at`.
     times, is_forward = phase.times(edges), phase.duration > 0
     nudge = np.maximum(ON_A_BREAK * abs(phase.duration), 2 * np.spacing(np.abs(times)))
-    times = times + (nudge if grid.flipped == is_forward else -nudge)
+    times = times + (nudge if phase.grid.flipped == is_forward else -nudge)
     pieces = Pieces(
         times[:-1] if is_forward else times[1:],
-        phase.times(middles),
-        halves * phase.duration,
-        to_powers @ series,
-        *(np.tile(bound, (len(middles), 1)) for bound in bounds),
+        phase.times((edges[1:] + edges[:-1]) / 2),
+        np.diff(edges) / 2 * (phase.duration or 1.0),
+        to_powers @ series.coefficients,
+        *(np.tile(bound, (len(edges) - 1, 1)) for bound in bounds),
     )
     return pieces if is_forward else pieces.rows(slice(None, None, -1))
 
