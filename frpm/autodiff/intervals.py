@@ -26,7 +26,7 @@ import numpy as np
 
 from frpm.autodiff.differentiate import CACHED_MODELS
 from frpm.autodiff.graph import Graph, Operation, Program, evaluate_step
-from frpm.autodiff.rules import RULES
+from frpm.autodiff.rules import RULES, SWITCHING
 
 MAX_SWEEP = 2.0  # over this range of its operand, a cubic follows exp or sin to about 1%
 SATURATION = 40.0  # beyond ±this, exp is lost in rounding beside 1, or 1 is beside it
@@ -251,15 +251,19 @@ def _with_equations(graph: Graph, nodes: list[int]) -> list[int]:
 
 
 class AbruptSteps:
-    """The steps of a program that can be abrupt, with only as much of it as their operands need."""
+    """The steps of a program that can be abrupt, with only as much of it as their operands need.
 
-    def __init__(self, program: Program) -> None:
+    Without `branches`, comparisons and roundings are left out, for a caller that locates those.
+    """
+
+    def __init__(self, program: Program, branches: bool = True) -> None:
         graph = Graph()
         steps = (graph.steps[node] for node in _with_equations(graph, graph.load(program.steps)))
         watched = [
             step
             for step in steps
             if step.name in _IS_ABRUPT
+            and (branches or step.name not in SWITCHING)
             # A quotient is abrupt by its divisor alone.
             and any(graph.reach[k] for k in step.operands[step.name == "divide" :])
         ]

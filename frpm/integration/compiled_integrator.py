@@ -17,6 +17,7 @@ from frpm.integration.ode import (
     BLOWN_UP,
     Guard,
     IntegrationFailure,
+    NotFinite,
     ODESolution,
     ODESystem,
     OutOfSteps,
@@ -161,7 +162,10 @@ def integrate(
             raise OutOfSteps(float(time), reason)
     if status not in (stepper.DONE, stepper.ENDED):
         sizes = np.maximum(np.abs(initial.ravel()), tolerances / max(rtol, TINY))
-        raise _failure(system, status, float(time), component, work[0], sizes, max_steps)
+        failure = _failure(system, status, float(time), component, work[0], sizes, max_steps)
+        if isinstance(failure, NotFinite):
+            failure.point = points[component // size]
+        raise failure
     modes = crossed = None
     if guard:
         modes, crossed = step_modes[:taken, :count], step_modes[: taken + 1, count:-1] != 0
@@ -246,7 +250,7 @@ def _failure(
     has_roots = system.program is not None and "root" in system.program.names
     hint = " (the model calls find_root, which gives NaN where it finds no root)" * has_roots
     if status == stepper.NOT_FINITE:
-        return IntegrationFailure(time, f"the rate of {label} is not finite{hint}", state=k)
+        return NotFinite(time, f"the rate of {label} is not finite{hint}", state=k)
     if status == stepper.STEP_LIMIT:
         return OutOfSteps(
             time,

@@ -66,7 +66,12 @@ class HeldBranches:
 
 @lru_cache(maxsize=CACHED_MODELS)
 def held_branches(
-    program: Program, width: int, perturbed: int, corners: bool = False, terminal: bool = False
+    program: Program,
+    width: int,
+    perturbed: int,
+    corners: bool = False,
+    terminal: bool = False,
+    exempt: tuple[int, ...] = (),
 ) -> HeldBranches | None:
     """Hold the branches of dy/dτ = F(y, τ, q) that need it. It returns None if none does.
 
@@ -76,6 +81,7 @@ def held_branches(
         perturbed: Bit k is set if derivatives are taken through variable k.
         corners: Whether to hold the surfaces at which only a derivative of F jumps, too.
         terminal: Whether the program has one more result, at whose zero the integration ends.
+        exempt: The steps whose surfaces are held only if another surface reads them.
     """
     if not terminal and SWITCHING.isdisjoint(program.names):
         return None
@@ -83,6 +89,7 @@ def held_branches(
     nodes = graph.load(program.steps)
     results = [nodes[k] for k in program.levels[0]]
     ending = [("compare", results.pop(), graph.zero)] if terminal else []
+    unneeded = {_surface_of(graph.steps[nodes[k]]) for k in exempt}
     nodes, size = sorted(set(nodes)), len(results)
 
     along_path = (2 << size) - 1  # the bits of y and τ
@@ -93,6 +100,7 @@ def held_branches(
     read = _surfaces_read(graph, nodes, bits, only_jumps=False)
     notable = read if corners else _surfaces_read(graph, nodes, bits, only_jumps=True)
     in_rates = reduce(or_, (notable[node] for node in results), 0)
+    in_rates &= ~sum(bits.get(surface, 0) for surface in unneeded)
     needed = sum(bit for s, bit in bits.items() if bit & in_rates and _reach(graph, s) & perturbed)
     # A switching function must be smooth itself, so the surfaces that it reads are held as well.
     for _, a, b in [surface for surface, bit in bits.items() if bit & needed] + ending:

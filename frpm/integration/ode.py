@@ -40,6 +40,12 @@ class OutOfSteps(IntegrationFailure):
     """The integration reached its limit on the number of steps."""
 
 
+class NotFinite(IntegrationFailure):
+    """A rate has no value just ahead, at `point`: the [y, t, q] of the last stage tried."""
+
+    point: np.ndarray
+
+
 class Sliding(IntegrationFailure):
     """The rates on both sides of a switching surface point toward it, so neither branch holds."""
 
@@ -73,10 +79,7 @@ def compiled_system(
 ) -> ODESystem:
     """Compile a program whose variables are [y, t, q] and whose results are the rates of y."""
     size, values = len(program.levels[0]), np.array(constants, dtype=float)
-    needed: dict[str, int] = {}  # how many inputs of each kind the program reads
-    for step in program.steps[: program.ends[0]]:
-        if step.name in ("variable", "constant", "weight"):
-            needed[step.name] = max(needed.get(step.name, 0), step.data + 1)
+    needed = _inputs(program)
     if "weight" in needed or needed.get("constant", 0) > len(values):
         raise ValueError("the program reads weights, or more constants than were given")
     labels = [f"component {k}" for k in range(size)] if labels is None else labels
@@ -85,6 +88,16 @@ def compiled_system(
     code, address = _compile(program)
     width = max(size + 1, needed.get("variable", 0))
     return ODESystem(labels, width, address, values, code=code, program=program)
+
+
+@lru_cache(maxsize=CACHED_MODELS)
+def _inputs(program: Program) -> dict[str, int]:
+    """How many inputs of each kind the program reads."""
+    needed: dict[str, int] = {}
+    for step in program.steps[: program.ends[0]]:
+        if step.name in ("variable", "constant", "weight"):
+            needed[step.name] = max(needed.get(step.name, 0), step.data + 1)
+    return needed
 
 
 def python_system(function: Batch, labels: Sequence[str]) -> ODESystem:
@@ -155,7 +168,8 @@ class ODESolution:
             return np.broadcast_to(self.final, t.shape + self.final.shape).copy()
         direction = np.sign(self.steps[-1] - self.steps[0])
         step = np.searchsorted(direction * self.steps[1:-1], direction * t)
-        return self.within(step, (t - self.steps[step]) / np.diff(self.steps)[step])
+        start = self.steps[step]
+        return self.within(step, (t - start) / (self.steps[step + 1] - start))
 
     def within(self, steps: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """The states at the fractions θ, from 0 to 1, of the steps with these numbers."""

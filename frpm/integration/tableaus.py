@@ -39,8 +39,9 @@ class Tableau:
 
 def dense_basis(theta: np.ndarray, count: int) -> np.ndarray:
     """The first `count` functions φ at the fractions θ of a step, along a new last axis."""
-    factors = [1 - theta if k % 2 else theta for k in range(count)]
-    return np.cumprod(np.stack(factors, axis=-1), axis=-1)
+    factors = np.empty((*np.shape(theta), count))
+    factors[..., 0::2], factors[..., 1::2] = theta[..., None], 1 - theta[..., None]
+    return factors.cumprod(axis=-1)
 
 
 def _coupling(a: np.ndarray, b: np.ndarray, total: int) -> np.ndarray:

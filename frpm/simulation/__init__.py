@@ -1,8 +1,12 @@
-"""Simulation: propagate given controls or a feedback law through the user's own functions.
+"""Simulation: propagate given controls or a feedback law through a problem's dynamics.
 
-`run.py` takes the phases in order. For each, `controls.py` gives u(t, x), `endings.py` says when it
-ends, `propagation.py` integrates it, and `fitting.py` puts the result on Radau segments.
+`simulator.py` takes the phases in order. For each, `controls.py` gives the command c(t, x),
+`endings.py` says when it ends, `closed_loop.py` joins those to the dynamics, and `propagation.py`
+integrates them. The flight then becomes one of two results:
+
+    result.py    The solution of `frpm.simulate`, on the Radau segments that `fitting.py` finds
+    digest.py    A case of a Monte Carlo run: its extremes, broken limits and coarse trajectory
 
 `stops.py` finds the pulses that a step could pass over, and `path_limits.py` the limits that a
-propagation violates. Correction uses both too. `programs.py` traces what is to be searched.
+propagation violates. Correction uses both too.
 """

@@ -1,20 +1,22 @@
 """The control law u(t, x) of a simulation, from every form in which a user may give it."""
 
 import inspect
-import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frpm.arguments import as_floats
+from frpm.arguments import ModelValue, as_floats
 from frpm.errors import ProblemError, unknown_name
+from frpm.guidance.law import PhaseLaw
 from frpm.model import returns
 from frpm.model.fields import Fields, Shape
-from frpm.model.guesses import Span, read_curve
+from frpm.model.guesses import Line, read_curve
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
-from frpm.solution.trajectory import PhaseTrajectory
+from frpm.tables.lookup import TableEntries, choose
 
 UserLaw = Callable[..., object]  # f(t), f(t, x) or f(t, x, p)
 # One control: a constant, (first, last), (times, values) or a function.
@@ -22,7 +24,30 @@ ControlInput = ArrayLike | tuple[ArrayLike, ArrayLike] | UserLaw | None
 # Several: a dict by name, or one function that returns them all.
 Commands = Mapping[str, ControlInput] | UserLaw
 
-_Law = Callable[[float, Fields], object]  # of t and x
+
+class Timing(NamedTuple):
+    """When one flight is expected to start and end. While a law is traced, these are variables."""
+
+    start: ModelValue  # of the phase
+    end: ModelValue
+    first: ModelValue  # of all phases together
+    last: ModelValue
+
+
+class _Arguments(NamedTuple):
+    t: ModelValue
+    x: Fields
+    p: Fields
+    timing: Timing
+    functions: Sequence[UserLaw]  # the user's, or the copies of them that tracing makes
+
+
+class _Source(NamedTuple):
+    """What gives one control, or several."""
+
+    value: Callable[[_Arguments], object]
+    # The times at which it is known to have a kink or a jump.
+    knots: Callable[[Timing], ArrayLike] = lambda timing: ()
 
 
 def commands_by_phase(model: Model, controls: object) -> list[tuple[Commands, Commands]]:
@@ -53,122 +78,157 @@ def commands_by_phase(model: Model, controls: object) -> list[tuple[Commands, Co
 
 
 class ControlLaw:
-    """One phase's controls as a function of time and state. Calling it saturates them.
+    """One phase's controls, before they saturate, as a traceable function of time and state.
 
     A control takes its own law if it has one, or else its entry from the function that gives
     several controls together, or else its declared guess.
 
     Attributes:
-        knots: The times at which the controls are known to have a kink or a jump.
-        lower, upper: The bounds at which they saturate.
-        functions: Each of the user's functions that it calls, with its number of arguments.
+        functions: Each of the user's functions that it may call, with its number of arguments.
     """
 
-    def __init__(self, model: Model, phase: PhaseModel, span: Span, free: np.ndarray) -> None:
-        self._phase, self._span, self._p = phase, span, model.parameters.fields(free)
-        self._known_names = _control_names(model)
-        self._own_laws: dict[str, _Law] = {}
-        self._joint_law: _Law | None = None
-        self.knots: list[float] = []
+    def __init__(self, model: Model, phase: PhaseModel) -> None:
+        self._phase, self._known_names = phase, _control_names(model)
+        self._is_backward = model.timeline.directions[phase.number] < 0
         self.functions: list[tuple[UserLaw, int]] = []
-        bounds = [phase.numeric.variables[n].limits.numbers(free) for n in phase.controls.shapes]
-        self.lower = np.hstack([[], *(lower for lower, _ in bounds)])
-        self.upper = np.hstack([[], *(upper for _, upper in bounds)])
+        self._own: dict[str, _Source] = {}
+        self._joint: _Source | None = None
+        self._guesses = {name: self._from_guess(name) for name in phase.controls.shapes}
 
-    def apply(self, given: Commands, span: Span) -> None:
-        """Use these commands, in place of earlier ones. A (first, last) ramps over `span`."""
+    def apply(self, given: Commands, over_all_phases: bool) -> None:
+        """Use these commands, in place of earlier ones. A (first, last) may span all phases."""
         if callable(given):
-            self._own_laws, self._joint_law = {}, self._from_function(given, "controls")
+            self._own, self._joint = {}, self._from_function(given, "controls")
             return
         for name, shape in self._phase.controls.shapes.items():
             if given.get(name) is not None:
-                self._own_laws[name] = self._from_input(name, given[name], shape, span)
+                self._own[name] = self._from_input(name, given[name], shape, over_all_phases)
 
-    def follow(self, solved: PhaseTrajectory) -> None:
-        """Use a solution's controls, by the time since the phase began. They hold past its end."""
-        start, duration = self._span[0], solved.duration or math.inf
-        self.knots += (start + solved.grid.breaks * solved.duration).tolist()
-        shared = [
-            name
-            for name, shape in self._phase.controls.shapes.items()
-            if name in solved.control and solved.layout.shapes[name] == shape
-        ]
+    def follow(self, law: PhaseLaw, by_the_clock: bool) -> None:
+        """Use a solution's controls or a feedback law: by the clock, or from the phase's start."""
+        shapes = self._phase.controls.shapes
+        shared = [name for name, shape in law.controls.shapes.items() if shapes.get(name) == shape]
 
-        def law(t: float, x: Fields) -> dict[str, np.ndarray]:
-            values = solved.at_instant(min(max((t - start) / duration, 0.0), 1.0))
-            return {name: values[solved.layout.slices[name]] for name in shared}
+        def delay(timing: Timing) -> ModelValue:
+            return 0.0 if by_the_clock else timing.start - law.nominal.span[0]
 
-        self._joint_law = law
+        def value(at: _Arguments) -> dict[str, np.ndarray]:
+            controls = law(at.t - delay(at.timing), at.x) if shared else np.empty(0)
+            return {name: controls[law.controls.slices[name]] for name in shared}
 
-    def __call__(self, t: float, x: Fields) -> np.ndarray:
-        return np.minimum(np.maximum(self.commanded(t, x), self.lower), self.upper)
+        self._joint = _Source(value, lambda timing: law.knots + delay(timing) if shared else ())
 
-    def commanded(self, t: float, x: Fields) -> np.ndarray:
-        """The controls before saturation, as one flat vector."""
-        layout, place = self._phase.controls, self._phase.numeric.place
-        if not layout.size:
-            return np.empty(0)
-        joint, values = self._joint_values(t, x), np.empty(layout.size)
+    def knots(self, timing: Timing) -> np.ndarray:
+        """The times at which the controls may have a kink or a jump."""
+        sources = [*(self._guesses | self._own).values(), *filter(None, [self._joint])]
+        return np.concatenate([[], *(source.knots(timing) for source in sources)])
+
+    def __call__(
+        self,
+        t: ModelValue,
+        x: Fields,
+        p: Fields,
+        timing: Timing,
+        functions: Sequence[UserLaw] | None = None,
+    ) -> list[ModelValue]:
+        """The controls as one flat list. `functions` stand in for the user's own."""
+        layout, place, values = self._phase.controls, self._phase.numeric.place, []
+        at = _Arguments(t, x, p, timing, functions or [function for function, _ in self.functions])
+        joint = self._joint_values(at) if layout.size else {}
         for name, part in layout.slices.items():
-            if name not in self._own_laws and name not in joint:
-                self._own_laws[name] = self._from_guess(name)
-            value = self._own_laws[name](t, x) if name in self._own_laws else joint[name]
-            numbers = returns.flatten(value, f"control {name!r}{place}")
-            if len(numbers) not in (1, part.stop - part.start):
+            if name in self._own or name not in joint:
+                value = self._own.get(name, self._guesses[name]).value(at)
+            else:
+                value = joint[name]
+            numbers, count = (
+                returns.flatten(value, f"control {name!r}{place}"),
+                part.stop - part.start,
+            )
+            if len(numbers) not in (1, count):
+                when = f" at t = {t:g}" if isinstance(t, float) else ""
                 raise ProblemError(
-                    f"control {name!r}{place} is given {len(numbers)} values at t = {t:g}, "
-                    f"and needs {part.stop - part.start}"
+                    f"control {name!r}{place} is given {len(numbers)} values{when}, "
+                    f"and needs {count}"
                 )
-            values[part] = numbers
+            values += numbers * (count // len(numbers))
         return values
 
-    def _joint_values(self, t: float, x: Fields) -> Mapping[str, object]:
+    def _joint_values(self, at: _Arguments) -> Mapping[str, object]:
         """What the function for several controls gives, by name."""
-        if self._joint_law is None:
+        if self._joint is None:
             return {}
-        result, layout = self._joint_law(t, x), self._phase.controls
+        result, layout = self._joint.value(at), self._phase.controls
         if isinstance(result, Mapping):
             _check_names(result, self._known_names, "what controls returned")
             return result
-        label = f"controls{self._phase.numeric.place}"
-        return layout.split(np.array(returns.by_name(result, label, layout)))
+        numbers = returns.by_name(result, f"controls{self._phase.numeric.place}", layout)
+        return {name: numbers[part] for name, part in layout.slices.items()}
 
-    def _from_guess(self, name: str) -> _Law:
+    def _from_guess(self, name: str) -> _Source:
         """The declared guess of a control. A ramp is stretched over the simulated span."""
         numeric = self._phase.numeric
         guess, shape = numeric.declared.controls[name].guess, numeric.layout.shapes[name]
         if callable(guess):
-            return lambda t, x: guess(t)
+            return self._call(guess, 1)
         if guess is None:
-            ends = numeric.variables[name].guess(np.array(numeric.span))
-            return self._from_input(name, tuple(ends.reshape(2, *shape)), shape, self._span)
-        return self._from_input(name, guess, shape, self._span)
+            guess = tuple(numeric.variables[name].guess(np.array(numeric.span)).reshape(2, *shape))
+        return self._from_input(name, guess, shape, over_all_phases=False)
 
-    def _from_input(self, name: str, value: object, shape: Shape, span: Span) -> _Law:
-        """The law of one control from a `ControlInput`. This also notes its knots."""
+    def _from_input(self, name: str, value: object, shape: Shape, over_all_phases: bool) -> _Source:
+        """The source of one control from a `ControlInput`."""
         label = f"control {name!r}{self._phase.numeric.place}"
         if callable(value):
             return self._from_function(value, label)
-        if (times := _table_times(value, shape, label)) is not None:
+        if (table := _as_table(value, shape, label)) is not None:
             # A table is read over its own times, which need not overlap the phase's.
+            times, values = table
             ends = times[0], times[-1]
-            is_backward = self._span[1] < self._span[0]
-            table = read_curve(value, shape, ends if is_backward else (min(ends), max(ends)), label)
-            self.knots += times.tolist()
-            return lambda t, x: table(np.array([t]))
-        ramp, (low, high) = read_curve(value, shape, span, label), sorted(span)
-        self.knots += span
-        return lambda t, x: ramp(np.array([min(max(t, low), high)]))
+            read_curve(value, shape, ends if self._is_backward else (min(ends), max(ends)), label)
+            order = slice(None, None, -1 if ends[1] < ends[0] else 1)
+            return _Source(_straight_lines(times[order], values[order]), lambda timing: times)
+        line = read_curve(value, shape, (0.0, 1.0), label)
+        assert isinstance(line, Line)
+        if (line.first == line.last).all():
+            return _Source(lambda at: line.first)
+        span = slice(2, 4) if over_all_phases else slice(0, 2)
+        return _Source(partial(_ramp, line, span), lambda timing: timing[span])
 
-    def _from_function(self, function: UserLaw, label: str) -> _Law:
+    def _from_function(self, function: UserLaw, label: str) -> _Source:
         count = _required_arguments(function)
         if count not in (1, 2, 3):
             raise ProblemError(
                 f"the function for {label} takes {inspect.signature(function)}; it must take "
                 "(t), (t, x) or (t, x, p)"
             )
+        return self._call(function, count)
+
+    def _call(self, function: UserLaw, count: int) -> _Source:
+        number = len(self.functions)
         self.functions.append((function, count))
-        return lambda t, x: function(*(np.float64(t), x, self._p)[:count])
+        return _Source(lambda at: at.functions[number](*at[:count]))
+
+
+def _ramp(line: Line, span: slice, at: _Arguments) -> list[ModelValue]:
+    """From the first value to the last over a span of the timing, and constant outside that."""
+    start, end = at.timing[span]
+    share = (at.t - start) / choose(end == start, np.inf, end - start)
+    share = choose(share < 0, 0.0, choose(share > 1, 1.0, share))
+    return [first + share * (last - first) for first, last in zip(line.first, line.last)]
+
+
+def _straight_lines(times: np.ndarray, values: np.ndarray) -> Callable[[_Arguments], object]:
+    """Interpolation between rising times, with a step where one repeats, and constant outside."""
+    columns, gaps = values.reshape(len(times), -1), np.diff(times)[:, None]
+    slopes = np.pad(np.diff(columns, axis=0) / np.where(gaps > 0, gaps, np.inf), [(1, 1), (0, 0)])
+    knots, starts = TableEntries(times), TableEntries(np.r_[times[0], times])
+    levels = np.vstack([columns[0], columns])
+    lines = [(TableEntries(level), TableEntries(slope)) for level, slope in zip(levels.T, slopes.T)]
+
+    def value(at: _Arguments) -> list[ModelValue]:
+        k = knots.count_up_to(at.t)
+        return [level[k] + slope[k] * (at.t - starts[k]) for level, slope in lines]
+
+    return value
 
 
 def _control_names(model: Model) -> Collection[str]:
@@ -192,10 +252,10 @@ def _required_arguments(function: UserLaw) -> int:
     return required or min(len(positional), 1)
 
 
-def _table_times(value: object, shape: Shape, label: str) -> np.ndarray | None:
-    """The times of a (times, values), or None if the value has another form."""
+def _as_table(value: object, shape: Shape, label: str) -> tuple[np.ndarray, np.ndarray] | None:
+    """The arrays of a (times, values), or None if the value has another form."""
     if not isinstance(value, tuple) or len(value) != 2:
         return None
     times, values = (as_floats(part, label) for part in value)
     is_table = values.ndim > len(shape) or times.shape == values.shape != shape
-    return times if is_table and times.ndim == 1 and times.size else None
+    return (times, values) if is_table and times.ndim == 1 and times.size else None

@@ -73,7 +73,7 @@ def read_endings(model: Model, guess: Guess, until: object, horizon: object) -> 
     endings = []
     for phase, end, wait in zip(model.phases, untils, by_phase(horizon, "horizon", names)):
         place, k = phase.numeric.place, phase.number
-        event = _checked_event(end, place) if callable(end) else None
+        event = end if callable(end) else None
         time = None if event or end is None else float(read_numbers(end, 1, f"until{place}")[0])
         wait = None if wait is None else float(read_numbers(wait, 1, f"horizon{place}")[0])
         if wait is not None and wait <= 0:
@@ -95,18 +95,17 @@ def read_endings(model: Model, guess: Guess, until: object, horizon: object) -> 
     return endings
 
 
-def _checked_event(event: Event, place: str) -> Event:
+def check_event(event: Event, place: str) -> None:
     try:
         signature = inspect.signature(event)
     except (TypeError, ValueError):  # a built-in with no signature
-        return event
+        return
     try:
         signature.bind("t", "x", "u", "p")
     except TypeError:
         raise ProblemError(
             f"the event{place} takes {signature}, but is called with (t, x, u, p)"
         ) from None
-    return event
 
 
 class EventMonitor:

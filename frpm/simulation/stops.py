@@ -29,16 +29,24 @@ NO_STOPS = np.empty(0)
 
 
 def feature_places(
-    program: Program, constants: np.ndarray, points_at: Along, edges: np.ndarray
+    program: Program,
+    constants: np.ndarray,
+    points_at: Along,
+    edges: np.ndarray,
+    branches: bool = True,
 ) -> np.ndarray:
     """The places between these edges that bound the program's narrow features.
 
-    Each change of branch is among them to the last bit, and so is a place between each two.
+    With `branches`, each change of branch is among them to the last bit, and so is a place between
+    each two.
     """
     batches = (edges[k : k + GAPS_AT_ONCE + 1] for k in range(0, len(edges) - 1, GAPS_AT_ONCE))
-    found = [program_features(program, constants, points_at, batch) for batch in batches]
+    found = [
+        program_features(program, constants, points_at, batch, branches=branches)
+        for batch in batches
+    ]
     places = np.concatenate([features.edges for features in found])
-    if any(len(features.switches) for features in found):
+    if branches and any(len(features.switches) for features in found):
         branch = interpreted(_conditions(program), constants)
         changes = branch_changes(lambda tau: np.nan_to_num(branch(points_at(tau))), places)
         places = np.concatenate([places, changes, (changes[1:] + changes[:-1]) / 2])

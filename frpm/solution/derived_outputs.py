@@ -9,6 +9,7 @@ Radau weights w_k of the nodes on 0 <= tau <= 1, running cost L, dynamics f and 
 where s is -1 if the objective is maximized, and 1 otherwise.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,8 +38,13 @@ class DerivedOutputs:
     final_state: Arrays  # after any jump that follows the last phase
 
 
-def derived_outputs(model: Model, trajectory: Trajectory) -> DerivedOutputs:
-    """Evaluate the model at the trajectory's points and at the ends of its phases."""
+def derived_outputs(
+    model: Model, trajectory: Trajectory, known: Sequence[Arrays] | None = None
+) -> DerivedOutputs:
+    """Evaluate the model at the trajectory's points and at the ends of its phases.
+
+    `known` has each phase's integrals by name, if they are known better than by quadrature.
+    """
     ends = model.ends
     values = [phase.values for phase in trajectory.phases]
     at_ends = EndsLayout.pack(values, trajectory.instants, trajectory.free_parameters(model))[None]
@@ -52,7 +58,9 @@ def derived_outputs(model: Model, trajectory: Trajectory) -> DerivedOutputs:
         at_points = phase.observe(points)
         for name in phase.integrands:
             integral = solved.duration * (quadrature(grid) @ at_points[name][grid.nodes])
-            integrals[name, phase.number] = integral
+            integrals[name, phase.number] = integral = (
+                known[phase.number][name] if known else integral
+            )
             integrals[name, None] = integrals.get((name, None), 0.0) + integral
         evaluated.append(at_points)
         hamiltonians.append(_hamiltonian(model, phase.number, trajectory, points))

@@ -70,9 +70,13 @@ def program_features(
     edges: np.ndarray,
     phase: PhaseModel | None = None,
     samples: np.ndarray | None = None,
+    branches: bool = True,
 ) -> Features:
-    """The same for any program. Only with a `phase` are the variables held within its bounds."""
-    steps = abrupt_steps(program)
+    """The same for any program. Only with a `phase` are the variables held within its bounds.
+
+    Without `branches`, a change of branch is no feature.
+    """
+    steps = abrupt_steps(program, branches)
     if not steps.names:
         return NO_FEATURES
     parts = np.column_stack([edges[:-1], edges[1:]])

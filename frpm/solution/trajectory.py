@@ -21,7 +21,7 @@ from frpm.forks import cached_property
 from frpm.model.fields import Layout
 from frpm.model.guesses import Span
 from frpm.model.model import Model, as_points
-from frpm.solution.grid import GAUSS_OFFSETS, ON_A_BREAK, Grid, gauss_points, lagrange_basis
+from frpm.solution.grid import GAUSS_OFFSETS, ON_A_BREAK, Grid, gauss_points
 
 Arrays = Mapping[str, np.ndarray]
 # A value in a result: a float for a scalar, and an array for a vector or for many times. Which it
@@ -123,20 +123,6 @@ class PhaseTrajectory:
     @cached_property
     def _between_nodes(self) -> np.ndarray:
         return self.at(self.grid.between(GAUSS_OFFSETS))
-
-    def at_instant(self, tau: float) -> np.ndarray:
-        """One row of `at`, much faster. Unlike `at`, it does not round tau to a nearby break."""
-        grid = self.grid
-        segment = int(grid.breaks[1:-1].searchsorted(tau, "left" if grid.flipped else "right"))
-
-        def polynomial(points: slice, weights: np.ndarray) -> np.ndarray:
-            gaps = tau - grid.fractions[points]
-            return lagrange_basis(gaps, weights[segment, : len(gaps)]) @ self.values[points]
-
-        as_control = polynomial(grid.points_of(segment, nodes_only=True), grid.node_support[1])
-        as_control = np.minimum(np.maximum(as_control, self.bounds[0]), self.bounds[1])
-        as_state = polynomial(grid.points_of(segment), grid.point_support[1])
-        return np.where(self.continuous, as_state, as_control)
 
     def interpolate_output(self, stored: np.ndarray, tau: np.ndarray) -> np.ndarray:
         """Interpolate a function of the variables that is known only at the points.
