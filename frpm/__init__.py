@@ -1,7 +1,8 @@
 """Trajectory optimization by the flipped Radau pseudospectral method.
 
 Declare a `Problem` from `State`s, `Control`s and plain NumPy functions, and `solve` it. `simulate`
-propagates given controls, `correct` solves boundary value problems, and `sweep` solves many cases.
+propagates given controls, `correct` solves boundary value problems, `sweep` solves many cases, and
+`monte_carlo` flies many.
 
 Example:
     >>> import frpm

@@ -57,9 +57,11 @@ from .solution.verification import Verification as Verification
 from .strategy.options import Progress as Progress
 from .sweeps.database import Database as Database
 from .sweeps.database import load as load
+from .sweeps.ellipse import Ellipse as Ellipse
+from .sweeps.monte_carlo import monte_carlo as monte_carlo
 from .sweeps.plans import Normal as Normal
 from .sweeps.plans import Uniform as Uniform
-from .sweeps.run import sweep as sweep
+from .sweeps.sweep import sweep as sweep
 from .tables.atmosphere import standard_atmosphere as standard_atmosphere
 from .tables.table import Table as Table
 

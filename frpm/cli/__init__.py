@@ -1,9 +1,10 @@
 """The `frpm` command.
 
-`app` lists the commands, which are in `solve`, `sweep`, `correct` (with `follow`), `check`, `saved`
-(`show`, `plot`, `export` and `report`) and `list_and_new`. They share these modules:
+`app` lists the commands, which are in `solve`, `sweep`, `monte_carlo`, `correct` (with `follow`),
+`check`, `saved` (`show`, `plot`, `export` and `report`) and `list_and_new`. They share these:
 
 - Input: `flags` reads the flags' values, and `sources` finds the problem and the guess.
+- Many cases: `cases` reads their plan, and shows their progress.
 - Output: `summaries` prints a result, as a `page` or as JSON, and `outputs` writes files.
 - The process: `errors` words exceptions and warnings, `streams` keeps stdout for the result, and
   `interrupts` handles Ctrl-C.

@@ -25,6 +25,7 @@ COMMANDS = {
     "export": "saved.export",
     "report": "saved.report",
     "sweep": "sweep.sweep",
+    "monte-carlo": "monte_carlo.monte_carlo",
 }
 
 

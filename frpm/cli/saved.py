@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from frpm.api.family import Family
+    from frpm.api.feedback import Feedback
     from frpm.sweeps.database import Database
 
 File = Annotated[str, Argument(metavar="FILE", help="A file that --out or save() wrote.")]
@@ -24,7 +25,7 @@ Case = Annotated[
 ]
 
 
-def _open(file: str, case: int | None) -> "Solution | Family | Database":
+def _open(file: str, case: int | None) -> "Solution | Family | Feedback | Database":
     """What the file holds; with `case`, that solution of a database."""
     try:
         saved = frpm.load(file)
@@ -64,6 +65,8 @@ def show(file: File, case: Case = None, json: flags.Json = False) -> None:
     saved = _open(file, case)
     if isinstance(saved, frpm.Database):
         (summaries.print_database_json if json else summaries.print_database)(saved)
+    elif isinstance(saved, frpm.Feedback):
+        summaries.print_feedback(_name(Solution.of(saved.nominal), file), saved, json)
     elif not isinstance(saved, Solution):
         name = _name(saved[0].trajectory if saved else None, file)
         (summaries.print_family_json if json else summaries.print_family)(name, saved)
@@ -88,6 +91,16 @@ def plot(
     x: Annotated[
         str | None, Option("--x", metavar="NAME", help="What to plot against.  [default: t]")
     ] = None,
+    y: Annotated[
+        str | None,
+        Option("--y", metavar="NAME", help="Of a database, draw contours over --x and this."),
+    ] = None,
+    ellipse: Annotated[
+        bool, Option("--ellipse", help="Of a database, two columns' scatter and its 3σ ellipse.")
+    ] = False,
+    envelope: Annotated[
+        bool, Option("--envelope", help="Of a database, the band that holds every trajectory.")
+    ] = False,
     out: Annotated[
         str | None,
         Option(metavar="FILE", help="Save as .png, .pdf, .svg or the like, and open no window."),
@@ -101,6 +114,18 @@ def plot(
     from frpm.plots import figures
 
     saved, names = _open(file, case), names or []
+    if isinstance(saved, frpm.Feedback):
+        saved = Solution.of(saved.nominal)
+    if (kinds := (y is not None) + ellipse + envelope) > isinstance(saved, frpm.Database):
+        raise CommandError(
+            "give one of --y, --ellipse and --envelope"
+            if kinds > 1
+            else "--y, --ellipse and --envelope are for a whole database"
+        )
+    if ellipse and (len(names) != 2 or x):
+        raise CommandError(
+            "--ellipse needs the names of two columns, as lon.final lat.final, and no --x"
+        )
     if out is None and not figures.has_screen():
         raise CommandError("there is no screen to show the plot on; save it with --out FILE.png")
     path = None if out is None else _output_path(out, file)
@@ -109,10 +134,16 @@ def plot(
     with running_users_code():  # which shows a warning, as of a letter missing from a font, once
         if isinstance(saved, Solution):
             figure = saved.plot(*names, x=x or "t", show=path is None)
-        elif isinstance(saved, frpm.Database):
-            figure = _plot_database(saved, names, x, show=path is None)
-        else:
+        elif not isinstance(saved, frpm.Database):
             figure = _plot_family(saved, names, x, show=path is None)
+        elif ellipse:
+            figure = saved.plot_ellipse(*names, show=path is None)
+        elif envelope:
+            figure = saved.plot_envelope(*names, x=x or "t", show=path is None)
+        elif y is not None:
+            figure = saved.plot(*names, x=x, y=y, contours=True, show=path is None)
+        else:
+            figure = _plot_database(saved, names, x, show=path is None)
         if path is not None:
             outputs.save_figure(figure, path)
     if path is not None:
@@ -168,6 +199,10 @@ def export(
         content = formats.solution_bytes(saved, kind, sampling)
         verdict, grade = _checked(saved, file).verdict
         warning = verdict if grade in ("doubtful", "bad") else ""
+    elif isinstance(saved, frpm.Feedback):
+        if degrees:
+            raise CommandError("a table of gains stays in the model's units; leave out --degrees")
+        content, warning = formats.FORMATS[kind].feedback(saved, sampling), ""
     elif isinstance(saved, frpm.Database):
         from frpm.sweeps.database import table_bytes
 
@@ -198,6 +233,8 @@ def report(
     """
     source = Path(file).expanduser()
     solution = _open(file, case)
+    if isinstance(solution, frpm.Feedback):
+        solution = Solution.of(solution.nominal)
     if not isinstance(solution, Solution):
         advice = "; pick it with --case N" if isinstance(solution, frpm.Database) else ""
         raise CommandError(f"{file} holds many cases, and a report is of one solution{advice}")

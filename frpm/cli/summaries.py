@@ -22,12 +22,15 @@ from frpm.solution.wording import Row, quantity
 
 if TYPE_CHECKING:
     from frpm.api.family import Family
+    from frpm.api.feedback import Feedback
     from frpm.api.solution import Correction, Solution
     from frpm.sweeps.database import Database
 
 CORRECTION_DIGITS = 12  # of a correction's unknowns and measures
 FAMILY_DIGITS = 9  # of the same in a family's table
 RANGE_DIGITS = 7  # of the range of a database's column
+FLOWN_DIGITS = 5  # of the same in a Monte Carlo run, whose table is wider
+PERCENTILES = 1, 50, 99  # of each column of a Monte Carlo run
 MAX_RESULTS_SHOWN = 12  # of a database's result columns
 MAX_STATUSES_SHOWN = 5  # of a database's cases that are not verified
 _GRADE_COLORS = {"good": "green", "open": "green", "doubtful": "yellow", "bad": "red"}
@@ -264,18 +267,50 @@ def _unknown_names(family: "Family") -> list[str]:
     return list(family[0].names) if family else []
 
 
+def print_feedback(name: str, law: "Feedback", as_json: bool) -> None:
+    nominal = law.nominal
+    states, controls = list(nominal.state), list(nominal.control)
+    if as_json:
+        report: JsonObject = {"problem": name, "message": law.message}
+        report |= {"initial_time": nominal.initial_time, "final_time": nominal.final_time}
+        _print_json(report | {"states": states, "controls": controls})
+        return
+    page = Page()
+    page.text(
+        f"{name}: a feedback law from t = {nominal.initial_time:g} to {nominal.final_time:g}",
+        "bold",
+    )
+    page.text(f"It sets {', '.join(controls)} from {', '.join(states)}. {law.message}")
+    page.show()
+
+
 def print_database(database: "Database", remark: str = "") -> None:
-    """Print the counts, the ranges of the columns, and why cases are not verified."""
-    page, counts = Page(), database.counts()
+    """Print the counts, the ranges of the columns, any broken limits, and why cases failed."""
+    page, counts, flown = Page(), database.counts(), database.header.flown
     style = "bold green" if counts.verified == database.planned else "bold yellow"
     page.text(f"{database.name or database.path.name}: {counts}", style)
-    rows = [
-        (name, *(quantity(end, database.unit[name], RANGE_DIGITS) for end in ends))
-        for name, ends in _column_ranges(database).items()
-    ]
-    page.table(rows, "Column", "Least", "Greatest", numeric=range(1, 3))
-    unverified = database[~database["verified"]]
-    page.table(_status_rows(unverified), "Not verified", "Cases", "The first of them")
+    rows = []
+    for name, (least, greatest) in _column_ranges(database).items():
+        between = database.percentile(name, PERCENTILES) if flown else ()
+        rows.append(
+            (
+                name,
+                *(
+                    quantity(v, database.unit[name], FLOWN_DIGITS if flown else RANGE_DIGITS)
+                    for v in (least, *between, greatest)
+                ),
+            )
+        )
+    headings = ["Least", *(f"{q:g}%" for q in PERCENTILES if flown), "Greatest"]
+    page.table(rows, "Column", *headings, numeric=range(1, len(headings) + 1))
+    if flown:
+        page.table(
+            _limit_rows(database), "Limit", "Broken by", "Largest excess", numeric=range(1, 3)
+        )
+    doubtful = database[~database["converged" if flown else "verified"]]
+    page.table(
+        _status_rows(doubtful), "Failed" if flown else "Not verified", "Cases", "The first of them"
+    )
     if remark:
         page.text(remark)
     page.show()
@@ -296,13 +331,27 @@ def print_database_json(database: "Database", **extra_entries: object) -> None:
         "varied": list(database.varied),
         "ranges": {name: {"min": low, "max": high} for name, (low, high) in ranges.items()},
     }
+    if database.header.flown:
+        report["violations"] = dict(database.violations())
+        report["percentiles"] = {
+            name: dict(zip(map(str, PERCENTILES), database.percentile(name, PERCENTILES)))
+            for name in ranges
+        }
     _print_json(report | extra_entries)
+
+
+def _limit_rows(database: "Database") -> Iterator[Row]:
+    """The limits that were broken, the most often first."""
+    broken = [(share, name) for name, share in database.violations().items() if share > 0]
+    for share, name in sorted(broken, reverse=True)[:MAX_RESULTS_SHOWN]:
+        worst = database.percentile(column := f"{name}.excess", 100)
+        yield name, f"{100 * share:.3g}%", quantity(worst, database.unit[column], 3)
 
 
 def _column_ranges(database: "Database") -> dict[str, tuple[float, float]]:
     """The least and greatest value of each varied parameter, and of the first few results."""
-    results = [result.name for result in database.header.results[:MAX_RESULTS_SHOWN]]
-    table = database.table(*database.varied, "objective", *results)
+    results = [result.name for result in database.header.results if result.field != "excess"]
+    table = database.table(*database.varied, "objective", *results[:MAX_RESULTS_SHOWN])
     known = {name: values[~np.isnan(values)] for name, values in table.items()}
     return {name: (float(v.min()), float(v.max())) for name, v in known.items() if len(v)}
 

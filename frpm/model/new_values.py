@@ -121,7 +121,9 @@ def read_initial_state(numeric: NumericProblem, given: Mapping[str, Any]) -> dic
 class ValueChanger:
     """Gives new values to the models of one problem. It knows where each parameter is named."""
 
-    def __init__(self, numeric: NumericProblem) -> None:
+    def __init__(self, numeric: NumericProblem, is_optimized: bool = True) -> None:
+        """Unless the models are optimized, what is known at their ends is not worked out again."""
+        self._is_optimized = is_optimized
         problem, phases = numeric.problem, [phase.declared for phase in numeric.phases]
         declared = [{**phase.states, **phase.controls} for phase in phases]
         variables = [variable for own in declared for variable in own.values()]
@@ -163,7 +165,7 @@ class ValueChanger:
         ends = model.ends.with_numbers(numeric, phases)
         if not self._at_the_ends.isdisjoint(names) or _conditions(numeric) != _conditions(old):
             ends = EndsModel(numeric, phases, ends.traced.replayed(), model.scheme)
-        facts = end_facts(ends, model.sizes)
+        facts = end_facts(ends, model.sizes) if self._is_optimized else model.end_facts
         return Model(numeric, model.scheme, model.sizes, tuple(phases), ends, facts)
 
     def _parameters(

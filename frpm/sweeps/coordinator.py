@@ -8,7 +8,7 @@ import numpy as np
 
 from frpm.errors import ProblemError
 from frpm.sweeps.format import CRASHED, ERROR
-from frpm.sweeps.schedule import MAX_CRASHES, Schedule, Ticket
+from frpm.sweeps.schedule import MAX_CRASHES, SPREAD_CASES, CaseQueue, Schedule, Ticket
 from frpm.sweeps.store import Store
 from frpm.sweeps.worker import Batch, CaseResult, Neighbour
 from frpm.workers.pool import Pool, Reply, WorkerFault, WorkerLost
@@ -16,8 +16,6 @@ from frpm.workers.pool import Pool, Reply, WorkerFault, WorkerLost
 SECONDS_PER_BATCH = 0.2  # a batch is sized to take about this long
 MAX_BATCH_SIZE = 32  # cases
 SECONDS_TO_WAIT_FOR_A_REPLY = 0.1  # and so the longest pause between two calls of `progress`
-# If this many cases from all over the plan raise the same error, so would the rest.
-MAX_IDENTICAL_ERRORS = 12
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ ProgressCallback = Callable[[SweepProgress], object]  # it returns True to stop 
 class Coordinator:
     """Moves cases from the schedule to the workers, and their results to the store."""
 
-    def __init__(self, schedule: Schedule, points: np.ndarray, store: Store) -> None:
+    def __init__(self, schedule: CaseQueue, points: np.ndarray, store: Store) -> None:
         self._schedule, self._points, self._store = schedule, points, store
         self._tickets: dict[Hashable, Ticket] = {}  # by worker
         self._base_mesh_sizes = np.zeros(len(points), dtype=np.int32)
@@ -84,6 +82,8 @@ class Coordinator:
 
     def _batch_of(self, ticket: Ticket) -> Batch:
         schedule, cases = self._schedule, ticket.cases
+        if not isinstance(schedule, Schedule):
+            return Batch(cases, self._points[cases])
         neighbours = [
             Neighbour(
                 case=case,
@@ -94,7 +94,7 @@ class Coordinator:
             )
             for case in (schedule.neighbours(cases) if ticket.rival is None else [ticket.rival])
         ]
-        return Batch(cases, self._points[cases], schedule.positions[cases], neighbours)
+        return Batch(cases, self._points[cases], list(schedule.positions[cases]), neighbours)
 
     def _handle_reply(self, ticket: Ticket, reply: Reply) -> None:
         if isinstance(reply, WorkerFault):
@@ -120,15 +120,17 @@ class Coordinator:
         self._schedule.record(
             result.case, result.converged, result.verified, result.started_from, may_retry
         )
-        if result.cost is not None:
-            self._schedule.record_cost(result.case, result.cost)
-        if result.has_changed_branch:
-            self._schedule.revisit_the_one_before(result.case)
+        if isinstance(self._schedule, Schedule):
+            if result.cost is not None:
+                self._schedule.record_cost(result.case, result.cost)
+            if result.has_changed_branch:
+                self._schedule.revisit_the_one_before(result.case)
         self._base_mesh_sizes[result.case] = result.base_mesh_size
         self._store_or_hold(result)
 
     def _keep_if_better(self, result: CaseResult) -> None:
         """Take the result of a case that was verified already, and was solved again."""
+        assert isinstance(self._schedule, Schedule)
         if result.cost is not None and self._schedule.record_cost(result.case, result.cost):
             self._schedule.revisit_the_one_before(result.case)
             self._base_mesh_sizes[result.case] = result.base_mesh_size
@@ -144,5 +146,5 @@ class Coordinator:
             self._held_errors = None
             for earlier in held:
                 self._store.add(earlier)
-        elif len(held) == min(MAX_IDENTICAL_ERRORS, len(self._points)):
+        elif len(held) == min(SPREAD_CASES, len(self._points)):
             raise ProblemError(f"every case that was tried fails in the same way. {result.message}")

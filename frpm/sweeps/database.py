@@ -5,6 +5,7 @@
 
 import copy
 import html
+import math
 import os
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,17 +16,33 @@ from pathlib import Path
 from typing import TYPE_CHECKING, get_args, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from frpm.api.family import Family
+from frpm.api.feedback import Feedback
 from frpm.api.solution import Solution
-from frpm.arguments import as_floats
+from frpm.arguments import as_floats, number_within
 from frpm.errors import Named, ProblemError, unknown_name
 from frpm.files.packing import unpack
 from frpm.files.storage import StoredFamily, read
+from frpm.guidance.law import FeedbackData
 from frpm.model.units import counted, displayed, labelled
+from frpm.solution.record import SIMULATED
+from frpm.solution.trajectory import FloatOrArray
 from frpm.solvers.nlp import Status
 from frpm.sweeps import format
-from frpm.sweeps.format import CRASHED, ERROR, KEY, SOLVE_COLUMNS, VERDICT_COLUMNS, quoted
+from frpm.sweeps.columns import differing_columns
+from frpm.sweeps.ellipse import Ellipse, ellipse_of
+from frpm.sweeps.format import (
+    CRASHED,
+    ERROR,
+    KEY,
+    NO_EVENT,
+    REACHED,
+    SOLVE_COLUMNS,
+    VERDICT_COLUMNS,
+    quoted,
+)
 from frpm.sweeps.plans import positions_of
 from frpm.textio.files import application_id, spare_database, write_whole
 from frpm.textio.sheets import csv_bytes
@@ -52,34 +69,38 @@ class CaseCounts:
     expected: int  # more than `cases` while a sweep is not complete
     converged: int
     verified: int
+    flown: bool  # whether `converged` counts those that reached their end
 
     def __str__(self) -> str:
         part = f"{self.cases} of " if self.cases < self.expected else ""
         cases = part + counted(self.expected, "case")
+        if self.flown:
+            return f"{cases}, {self.converged} reached the end, {self.verified} within all limits"
         return f"{cases}, {self.converged} converged, {self.verified} verified"
 
     @property
     def warning(self) -> str:
-        """What a sweep warns of; empty if every case is verified."""
-        if self.verified == self.cases:
-            return ""
+        """What a run warns of, if anything. A flight's broken limit is a result, and no doubt."""
         kinds = {
             "failed": self.cases - self.converged,
-            "converged without being verified": self.converged - self.verified,
+            "converged without being verified": 0 if self.flown else self.converged - self.verified,
         }
         listed = " and ".join(f"{count} {kind}" for kind, count in kinds.items() if count)
-        return f"Of {counted(self.cases, 'case')}, {listed}. The column solve_message says why."
+        return (
+            listed
+            and f"Of {counted(self.cases, 'case')}, {listed}. The column solve_message says why."
+        )
 
 
 class Database:
-    """The cases that a sweep had done when its file was opened, or a selection of them.
+    """The cases of a sweep or a Monte Carlo run, as done when its file was opened; or some.
 
     `db["objective"]` is a column, with NaN for the results of a failed case. `db[3]` is the
     `Solution` at that position, and `db[mask]` or `db[:10]` is a selection. `len(db)` counts the
     cases, and a loop gives their solutions, which stay in the file until they are asked for.
 
     Args:
-        path: The file. `frpm.sweep` and `frpm.load` return a database too.
+        path: The file. `frpm.sweep`, `frpm.monte_carlo` and `frpm.load` return a database too.
 
     Attributes:
         name: The problem's name.
@@ -87,8 +108,10 @@ class Database:
         planned: The number of cases in the sweep's plan, done or not.
         varied: The names of the varied parameters, or of their components.
         columns: The names of all columns: `case_id`, the varied parameters, `converged`,
-            `verified`, `objective`, `final_time`, the free parameters, `NAME.final` for each state,
-            `solve_status`, `solve_message`, `solve_iterations`, `solve_seconds` and `started_from`.
+            `verified`, `objective`, `final_time`, the free parameters, `NAME.final` for each state
+            and output, `NAME.min` and `NAME.max` for each output and path constraint, the other
+            constraints, `solve_status`, `solve_message`, `solve_iterations`, `solve_seconds` and
+            `started_from`. A Monte Carlo run adds `reached`, and `NAME.excess` for each limit.
         unit: The unit of each column, by name.
 
     Example:
@@ -115,6 +138,7 @@ class Database:
         self.name, self.planned = header.name, header.planned
         self.varied = tuple(target.name for target in header.varied)
         self._sql_names = {name: name for name in (KEY, *self.varied, *VERDICT_COLUMNS)}
+        self._sql_names |= {REACHED: "converged"} if header.flown else {}
         self._sql_names |= {result.name: result.column for result in header.results}
         self._sql_names |= {name: name for name in SOLVE_COLUMNS}
         self.columns = tuple(self._sql_names)
@@ -161,7 +185,9 @@ class Database:
         with self._reading() as connection:
             for name in names or self.columns:
                 query = f"SELECT {KEY}, {quoted(self._sql_names[name])} FROM cases ORDER BY {KEY}"
-                dtype = np.dtype([("case", np.int64), ("value", _DTYPES.get(name, float))])
+                dtype = np.dtype(
+                    [("case", np.int64), ("value", _DTYPES.get(self._sql_names[name], float))]
+                )
                 rows = np.fromiter(connection.execute(query), dtype)
                 if not np.isin(self._cases, rows["case"]).all():
                     raise ProblemError(f"cases have been deleted from {self.path}; load it again")
@@ -185,6 +211,55 @@ class Database:
         for name, condition in {**(conditions or {}), **named}.items():
             keep &= _meets(self[name], condition, name)
         return self[keep]
+
+    def percentile(self, name: str, q: ArrayLike) -> FloatOrArray:
+        """Percentiles of a column, over the cases that have a value. A failed case has no results.
+
+        Args:
+            name: The column.
+            q: A percentage from 0 to 100, or several, such as `[0.135, 50, 99.865]`.
+        """
+        values, shares = self._numbers(name), as_floats(q, "q")
+        if not ((shares >= 0) & (shares <= 100)).all():
+            raise ProblemError(f"q is {q!r}; a percentile is from 0 to 100")
+        if np.isnan(values).all():
+            raise ProblemError(f"no case has a value of {name!r}")
+        found = np.nanpercentile(values, shares)
+        return found if shares.ndim else float(found)
+
+    def violations(self) -> Mapping[str, float]:
+        """By each limit's name, the share of the cases that broke it, from 0 to 1.
+
+        It is the share of those that reached their end. The column `NAME.excess` says by how much.
+        """
+        if not self.header.flown:
+            raise ProblemError(
+                "a sweep's solver keeps to the limits, and a case that breaks one is not verified. "
+                "violations() is for the flights of frpm.monte_carlo"
+            )
+        names = [result.name for result in self.header.results if result.field == "excess"]
+        table = self[self["converged"]].table(*names) if names else {}
+        shares = {
+            n.rpartition(".")[0]: np.mean(v > 0) if len(v) else np.nan for n, v in table.items()
+        }
+        return Named({name: float(share) for name, share in shares.items()}, "limit")
+
+    def ellipse(self, x: str, y: str, *, sigmas: float = 3.0) -> Ellipse:
+        """The dispersion ellipse of two columns, over the cases that have results.
+
+        Args:
+            x, y: The columns, such as the final downrange and crossrange.
+            sigmas: Its size, in standard deviations.
+        """
+        number_within(sigmas, "sigmas", 0, math.inf)
+        return ellipse_of(self._numbers(x), self._numbers(y), sigmas)
+
+    def _numbers(self, name: str) -> np.ndarray:
+        if not isinstance(name, str):
+            raise ProblemError(f"give the name of one column, and not {name!r}")
+        if (values := self[name]).dtype == object:
+            raise ProblemError(f"the column {name!r} holds text")
+        return values.astype(float)
 
     def export(self, path: str | os.PathLike[str], *, degrees: bool = False) -> None:
         """Write the table as CSV, with each unit in its column's heading.
@@ -239,6 +314,7 @@ class Database:
         *names: str | Sequence[str],
         x: str | None = None,
         y: str | None = None,
+        contours: bool = False,
         path: str | os.PathLike[str] | None = None,
         show: bool | None = None,
     ) -> "Figure":
@@ -248,6 +324,7 @@ class Database:
             *names: The columns, one by one or in a list. By default, the objective.
             x: The column on the horizontal axis. By default, each varied parameter has a panel.
             y: A column for the vertical axis. `names` are then shown as colours over `x` and `y`.
+            contours: Whether to join those colours into filled contours, with labelled lines.
             path: An image file to write, such as a .png, .pdf or .svg.
             show: Whether to open a window. By default, only if there is no `path`.
 
@@ -257,7 +334,7 @@ class Database:
         from frpm.sweeps.plots import plot_columns
 
         title = f"{self.name or self.path.name}: {self.counts()}"
-        return plot_columns(self, title, names, x, y, path, show)
+        return plot_columns(self, title, names, x, y, contours, path, show)
 
     def plot_trajectories(
         self,
@@ -284,10 +361,63 @@ class Database:
         converged, title = self[self["converged"]], self.name or self.path.name
         return plot_trajectories(converged, title, names, x, color, path, show)
 
+    def plot_ellipse(
+        self,
+        x: str,
+        y: str,
+        *,
+        sigmas: float = 3.0,
+        beside: "Database | None" = None,
+        path: str | os.PathLike[str] | None = None,
+        show: bool | None = None,
+    ) -> "Figure":
+        """Plot a scatter of two columns with its dispersion ellipse, as of the points of landing.
+
+        Args:
+            x, y: The columns. If they have one unit, the axes have equal scales.
+            sigmas: The ellipse's size, in standard deviations.
+            beside: Another database to draw too, such as that of the open loop.
+            path: An image file to write, such as a .png, .pdf or .svg.
+            show: Whether to open a window. By default, only if there is no `path`.
+
+        Returns:
+            The Matplotlib figure.
+        """
+        from frpm.sweeps.dispersion_plots import plot_ellipses
+
+        if not isinstance(beside, Database | None):
+            raise ProblemError(f"beside takes another database, not {type(beside).__name__}")
+        runs = [(run.path.name, run) for run in (self, beside) if run is not None]
+        self.ellipse(x, y, sigmas=sigmas)  # which checks these
+        return plot_ellipses(runs, x, y, sigmas, self.name, path, show)
+
+    def plot_envelope(
+        self,
+        *names: str | Sequence[str],
+        x: str = "t",
+        path: str | os.PathLike[str] | None = None,
+        show: bool | None = None,
+    ) -> "Figure":
+        """Plot the band that holds every trajectory, with their mean and the limits of the first.
+
+        Args:
+            *names: States, controls and other quantities, as for `Solution.plot`. By default, all.
+            x: The quantity on the horizontal axis.
+            path: An image file to write, such as a .png, .pdf or .svg.
+            show: Whether to open a window. By default, only if there is no `path`.
+
+        Returns:
+            The Matplotlib figure.
+        """
+        from frpm.sweeps.dispersion_plots import plot_envelope
+
+        converged, title = self[self["converged"]], self.name or self.path.name
+        return plot_envelope(converged, title, names, x, path, show)
+
     def counts(self) -> CaseCounts:
         converged, verified = (int(v.sum()) for v in self.table("converged", "verified").values())
         expected = len(self) if self._is_selection else self.planned
-        return CaseCounts(len(self), expected, converged, verified)
+        return CaseCounts(len(self), expected, converged, verified, self.header.flown)
 
     @contextmanager
     def _reading(self) -> Iterator[sqlite3.Connection]:
@@ -314,7 +444,7 @@ class Database:
             solution = Solution.of(unpack(packed))
         except ProblemError as error:
             raise ProblemError(f"{self.path}, case {case}: {error}") from None
-        if differing := ", ".join(format.differing_columns(row, solution, self.header)):
+        if differing := ", ".join(differing_columns(row, solution, self.header)):
             raise format.unreadable(
                 self.path, f"the row of case {case} and its solution differ in {differing}"
             )
@@ -375,7 +505,7 @@ def _meets(values: np.ndarray, condition: Condition, name: str) -> np.ndarray:
     if values.dtype == object:
         if not isinstance(condition, str):
             raise ProblemError(f"{name!r} holds text, and cannot be compared with {condition!r}")
-        statuses = (*get_args(Status), ERROR, CRASHED)
+        statuses = (*get_args(Status), SIMULATED, ERROR, CRASHED, NO_EVENT)
         if name == "solve_status" and condition not in statuses and condition not in values:
             raise ProblemError(unknown_name(condition, "status", statuses))
         return values == condition
@@ -393,16 +523,16 @@ def _meets(values: np.ndarray, condition: Condition, name: str) -> np.ndarray:
     return is_above & is_below
 
 
-def load(path: str | os.PathLike[str]) -> Solution | Family | Database:
-    """Open a saved solution, a saved family or a sweep's database. No model is needed.
+def load(path: str | os.PathLike[str]) -> Solution | Family | Feedback | Database:
+    """Open a saved solution, family or feedback law, or a database. No model is needed.
 
     Args:
         path: A file that `save`, `sweep` or `--out` wrote. Its kind is told by its content,
             and not its name, so a type checker needs an `isinstance`, as in the example.
 
     Returns:
-        A `Solution`, a `Family` or a `Database`. A saved `Correction` comes back as its trajectory,
-        a `Solution` whose `correction` has the rest.
+        A `Solution`, a `Family`, a `Feedback` or a `Database`. A saved `Correction` comes back as
+        its trajectory, a `Solution` whose `correction` has the rest.
 
     Raises:
         ProblemError: If the file is damaged, is of a newer format, or was not written by frpm.
@@ -419,5 +549,6 @@ def load(path: str | os.PathLike[str]) -> Solution | Family | Database:
         raise ProblemError(f"load needs a file's path, not {type(path).__name__}")
     if application_id(path) is not None:
         return Database(path)
-    stored = read(path)
+    if isinstance(stored := read(path), FeedbackData):
+        return Feedback(Solution.of(stored.nominal), stored.gains, stored.message)
     return Family.restored(*stored) if isinstance(stored, StoredFamily) else Solution.of(stored)

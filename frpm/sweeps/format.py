@@ -5,7 +5,6 @@ case's packed trajectory. docs/databases.md specifies the format.
 """
 
 import json
-import math
 import sqlite3
 import string
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,18 +16,13 @@ from typing import Any
 import numpy as np
 
 from frpm.errors import ProblemError
-from frpm.model.model import Model
-from frpm.model.units import component_name
-from frpm.solution.data import SolutionData
 from frpm.sweeps.targets import Target
 from frpm.textio.files import application_id, replacing, sqlite_uri
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no flown cases, and fewer kinds of result column
 APPLICATION_ID = int.from_bytes(b"frpm")
 PAGE_BYTES = 16384  # SQLite's page size
 SECONDS_TO_WAIT_FOR_A_WRITER = 30.0  # before a reader reports that the file is locked
-MAX_RESULTS = 200  # result columns, beside the objective
-PINNED_VALUE_TOL = 1e-9  # a varied value comes back from the solver rounded by its scaling
 
 # The columns that every table `cases` has, with their types in SQL.
 KEY = "case_id"
@@ -45,7 +39,9 @@ SOLVE_COLUMNS = {
     "started_from": "INTEGER",
 }
 FIXED_COLUMNS = (KEY, *VERDICT_COLUMNS, *SOLVE_COLUMNS)
-ERROR, CRASHED = "error", "crashed"  # statuses of a case, beside those of a solve
+REACHED = "reached"  # another name for `converged`, where the cases are flown
+# Statuses of a case, beside those of a solution.
+ERROR, CRASHED, NO_EVENT = "error", "crashed", "no_event"
 
 _ASCII_LOWERCASE = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
@@ -63,13 +59,13 @@ _IO_FAILURES = {
 
 @dataclass(frozen=True)
 class ResultColumn:
-    """A number that is copied from each solution into a column."""
+    """A number that is taken from each case into a column (`columns.py`)."""
 
     name: str
     column: str  # the name, unless SQL would take that for another column's
     unit: str
-    field: str  # of a solution: "final_time", "final_state" or "parameter"
-    key: str  # the name of the state or parameter; empty for the final time
+    field: str  # its kind, such as "final_state", "constraint" or "max"
+    key: str  # the name of the quantity; empty for the final time
     component: int
 
 
@@ -88,6 +84,11 @@ class Header:
     reference: list[str]  # the point at which the problem was examined; text, as JSON has no inf
     plan: dict[str, str]  # the facts of the plan, which a resumed sweep must share
     problem: dict[str, str]  # and those of the problem and its options
+    flown: bool = False  # whether the cases are simulated, and not optimized
+
+    @property
+    def kind(self) -> str:
+        return "a Monte Carlo run" if self.flown else "a sweep"
 
 
 def quoted(name: str) -> str:
@@ -95,7 +96,7 @@ def quoted(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     """A column's name as SQL compares it, which ignores the case of ASCII letters."""
     return name.translate(_ASCII_LOWERCASE)
 
@@ -104,81 +105,12 @@ def check_column_names(targets: Sequence[Target]) -> None:
     """Refuse a target whose column would clash with a fixed one, or with another target's."""
     taken = {name: f"the database's own column {name!r}" for name in FIXED_COLUMNS}
     for target in targets:
-        if (folded := _folded(target.name)) in taken:
+        if (name := folded(target.name)) in taken:
             raise ProblemError(
-                f"cannot vary {target.name!r}: its column would clash with {taken[folded]}, as "
+                f"cannot vary {target.name!r}: its column would clash with {taken[name]}, as "
                 "column names ignore case. Rename the parameter"
             )
-        taken[folded] = f"that of {target.name!r}"
-
-
-def result_columns(model: Model, targets: Sequence[Target]) -> tuple[ResultColumn, ...]:
-    """The final time, the free parameters and the final states. One that clashes gets a "_"."""
-    names = {*FIXED_COLUMNS, *(target.name for target in targets)}
-    columns, results = set(map(_folded, names)), []
-    for name, unit, field, key, component in list(_result_sources(model, targets))[:MAX_RESULTS]:
-        while name in names:
-            name += "_"
-        column = name
-        while _folded(column) in columns:
-            column += "_"
-        names.add(name)
-        columns.add(_folded(column))
-        results.append(ResultColumn(name, column, unit, field, key, component))
-    return tuple(results)
-
-
-def _result_sources(
-    model: Model, targets: Sequence[Target]
-) -> Iterator[tuple[str, str, str, str, int]]:
-    """The name, unit, field, key and component of each result."""
-    parameters, last_phase = model.parameters, model.phases[-1]
-    pinned = {target.parameter for target in targets}
-    yield "final_time", model.problem.time_unit, "final_time", "", 0
-    for key, shape in parameters.free.shapes.items():
-        if key not in pinned:
-            for k in range(math.prod(shape)):
-                yield component_name(key, shape, k), parameters.units[key], "parameter", key, k
-    for key, shape in last_phase.states.shapes.items():
-        unit = last_phase.numeric.variables[key].unit
-        for k in range(math.prod(shape)):
-            yield f"{component_name(key, shape, k)}.final", unit, "final_state", key, k
-
-
-def read_results(results: Sequence[ResultColumn], solution: SolutionData) -> tuple[float, ...]:
-    """The solution's value for each of these columns."""
-    values = []
-    for result in results:
-        value = getattr(solution, result.field)
-        if result.key:
-            value = value[result.key]
-        if not isinstance(value, float):
-            value = np.ravel(value)[result.component]
-        values.append(float(value))
-    return tuple(values)
-
-
-def differing_columns(
-    row: Mapping[str, object], solution: SolutionData, header: Header
-) -> list[str]:
-    """Where a case's row, which has no checksum, disagrees with its solution, which has one."""
-    converged = solution.converged
-    expected: dict[str, object] = {
-        "converged": converged,
-        "verified": solution.verified,
-        "solve_status": solution.status,
-    }
-    names = "objective", *(result.name for result in header.results)
-    numbers = solution.objective, *read_results(header.results, solution)
-    for name, number in zip(names, numbers):
-        expected[name] = number if converged and not math.isnan(number) else None
-    differing = [name for name, value in expected.items() if row[name] != value]
-    for target in header.varied if converged else ():
-        value = np.ravel(solution.parameter[target.parameter])[target.component or 0]
-        stored, tol = row[target.name], PINNED_VALUE_TOL
-        if not isinstance(stored, float) or not np.isclose(stored, value, rtol=tol, atol=tol):
-            differing.append(target.name)
-    return differing
+        taken[name] = f"that of {target.name!r}"
 
 
 def create(path: Path, header: Header, points: np.ndarray, behaviour: Mapping[str, object]) -> None:
@@ -268,7 +200,9 @@ def read_entry(connection: sqlite3.Connection, key: str) -> Any:
 
 
 def read_header(connection: sqlite3.Connection) -> Header:
-    entries = {field.name: read_entry(connection, field.name) for field in fields(Header)}
+    is_first_version = connection.execute("PRAGMA user_version").fetchone()[0] == 1
+    keys = [field.name for field in fields(Header) if field.name != "flown" or not is_first_version]
+    entries = {key: read_entry(connection, key) for key in keys}
     for key, kind in (("varied", Target), ("results", ResultColumn)):
         # Only the known fields, since a later release may add some within one format version.
         entries[key] = tuple(kind(*(item[f.name] for f in fields(kind))) for item in entries[key])

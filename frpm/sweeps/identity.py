@@ -15,14 +15,16 @@ import dataclasses
 import hashlib
 import inspect
 from collections.abc import Iterator, Mapping
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from frpm.api.inputs import GuessOptions
 from frpm.api.solve import solve
+from frpm.autodiff.functions import Batch
 from frpm.autodiff.graph import Program
 from frpm.model.constraints import slot_expressions
 from frpm.model.declarations import Declared
@@ -30,9 +32,13 @@ from frpm.model.ends_model import EndsLayout
 from frpm.model.model import Model
 from frpm.model.parameters import ParameterValues
 from frpm.model.traced_functions import Expression, TracedFunctions
+from frpm.simulation.closed_loop import ClosedLoop
+from frpm.simulation.controls import Timing
+from frpm.simulation.simulator import Simulator
 from frpm.solution.data import SolutionData
 from frpm.strategy.options import DEFAULT_ACCURACY, read_scheme
 from frpm.sweeps.plans import summarized
+from frpm.sweeps.targets import INITIAL
 
 PROBE_COUNT = 48  # the points at which each function is evaluated
 MIN_PROBE_RADIUS = 0.01  # around the guess, in each variable's typical size
@@ -71,13 +77,61 @@ class Behaviour(TypedDict):
     functions: dict[str, FunctionBehaviour]
 
 
-def facts_of(model: Model, values: ParameterValues, options: GuessOptions) -> dict[str, str]:
-    """The declarations, constants, guesses and options, in words."""
+class _Function(NamedTuple):
+    evaluate: Batch
+    program: Program | None
+
+
+class Identity(NamedTuple):
+    """A problem at its reference point, with all that its cases must share."""
+
+    model: Model
+    facts: dict[str, str]  # the declarations, constants, guesses and options, in words
+    functions: list[dict[str, _Function]]  # by name: those of each phase, and then of the ends
+
+
+def of_solves(model: Model, values: ParameterValues, options: GuessOptions) -> Identity:
+    facts = _problem_facts(model, values) | dict(_option_facts(options, model.problem.method))
+    return Identity(model, facts, list(_functions(model)))
+
+
+def of_flights(simulator: Simulator, values: ParameterValues) -> Identity:
+    """The controls and the events count among each phase's functions."""
+    model, options = simulator.model, simulator.options
+    facts, functions = _problem_facts(model, values), list(_functions(model))
+    given = {**vars(options), "controls": simulator.followed and simulator.followed.instants}
+    facts |= {OPTION_PREFIX + name: _as_text(value) for name, value in given.items()}
+    facts |= {repr(name): _as_text(v) for name, v in values.items() if name.endswith(INITIAL)}
+    for loop, named in zip(simulator.loops, functions):
+        # The polynomials of a solution may differ in their rounding, so only its values count.
+        place, graph = loop.phase.numeric.place, None if simulator.followed else loop.command
+        named[f"the controls{place}"] = _Function(partial(_probed, loop, False), graph)
+        if loop.event:
+            named[f"the event{place}"] = _Function(partial(_probed, loop, True), loop.event_program)
+    return Identity(model, facts, functions)
+
+
+@np.errstate(all="ignore")
+def _probed(loop: ClosedLoop, is_event: bool, points: np.ndarray) -> np.ndarray:
+    """A phase's event or its control law at its points, with NaN where that raises."""
+    phase, timing = loop.phase, Timing(*loop.phase.numeric.span * 2)
+    values = np.full((len(points), 1 if is_event else phase.controls.size), np.nan)
+    for point, row in zip(points, values):
+        t, x, u, p = phase.arguments(
+            point.copy(), phase.traced.parameters.fields(point[phase.width + 1 :])
+        )
+        with suppress(Exception):
+            row[:] = (
+                loop.event(t, x, u, p) if loop.event and is_event else loop.law(t, x, p, timing)
+            )
+    return values
+
+
+def _problem_facts(model: Model, values: ParameterValues) -> dict[str, str]:
     return {
         **dict(_declaration_facts(model.problem, "the problem")),
         **dict(_parameter_facts(model, values)),
         **dict(_guess_facts(model)),
-        **dict(_option_facts(options, model.problem.method)),
     }
 
 
@@ -176,30 +230,29 @@ def _as_text(value: Any) -> str:
     return f"[{', '.join(map(_as_text, value))}]" if np.iterable(value) else str(value)
 
 
-def behaviour_of(model: Model) -> Behaviour:
-    """The values of the model's functions at new probe points, and their graphs' digests."""
-    points, functions = _probe_points(model), {}
-    for (traced, named), probes in zip(_functions(model), points):
-        for name, expressions in named.items():
+def behaviour_of(identity: Identity) -> Behaviour:
+    """The values of the functions at new probe points, and their graphs' digests."""
+    points, functions = _probe_points(identity.model), {}
+    for named, probes in zip(identity.functions, points):
+        for name, function in named.items():
             functions[name] = FunctionBehaviour(
-                values=_for_json(_evaluate(traced, expressions, probes)),
-                graph=_graph_digest(traced.program(expressions)),
+                values=_for_json(_evaluate(function, probes)), graph=_graph_digest(function.program)
             )
     return Behaviour(tracer=tracer_stamp(), points=[*map(_for_json, points)], functions=functions)
 
 
-def changed_functions(model: Model, stored: Behaviour) -> list[str]:
+def changed_functions(identity: Identity, stored: Behaviour) -> list[str]:
     """The names of the functions that differ, are new or are gone.
 
-    The model must have the stored facts, so that the stored probe points fit it.
+    The problem must have the stored facts, so that the stored probe points fit it.
     """
     changed, unmatched = [], dict(stored["functions"])
-    for (traced, named), probes in zip(_functions(model), stored["points"]):
-        for name, expressions in named.items():
+    for named, probes in zip(identity.functions, stored["points"]):
+        for name, function in named.items():
             before = unmatched.pop(name, FunctionBehaviour(values=[], graph=None))
             old_values = np.array(before["values"], float)
-            new_values = _evaluate(traced, expressions, np.array(probes, float))
-            graphs = {before["graph"], _graph_digest(traced.program(expressions))} - {None}
+            new_values = _evaluate(function, np.array(probes, float))
+            graphs = {before["graph"], _graph_digest(function.program)} - {None}
             graph_differs = len(graphs) > 1 and stored["tracer"] == tracer_stamp()
             if graph_differs or not _values_agree(old_values, new_values):
                 changed.append(name)
@@ -215,8 +268,17 @@ def tracer_stamp() -> str:
     return hashlib.sha256(text).hexdigest()[:24]
 
 
-def _functions(model: Model) -> Iterator[tuple[TracedFunctions, dict[str, _Expressions]]]:
-    """The traced functions of each phase and then of the ends, with the user's ones by name."""
+def _functions(model: Model) -> Iterator[dict[str, _Function]]:
+    """The user's functions by name: those of each phase, and then those of the ends."""
+
+    def of(
+        traced: TracedFunctions, named: dict[str, _Expressions], place: str
+    ) -> dict[str, _Function]:
+        return {
+            name + place: _Function(traced.evaluator(own, nearby=True), traced.program(own))
+            for name, own in named.items()
+        }
+
     for phase in model.phases:
         named = {"the dynamics": slot_expressions(phase.dynamics.indices)}
         named["the running cost"] = (phase.running_cost,)
@@ -224,14 +286,14 @@ def _functions(model: Model) -> Iterator[tuple[TracedFunctions, dict[str, _Expre
             named[f"output {name!r}"] = output.expressions
         for name, constraint in (phase.constraints | phase.integrands).items():
             named[f"constraint {name!r}"] = constraint.expressions
-        yield phase.traced, {name + phase.numeric.place: value for name, value in named.items()}
+        yield of(phase.traced, named, phase.numeric.place)
     named = {"the terminal cost": (model.ends.cost,)}
     for condition in model.ends.constraints:
         named[f"end condition {condition.name!r}{condition.place}"] = condition.expressions
     for number, jumps in model.ends.jumps.items():
         place = "at the end" if number is None else f"into phase {model.phases[number].name!r}"
         named[f"the jump {place}"] = slot_expressions(k for jump in jumps for k in jump.indices)
-    yield model.ends.traced, named
+    yield of(model.ends.traced, named, "")
 
 
 def _probe_points(model: Model) -> list[np.ndarray]:
@@ -267,9 +329,9 @@ def _probe_points(model: Model) -> list[np.ndarray]:
     return [*along_phases, np.array(packed)]
 
 
-def _evaluate(traced: TracedFunctions, expressions: _Expressions, points: np.ndarray) -> np.ndarray:
+def _evaluate(function: _Function, points: np.ndarray) -> np.ndarray:
     """A function's values, shape (probes, components), with NaN for any that is not finite."""
-    values = traced.evaluator(expressions, nearby=True)(points)
+    values = function.evaluate(points)
     return np.where(np.isfinite(values), values, np.nan)
 
 

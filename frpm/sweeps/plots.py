@@ -1,6 +1,6 @@
 """Plots of a database: its columns against each other, and its trajectories over each other."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
 from frpm.api.solution import Solution
@@ -15,10 +16,13 @@ from frpm.errors import ProblemError
 from frpm.plots import figures
 from frpm.plots.curves import Plottable, choose, flat_names, phase_curves, read_quantity
 from frpm.plots.figures import Destination
+from frpm.sweeps.format import Header
+from frpm.sweeps.plans import positions_of
 
 MAX_TRAJECTORIES = 200  # in one plot
 MAX_CASES_WITH_LARGE_MARKERS = 60
 MAX_CASES_TO_PLACE_LEGEND = 1000  # with more, the search for its best place is slow
+CONTOUR_LEVELS = 10
 PANEL_ZOOM = 1.1  # the panels leave room for a colour bar
 
 
@@ -31,7 +35,12 @@ class PlottedCases(Protocol):
     @property
     def unit(self) -> Mapping[str, str]: ...
 
+    @property
+    def header(self) -> Header: ...
+
     def __len__(self) -> int: ...
+
+    def __iter__(self) -> Iterator[Solution]: ...
 
     def __getitem__(self, position: int, /) -> Solution: ...
 
@@ -55,20 +64,24 @@ def plot_columns(
     names: Sequence[str | Sequence[str]],
     x: str | None,
     y: str | None,
+    contours: bool,
     path: Destination,
     show: bool | None,
 ) -> Figure:
     """Draw `Database.plot`, which describes the arguments."""
     _check_column_name("x", x, "for the horizontal axis")
     _check_column_name("y", y, "for the vertical axis")
-    if x is None and y is not None:
+    if contours and x is None and y is None and len(cases.varied) == 2:
+        x, y = cases.varied
+    if (x is None or y is None) and (contours or y is not None):
         raise ProblemError("a plot over two parameters needs x as well as y")
     x_names = [x] if x else cases.varied
     pairs = [(name, x_name) for name in flat_names(names) or ["objective"] for x_name in x_names]
     pairs = pairs[: figures.MAX_PANELS]
     needed = {name for pair in pairs for name in pair} | ({y} if y is not None else set())
-    columns = {name: _read_column(cases, name) for name in needed}
+    columns = {name: read_column(cases, name) for name in needed}
     converged, verified = cases.table("converged", "verified").values()
+    mesh = _triangles(columns[x], columns[y]) if contours and x and y else None
 
     figure, panels = figures.open_panels(len(pairs), path, show, PANEL_ZOOM)
     for axes, (name, x_name) in zip(panels, pairs):
@@ -76,13 +89,20 @@ def plot_columns(
             other = _other_grid_parameter(cases, x_name)
             _draw_points(axes, columns[x_name], columns[name], other, converged, verified)
         else:
-            _draw_map(axes, columns[x_name], columns[y], columns[name], converged, verified)
+            _draw_map(axes, columns[x_name], columns[y], columns[name], mesh, converged, verified)
     if not verified.all():
         is_crowded = len(cases) > MAX_CASES_TO_PLACE_LEGEND
-        panels[0].legend(fontsize=8, loc="upper right" if is_crowded else "best")
+        legend = panels[0].legend(fontsize=8, loc="upper right" if is_crowded else "best")
+        for text in legend.get_texts():
+            text.set_text(text.get_text().replace("not verified", _doubt(cases)))
     if x and y and (hidden := len(cases) - len(set(zip(columns[x].values, columns[y].values)))):
         title += f"\n{hidden} hidden behind others: select some with where()"
     return figures.finish(figure, title, path, show)
+
+
+def _doubt(cases: PlottedCases) -> str:
+    """What it means that a case converged and is not verified."""
+    return "beyond a limit" if cases.header.flown else "not verified"
 
 
 def _check_column_name(argument: str, name: object, purpose: str) -> None:
@@ -90,7 +110,7 @@ def _check_column_name(argument: str, name: object, purpose: str) -> None:
         raise ProblemError(f"{argument} takes the name of one column, {purpose}, not {name!r}")
 
 
-def _read_column(cases: PlottedCases, name: str) -> _LabelledColumn:
+def read_column(cases: PlottedCases, name: str) -> _LabelledColumn:
     values = cases.table(name)[name]
     if values.dtype == object:
         raise ProblemError(f"cannot plot {name!r}, which holds text")
@@ -103,7 +123,7 @@ def _other_grid_parameter(cases: PlottedCases, x_name: str) -> _LabelledColumn |
     levels = {name: len(np.unique(v)) for name, v in cases.table(*cases.varied).items()}
     others = [name for name, count in levels.items() if count > 1 and name != x_name]
     is_grid = x_name in levels and len(others) == 1 and 2 * levels[others[0]] <= len(cases)
-    return _read_column(cases, others[0]) if is_grid else None
+    return read_column(cases, others[0]) if is_grid else None
 
 
 def _marker_size(count: int) -> int:
@@ -137,17 +157,51 @@ def _draw_map(
     x: _LabelledColumn,
     y: _LabelledColumn,
     color: _LabelledColumn,
+    mesh: Triangulation | None,
     converged: np.ndarray,
     verified: np.ndarray,
 ) -> None:
-    """Draw a column as colours over x and y."""
+    """Draw a column as colours over x and y: at each case, or on a mesh of them as contours."""
     size = _marker_size(len(converged))
-    dots = axes.scatter(x.values[converged], y.values[converged], 3 * size, color.values[converged])
-    axes.figure.colorbar(dots, ax=axes).set_label(color.label, parse_math=False)
+    if mesh is None:
+        colors = axes.scatter(
+            x.values[converged], y.values[converged], 3 * size, color.values[converged]
+        )
+        axes.figure.colorbar(colors, ax=axes).set_label(color.label, parse_math=False)
+    else:
+        _draw_contours(axes, mesh, color)
     _ring_unverified(axes, x, y, converged & ~verified, 4 * size)
     if not converged.all():
         axes.plot(x.values[~converged], y.values[~converged], "x", color="C3", label="failed")
     _label(axes, x.label, y.label)
+
+
+def _triangles(x: _LabelledColumn, y: _LabelledColumn) -> Triangulation:
+    """The Delaunay triangles between the cases, with each parameter relative to its range."""
+    points = np.column_stack([x.values, y.values])
+    if np.isnan(points).any():
+        raise ProblemError("contours need a finite x and y in every case; select some with where()")
+    if len(np.unique(points, axis=0)) < len(points):
+        raise ProblemError("several cases have the same x and y; select one of each with where()")
+    try:
+        return Triangulation(x.values, y.values, Triangulation(*positions_of(points).T).triangles)
+    except (ValueError, RuntimeError):
+        raise ProblemError(
+            "contours need cases that cover an area, and these lie on a line"
+        ) from None
+
+
+def _draw_contours(axes: Axes, mesh: Triangulation, column: _LabelledColumn) -> None:
+    """The triangles that touch a failed case stay blank."""
+    mesh.set_mask(np.isnan(column.values)[mesh.triangles].any(axis=1))
+    if not len(mesh.get_masked_triangles()):
+        raise ProblemError(f"too few cases have a value of {column.label} for contours")
+    filled = axes.tricontourf(mesh, column.values, CONTOUR_LEVELS)
+    lines = axes.tricontour(
+        mesh, column.values, list(filled.levels), colors="k", linewidths=0.5, linestyles="solid"
+    )
+    axes.clabel(lines, fontsize=7)
+    axes.figure.colorbar(filled, ax=axes).set_label(column.label, parse_math=False)
 
 
 def _draw_grid_lines(
@@ -204,16 +258,16 @@ def plot_trajectories(
     _check_column_name("color", color, "whose values colour the cases")
     if not len(converged):
         raise ProblemError("there is no converged case to plot")
-    color_values, color_label = _read_column(converged, color or converged.varied[0])
+    color_values, color_label = read_column(converged, color or converged.varied[0])
     # The cases that are drawn are spread evenly over the order of their colours.
     ranks = np.linspace(0, len(converged) - 1, min(len(converged), MAX_TRAJECTORIES)).round()
     chosen = np.argsort(color_values, kind="stable")[ranks.astype(int)].tolist()
-    abscissa, quantities = _quantities(flat_names(names), x, converged[chosen[0]])
+    abscissa, quantities = panel_quantities(flat_names(names), x, converged[chosen[0]])
     lines_by_panel: list[list[_TrajectoryLine]] = [[] for _ in quantities]
-    for position in chosen:
-        _add_lines(
-            lines_by_panel, converged[position], color_values[position], abscissa, quantities
-        )
+    verified = converged.table("verified")["verified"]
+    for k in chosen:
+        style = "solid" if verified[k] else "dashed"
+        _add_lines(lines_by_panel, converged[k], color_values[k], style, abscissa, quantities)
 
     figure, panels = figures.open_panels(len(quantities), path, show, PANEL_ZOOM)
     scale = _color_scale(color_values)
@@ -226,13 +280,16 @@ def plot_trajectories(
         figures.flatten_rounding(axes)
         _label(axes, abscissa.label, quantity.label)
     figure.colorbar(collection, ax=panels, aspect=40).set_label(color_label, parse_math=False)
-    title += f": {len(chosen)} of {len(converged)} converged cases"
-    if not converged.table("verified")["verified"][chosen].all():
-        title += ", dashed if not verified"
+    kind = "flown" if converged.header.flown else "converged"
+    title += f": {len(chosen)} of {len(converged)} {kind} cases"
+    if not verified[chosen].all():
+        title += f", dashed if {_doubt(converged)}"
     return figures.finish(figure, title, path, show)
 
 
-def _quantities(names: list[str], x: str, solution: Solution) -> tuple[Plottable, list[Plottable]]:
+def panel_quantities(
+    names: list[str], x: str, solution: Solution
+) -> tuple[Plottable, list[Plottable]]:
     """The quantity on the horizontal axis, and that of each panel.
 
     Colour tells the cases apart, so each component of a vector needs a panel of its own.
@@ -254,11 +311,11 @@ def _add_lines(
     lines_by_panel: list[list[_TrajectoryLine]],
     solution: Solution,
     color_value: float,
+    style: str,
     abscissa: Plottable,
     quantities: list[Plottable],
 ) -> None:
     """Add one case to each panel, as a line for each phase that has the panel's quantity."""
-    style = "solid" if solution.verified else "dashed"
     for curves in map(phase_curves, solution.phase.values()):
         for lines, quantity in zip(lines_by_panel, quantities):
             if quantity.name in curves and abscissa.name in curves:

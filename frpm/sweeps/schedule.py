@@ -1,6 +1,8 @@
-"""Which cases to solve next, and from which neighbours to warm-start them.
+"""Which cases to do next, and from which neighbours to warm-start them.
 
-The cases are ordered along the leaves of a k-d tree of their positions, so that each lies near some
+Flights need no neighbour, so a `CaseQueue` hands them out in their order. A sweep has a `Schedule`.
+
+Its cases are ordered along the leaves of a k-d tree of their positions, so that each lies near some
 before it. The one nearest the nominal values is solved cold; if it fails, so are others from all
 over the plan, until one converges. The rest are taken in lanes: runs of that order which lead away
 from a solved case. A lane has one worker at a time, and a worker that finds no free lane takes the
@@ -11,6 +13,7 @@ and a case on a poorer branch than its neighbour is solved again from that (`bra
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 
 import numpy as np
 
@@ -19,6 +22,8 @@ from frpm.sweeps.branches import cliffs, gains
 UNVERIFIED_DISTANCE_FACTOR = 3.0  # a neighbour that is not verified counts as so many times as far
 NEIGHBOURS_SEARCHED = 24  # the nearest cases, among which a solved one is sought first
 RETRY_DISTANCE_RATIO = 0.75  # a retry must start this many times as far away as the last, or less
+# If this many cases from all over the plan raise the same error, so would the rest.
+SPREAD_CASES = 12
 MAX_CRASHES = 3  # a case is given up once so many workers have died while solving it alone
 # With more varied numbers than this, an exact search for neighbours is slow, and hardly nearer.
 MAX_EXACT_SEARCH_DIMENSIONS = 6
@@ -55,20 +60,85 @@ def coarse_to_fine(count: int) -> Iterator[int]:
             intervals += [(low, middle), (middle, high)]
 
 
-class Schedule:
+class CaseQueue:
     """The state of every case: waiting, with a worker, solved or failed.
 
     Attributes:
-        positions: The cases' scaled points, shape (cases, targets).
         done: The number of cases that have a result.
         solved: The number of those that converged.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.solved = self.done = 0
+        self._is_taken, self._is_done = np.zeros((2, count), dtype=bool)
+        self._open_tickets = 0
+        self._retries: deque[int] = deque()  # these go out one to a ticket
+        self._crashes: Counter[int] = Counter()
+        # The first come from all over the plan, so that an error which they share is the problem's.
+        self._waiting = chain(islice(coarse_to_fine(count), SPREAD_CASES), range(count))
+
+    def record(
+        self, case: int, converged: bool, verified: bool, started_from: int | None, may_retry: bool
+    ) -> None:
+        """Note a case's result. With `may_retry`, one that failed may be handed out again."""
+        self.done += not self._is_done[case]
+        self.solved += converged
+        self._is_taken[case] = self._is_done[case] = True
+
+    def is_finished(self) -> bool:
+        """Whether nothing is left to do."""
+        return not (self._retries or self._open_tickets or self.done < len(self._is_done))
+
+    def take(self, max_cases: int) -> Ticket | None:
+        """The next cases for a worker. None if there are none until a ticket comes back."""
+        if self.is_finished():
+            return None
+        ticket = Ticket([self._retries.popleft()]) if self._retries else self._next(max_cases)
+        if ticket is not None:
+            self._is_taken[ticket.cases] = True
+            self._open_tickets += 1
+        return ticket
+
+    def _next(self, max_cases: int) -> Ticket | None:
+        waiting = (case for case in self._waiting if not self._is_taken[case])
+        cases = list(dict.fromkeys(islice(waiting, max_cases)))
+        return Ticket(cases) if cases else None
+
+    def give_back(self, ticket: Ticket) -> None:
+        """Close a ticket, which frees its lane. Its results go to `record`."""
+        self._open_tickets -= 1
+        if ticket.lane is not None:
+            ticket.lane.is_busy = False
+
+    def lose(self, ticket: Ticket) -> int | None:
+        """Close the ticket of a worker that died, and queue its cases to go out one by one.
+
+        Returns the case to blame, once it has crashed `MAX_CRASHES` workers by itself.
+        """
+        self.give_back(ticket)
+        if ticket.rival is not None:  # the case has its result already
+            return None
+        if len(ticket.cases) == 1:
+            case = ticket.cases[0]
+            self._crashes[case] += 1
+            if self._crashes[case] >= MAX_CRASHES:
+                return case
+        self._retries += ticket.cases
+        return None
+
+
+class Schedule(CaseQueue):
+    """A queue in which each case follows a neighbour that is solved.
+
+    Attributes:
+        positions: The cases' scaled points, shape (cases, targets).
     """
 
     def __init__(self, positions: np.ndarray, nominal_position: np.ndarray) -> None:
         from scipy.spatial import KDTree
 
         self.positions, (count, dimensions) = positions, positions.shape
-        self.solved = self.done = 0
+        super().__init__(count)
         self._tree = KDTree(positions, leafsize=2)
         self._order = np.asarray(self._tree.indices)
         self._eps = 0.0 if dimensions <= MAX_EXACT_SEARCH_DIMENSIONS else APPROXIMATE_SEARCH_EPS
@@ -77,13 +147,9 @@ class Schedule:
         self._cold_starts = (int(self._order[k]) for k in coarse_to_fine(count))
         self._lanes: list[Lane] | None = None  # opened once a case has converged
 
-        self._is_taken, self._is_done = np.zeros((2, count), dtype=bool)
         self._distance_factor = np.full(count, np.inf)  # infinite for a case that is not solved
-        self._open_tickets = 0
-        self._retries: deque[int] = deque()  # these go out one to a ticket
         self._start_distance: dict[int, float] = {}  # of each failed case from its last neighbour
         self._has_new_solutions = False  # since the failed cases were last reviewed
-        self._crashes: Counter[int] = Counter()
         self._costs = np.full(count, np.nan)  # of the verified cases of this run
         self._has_new_cost = np.zeros(count, dtype=bool)  # since the last search for cliffs
         self._started_from = np.full(count, -1)
@@ -92,14 +158,11 @@ class Schedule:
     def record(
         self, case: int, converged: bool, verified: bool, started_from: int | None, may_retry: bool
     ) -> None:
-        """Note a case's result. With `may_retry`, one that failed may be handed out again."""
-        self.done += not self._is_done[case]
-        self._is_taken[case] = self._is_done[case] = True
+        super().record(case, converged, verified, started_from, may_retry)
         previous = self._start_distance.pop(case, np.inf)
         if converged:
             self._distance_factor[case] = 1.0 if verified else UNVERIFIED_DISTANCE_FACTOR
             self._started_from[case] = -1 if started_from is None else started_from
-            self.solved += 1
             self._has_new_solutions = True
         elif may_retry:
             start = np.inf if started_from is None else self.positions[started_from]
@@ -124,7 +187,7 @@ class Schedule:
 
     def is_finished(self) -> bool:
         """Whether nothing is left to do. Once all cases are done, this queues the retries."""
-        if self._retries or self._rivals or self._open_tickets or self.done < len(self.positions):
+        if self._rivals or not super().is_finished():
             return False
         self._retries += self._worth_retrying()
         if not self._retries and self._has_new_cost.any():
@@ -132,43 +195,11 @@ class Schedule:
             self._has_new_cost[:] = False
         return not (self._retries or self._rivals)
 
-    def take(self, max_cases: int) -> Ticket | None:
-        """The next cases for a worker. None if there are none until a ticket comes back."""
-        if self.is_finished():
-            return None
-        if self._retries:
-            ticket: Ticket | None = Ticket([self._retries.popleft()])
-        elif self._rivals:
+    def _next(self, max_cases: int) -> Ticket | None:
+        if self._rivals:
             case, rival = self._rivals.popitem()
-            ticket = Ticket([case], rival=rival)
-        else:
-            ticket = self._next_in_a_lane(max_cases) if self.solved else self._next_cold_start()
-        if ticket is not None:
-            self._is_taken[ticket.cases] = True
-            self._open_tickets += 1
-        return ticket
-
-    def give_back(self, ticket: Ticket) -> None:
-        """Close a ticket, which frees its lane. Its results go to `record`."""
-        self._open_tickets -= 1
-        if ticket.lane is not None:
-            ticket.lane.is_busy = False
-
-    def lose(self, ticket: Ticket) -> int | None:
-        """Close the ticket of a worker that died, and queue its cases to go out one by one.
-
-        Returns the case to blame, once it has crashed `MAX_CRASHES` workers by itself.
-        """
-        self.give_back(ticket)
-        if ticket.rival is not None:  # the case has its result already
-            return None
-        if len(ticket.cases) == 1:
-            case = ticket.cases[0]
-            self._crashes[case] += 1
-            if self._crashes[case] >= MAX_CRASHES:
-                return case
-        self._retries += ticket.cases
-        return None
+            return Ticket([case], rival=rival)
+        return self._next_in_a_lane(max_cases) if self.solved else self._next_cold_start()
 
     def neighbours(self, cases: Sequence[int]) -> list[int]:
         """The solved cases that a batch needs for its warm starts.

@@ -4,6 +4,7 @@ Each varied number is a target. A case's point is an array with a value for each
 """
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,8 @@ import numpy as np
 
 from frpm.errors import ProblemError, unknown_name
 from frpm.model.parameters import Parameters, ParameterValues, split_component
+
+INITIAL = ".initial"  # a Monte Carlo run varies the start of state x as the parameter "x.initial"
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,9 @@ def parameter_in(name: str, declared: Parameters) -> str | None:
 def read_target(name: str, declared: Parameters) -> Target:
     """The target with this name, such as "mass", "r0[2]" or "inertia[0,1]"."""
     if (parameter := parameter_in(name, declared)) is None:
+        state = re.fullmatch(r"(.+?)(\[\d+\])?(?:\.initial)?", str(name))
+        if state and parameter_in(start := state[1] + INITIAL + (state[2] or ""), declared):
+            raise ProblemError(f"cannot vary {name!r}; the start of that state is named {start!r}")
         raise ProblemError(
             f"cannot vary {name!r}: {unknown_name(name, 'parameter', declared.units)}"
         )

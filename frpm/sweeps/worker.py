@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,8 +14,10 @@ from frpm.files.packing import pack, unpack
 from frpm.model.parameters import ParameterValues
 from frpm.model.problem import Problem
 from frpm.solution.data import SolutionData
+from frpm.solution.extremes import measures_of
 from frpm.solution.ranking import cost_of
-from frpm.sweeps.format import ERROR, ResultColumn, read_results
+from frpm.sweeps.columns import read_results
+from frpm.sweeps.format import ERROR, ResultColumn
 from frpm.sweeps.schedule import UNVERIFIED_DISTANCE_FACTOR
 from frpm.sweeps.targets import Assignment
 from frpm.workers.pool import Perform, WorkerFault, reason_for
@@ -59,8 +61,8 @@ class Batch:
 
     cases: list[int]
     points: np.ndarray  # shape (cases, targets)
-    positions: np.ndarray  # the same, scaled
-    neighbours: list[Neighbour]
+    positions: Sequence[np.ndarray] = ()  # the same, scaled, for cases that are warm-started
+    neighbours: Sequence[Neighbour] = ()
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,7 @@ class CaseSolver:
         started_from = neighbour.case if neighbour else None
         try:
             solution, base_mesh_size = self._solve_case(values, neighbour)
+            measures = measures_of(solution) if solution.converged else {}
         except ImportError:
             raise
         except (Exception, SystemExit) as error:
@@ -137,7 +140,7 @@ class CaseSolver:
             cost=cost_of(solution) if solution.verified else None,
             has_changed_branch=bool(self._prepared and self._prepared.has_changed_branch),
             iterations=solution.iterations,
-            results=read_results(self._job.results, solution) if converged else (),
+            results=read_results(self._job.results, solution, measures) if converged else (),
             base_mesh_size=base_mesh_size,
             packed=packed,
         )

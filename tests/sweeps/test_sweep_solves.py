@@ -247,7 +247,7 @@ def someone_elses(path):
         (lambda path: path.write_bytes(path.read_bytes()[:40_000]), "is damaged"),
         (lambda path: rows(path, "DROP TABLE sweep"), "is damaged"),
         (lambda path: rows(path, "UPDATE sweep SET value = '[1'"), "is damaged"),
-        (lambda path: rows(path, "PRAGMA user_version = 2"), "format version 2.*upgrade frpm"),
+        (lambda path: rows(path, "PRAGMA user_version = 3"), "format version 3.*upgrade frpm"),
     ],
 )
 def test_a_foreign_damaged_or_newer_file_is_refused_and_left_alone(out, spoil, message):
