@@ -9,7 +9,16 @@ import json
 import sys
 from importlib.util import find_spec
 
-from benchmarks import comparisons, correction, efficiency, resolving, shooting, sweeps, waiting
+from benchmarks import (
+    comparisons,
+    correction,
+    dispersions,
+    efficiency,
+    resolving,
+    shooting,
+    sweeps,
+    waiting,
+)
 from benchmarks.processes import Failure, note
 from benchmarks.rows import Row, print_table
 
@@ -21,6 +30,7 @@ CASES = {
     "orbit-raising": comparisons.orbit_raising,
     "re-solve": resolving.nearby_entries,
     "sweep": sweeps.dispersed_shuttle,
+    "monte-carlo": dispersions.mars_entries,
     "growth": efficiency.growth,
     "polynomial": efficiency.polynomial,
     "waiting": waiting.waiting,
