@@ -124,7 +124,8 @@ def integrate(
         tail = np.clip(10 * rtol, *IGNORED_TAIL) * abs(edges[-1] - edges[0])
         events = count, (-1.0 if math.isfinite(ends_after) else float(tail)), float(ends_after)
         margins = np.zeros((len(SAMPLES) + 2, count))
-        watch = call_of(guard.system, np.zeros((1, 3 * count))), margins, np.zeros(count)
+        quick = guard.margins.address if guard.margins else 0
+        watch = call_of(guard.system, np.zeros((1, 3 * count))), margins, np.zeros(count), quick
 
     arrivals, stages = np.empty((legs, initial.size)), np.zeros((len(rule.nodes), initial.size))
     capacity = int(fixed_steps.sum()) + 1 if steps is not None else 2 * legs + SPARE_CAPACITY

@@ -32,10 +32,12 @@ CLEAR = 4.0  # the motion has left a surface once the margin is this many times 
 DEPTH = 16.0  # times its noise: how far past a surface an event is put
 # The spare rows: the margin that a bisection seeks, and whether the motion has left each surface.
 SOUGHT, HAS_LEFT = -1, -2
+WHOLE, ONLY_MARGINS = np.False_, np.True_  # Python's own would each compile a variant
 
 # The call of the guard, whose point ends with the modes; the margins, by sample and surface, with
-# two spare rows; and the direction in which each surface was last crossed.
-Watch = tuple[ModelCall, np.ndarray, np.ndarray]
+# two spare rows; the direction in which each surface was last crossed; and the address of a kernel
+# that gives the margins alone, or 0.
+Watch = tuple[ModelCall, np.ndarray, np.ndarray, int]
 # A step's start and length, the least and the greatest time at which to call the model, and a
 # time that is negligible.
 Step = tuple[float, float, float, float, float]
@@ -100,15 +102,29 @@ def _margins_within(
     step: Step,
     theta: float,
     state: np.ndarray,
+    only_margins: bool,
 ) -> int:
-    """`margins_at` the fraction θ of a step, whose states there are left in `state`."""
+    """`margins_at` the fraction θ of a step, whose states there are left in `state`.
+
+    The modes and the noise are most of the guard's work. They are left out with `only_margins`, and
+    wherever the motion is clear of every surface. No surface then counts as crossed.
+    """
     t, length, low, high, _ = step
+    _, _, constants, points, results = watch[0]
     for i in range(len(state)):
         total = 0.0
         for row in range(len(polynomial) - 1, 0, -1):  # Horner's rule on `dense_basis`
             total = (total + polynomial[row, i]) * (theta if row % 2 else 1 - theta)
-        state[i] = polynomial[0, i] + total
-    return margins_at(watch, min(max(t + theta * length, low), high), state)
+        points[0, i] = state[i] = polynomial[0, i] + total
+    points[0, len(state)] = now = min(max(t + theta * length, low), high)
+    if watch[3]:
+        call_kernel(watch[3], points, constants, results)
+        is_clear = True
+        for j in range(len(watch[2])):
+            is_clear &= results[0, j] >= 0 and watch[1][HAS_LEFT, j] != 0
+        if is_clear or only_margins:
+            return 0
+    return margins_at(watch, now, state)
 
 
 @_inner
@@ -126,7 +142,7 @@ def _within_a_dip(
     for _ in range(SECTIONS):
         far = right if right - best > best - left else left
         probe = worse = best + GOLDEN * (far - best)
-        if _margins_within(watch, polynomial, step, probe, state) < 0:
+        if _margins_within(watch, polynomial, step, probe, state, WHOLE) < 0:
             return RAISED
         margin = watch[0][4][0, surface]
         if _is_crossed(watch, surface):
@@ -152,10 +168,10 @@ def _bisect(
 ) -> float:
     """The least θ at which a surface is crossed that is so at `after`, or RAISED."""
     results, sought, count = watch[0][4], watch[1][SOUGHT], len(watch[2])
-    _margins_within(watch, polynomial, step, before, state)
+    _margins_within(watch, polynomial, step, before, state, WHOLE)
     for j in range(count):
         sought[j] = results[0, j]
-    _margins_within(watch, polynomial, step, after, state)
+    _margins_within(watch, polynomial, step, after, state, WHOLE)
     for j in range(count):
         negligible = step[4] * (sought[j] - results[0, j]) / abs((after - before) * step[1])
         depth = DEPTH * results[0, 2 * count + j]
@@ -163,13 +179,13 @@ def _bisect(
         sought[j] = -depth if _is_crossed(watch, j) else -math.inf
     for _ in range(HALVINGS):
         middle = (before + after) / 2
-        if _margins_within(watch, polynomial, step, middle, state) < 0:
+        if _margins_within(watch, polynomial, step, middle, state, ONLY_MARGINS) < 0:
             return RAISED
         is_past = False
         for j in range(count):
             is_past |= results[0, j] < sought[j]
         before, after = (before, middle) if is_past else (middle, after)
-    _margins_within(watch, polynomial, step, after, state)
+    _margins_within(watch, polynomial, step, after, state, WHOLE)
     return after
 
 
@@ -184,7 +200,7 @@ def first_event(
     results, margins = watch[0][4], watch[1]
     after = NO_EVENT
     for k in range(len(SAMPLES)):
-        crossed = _margins_within(watch, polynomial, step, SAMPLES[k], state)
+        crossed = _margins_within(watch, polynomial, step, SAMPLES[k], state, WHOLE)
         if crossed < 0:
             return RAISED
         if crossed > 0:

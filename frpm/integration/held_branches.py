@@ -51,6 +51,7 @@ class HeldBranches:
     rates: Program  # F. Past the edge of a branch's domain, as of sqrt's, it has the edge's value
     strict_rates: Program  # the same, but NaN there
     guard: Program  # each margin h, each mode as the model would choose it, and each h's noise
+    margins: Program  # each h alone
     functions: Program  # each g. For a rounding it is the operand, which has the same gradient
     width: int  # the length of [y, τ, q]
     states: tuple[tuple[int, ...], ...]  # by surface, the entries of y that its g reads
@@ -127,6 +128,7 @@ def held_branches(
         guard=graph.program(
             margins + [_own_mode(graph, s) for s in surfaces] + _noise(graph, functions)
         ),
+        margins=graph.program(margins),
         functions=graph.program(functions),
         width=width,
         states=tuple(tuple(k for k in range(size) if _reach(graph, s) >> k & 1) for s in surfaces),

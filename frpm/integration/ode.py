@@ -72,6 +72,7 @@ class Guard:
 
     system: ODESystem  # of the same point. Its results are the margins, the modes and the noise
     states: Sequence[Sequence[int]]  # by surface, the states that it reads, for a message
+    margins: ODESystem | None = None  # the margins alone, which speed up a long guard
 
 
 def compiled_system(

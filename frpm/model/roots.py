@@ -26,7 +26,7 @@ from frpm.autodiff.tracing.nested import trace_closure
 from frpm.autodiff.tracing.tracer import innermost_tape
 from frpm.model.traced_functions import Expression, TracedFunctions
 from frpm.solvers.nlp import Status
-from frpm.tables.lookup import ACTIVE_WATCH, TAPES_WITH_TABLES, watching
+from frpm.tables.lookup import ACTIVE_WATCH, TABLE_READS, note_read, watching
 
 MAX_ITERATIONS = 100  # Newton's method takes more than the higher-order correctors do
 # At the root, a function may differ from its trace by what this relative change in x does to it.
@@ -60,8 +60,8 @@ def implicit_root(
     operands: list[Scalar] = [*guess.flat, *bounds[0], *bounds[1], *parameters]
 
     if (tape := innermost_tape(operands)) is not None:
-        if inner_tape in TAPES_WITH_TABLES:
-            TAPES_WITH_TABLES.add(tape)
+        if inner_tape in TABLE_READS:
+            note_read(tape)
         return ImplicitRoot(*_root_and_residual(equations, operands))
 
     from frpm.autodiff import newton

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from frpm.autodiff.functions import Batch
+from frpm.autodiff.kernels import compiled
 from frpm.model.traced_functions import Expression, TracedFunctions
-from frpm.tables.lookup import Extent, Overrun, Watch, watching
+from frpm.tables.lookup import RANGE_TOLERANCE, Extent, Overrun, Watch, watching
 
 # A table is told by its name and its axes, since a model may build it anew at each call.
 TableKey = tuple[Extent, ...]
@@ -45,6 +46,26 @@ def _overruns_that_matter(evaluate: Batch, point: np.ndarray) -> list[Overrun]:
         if overrun.table.extents not in found and matters(overrun):
             found[overrun.table.extents] = overrun
     return list(found.values())
+
+
+def suspects(traced: TracedFunctions, points: np.ndarray) -> np.ndarray:
+    """The numbers of the few points that `find_overruns` most needs, as far as the graph can tell.
+
+    They are the first, the worst and the last at which each coordinate is outside its axis.
+    """
+    if (coordinates := traced.table_coordinates()) is None:
+        return np.arange(len(points))
+    extents, program = coordinates
+    if not extents:
+        return np.empty(0, dtype=int)
+    lower, upper = np.array([(extent.lower, extent.upper) for extent in extents]).T
+    values = compiled(program, traced.parameters.constant_values)(points)
+    excess = np.fmax(
+        np.maximum(lower - values, values - upper) - RANGE_TOLERANCE * (upper - lower), 0.0
+    )
+    outside = (excess := excess[:, excess.any(axis=0)]) > 0
+    last = len(points) - 1 - outside[::-1].argmax(axis=0)
+    return np.unique([outside.argmax(axis=0), excess.argmax(axis=0), last])
 
 
 def find_overruns(

@@ -38,7 +38,7 @@ from frpm.errors import ProblemError
 from frpm.model.fields import Fields, Shape
 from frpm.model.parameters import Parameters
 from frpm.model.user_function import OVERSTEP, Callables, UserFunction, call_at, check_signature
-from frpm.tables.lookup import TAPES_WITH_TABLES, Watch, watching
+from frpm.tables.lookup import TABLE_READS, Extent, Watch, note_read, watching
 
 # A weighted sum of slots, as (slot, coefficient) pairs. The empty one is zero.
 Expression: TypeAlias = tuple[tuple[int, float], ...]
@@ -66,10 +66,12 @@ class _Analysis:
     Attributes:
         checked: The user's code whose trace, as the graph's newest results, passed the full checks.
         programs: The programs that were taken from the graph, by their expressions.
+        coordinates: Those of the coordinates at which tables are read, by their nodes.
     """
 
     checked: set[tuple[object, ...]] = field(default_factory=set)
     programs: dict[tuple[Expression, ...], Program | None] = field(default_factory=dict)
+    coordinates: dict[tuple[int, ...], Program] = field(default_factory=dict)
 
 
 @lru_cache(maxsize=CACHED_ANALYSES)
@@ -150,7 +152,7 @@ class TracedFunctions:
         with np.errstate(all="ignore"), PlainCall(), watching(watch := Watch()):
             results = [function.call(function.functions, *self._arguments(x)) for x in self.samples]
         if watch.overruns:  # a read at a fixed number leaves no mark in the graph
-            TAPES_WITH_TABLES.add(self._tape)
+            note_read(self._tape)
         values = [function.read(result, function.label) for result in results]
         if len({len(numbers) for numbers in values}) > 1 or not values[0]:
             raise ProblemError(
@@ -285,7 +287,21 @@ class TracedFunctions:
     @property
     def reads_tables(self) -> bool:
         """Whether a traced function read a table at a traced number, or outside its range."""
-        return self._tape in TAPES_WITH_TABLES
+        return self._tape in TABLE_READS
+
+    def table_coordinates(self) -> tuple[list[Extent], Program] | None:
+        """The axis of each coordinate at which a table is read, and the program that gives them.
+
+        None if the graph does not show them all.
+        """
+        reads = TABLE_READS.get(self._tape, {})
+        if self.untraced or None in reads:
+            return None
+        known = [read for read in reads if read and read[0].is_watched]
+        nodes, programs = tuple(node for _, node in known), self._analysis.coordinates
+        if nodes not in programs:
+            programs[nodes] = self._tape.program(nodes)
+        return [extent for extent, _ in known], programs[nodes]
 
     def is_zero(self, slot: int) -> bool:
         return self._nodes[slot] == self._tape.zero

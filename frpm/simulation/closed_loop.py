@@ -17,6 +17,7 @@ Python has no dc/dt, so there du/dt = clip((c − u)/τ) with a τ that is negli
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from frpm.arguments import ModelValue
 from frpm.autodiff.graph import Graph, Program
 from frpm.autodiff.kernels import compiled
 from frpm.autodiff.plain_calls import PlainCall
+from frpm.autodiff.tracing.rebinding import Rebinder
 from frpm.errors import ProblemError
 from frpm.forks import cached_property
 from frpm.model import returns
@@ -168,7 +170,9 @@ class ClosedLoop:
     def _trace(self, function: UserFunction, samples: np.ndarray) -> Program | None:
         traced = TracedFunctions(self.phase.traced.parameters, samples)
         try:
-            slots = traced.add(function)
+            # Copies are called, so that a law which does keep a state starts its flight untouched.
+            copies = Rebinder(stand_ins=False).rebind(function.functions)
+            slots = traced.add(replace(function, functions=copies))
         except Exception:  # it is checked at points off the trajectory, where it need have no value
             return None
         self._traces.append(traced)

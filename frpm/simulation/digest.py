@@ -85,7 +85,10 @@ def digest(flight: Flight, accuracy: float, started: float) -> tuple[SolutionDat
     phases, errors = zip(*(_coarse(flight, propagation) for propagation in flight.phases))
     trajectory = Trajectory(phases, model.parameters.by_name(flight.free))
     findings = [*(found for _, found in figures.worst.values()), *remarks_on(flight)]
-    findings += [*table_overruns(model, trajectory), *missing_roots(model, trajectory)]
+    findings += [
+        *table_overruns(model, trajectory, quickly=True),
+        *missing_roots(model, trajectory),
+    ]
     derived = derived_outputs(model, trajectory, integrals)
     record = record_of(flight, findings, max(errors), accuracy, started)
     return SolutionData(trajectory, derived, record), figures.measures

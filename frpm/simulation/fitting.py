@@ -2,7 +2,8 @@
 
 Each leg between known kinks and jumps starts as one segment. A segment is halved until its
 polynomials match the propagation to the accuracy, and then neighbors are joined where one segment
-would do. So an unknown kink gets a break, and an unknown jump a segment of negligible width.
+would do. It is cut at a change of branch instead, if one is known within it. So an unknown kink
+gets a break, and an unknown jump a segment of negligible width.
 
 No halving removes the scatter that rounding puts in the samples, so an error within it is accepted.
 It is each column's own noise, plus |dv/dt|·δt for the spacing δt of the times.
@@ -45,6 +46,7 @@ class SegmentFit:
     Args:
         sample: Gives the values to be fitted.
         steps: The times that bound the integrator's steps, in the order of integration.
+        branches: Those of them at which a kink or a jump may lie.
         sizes: By column, the size against which its error is measured.
         noise: By column, what the rounding of the states changes it by.
         continuous: By column, whether its polynomial passes through the segment's start, as a
@@ -56,6 +58,7 @@ class SegmentFit:
         self,
         sample: Sampler,
         steps: np.ndarray,
+        branches: np.ndarray,
         sizes: np.ndarray,
         noise: np.ndarray,
         continuous: np.ndarray,
@@ -63,7 +66,7 @@ class SegmentFit:
     ) -> None:
         self._sample, self._sizes, self._continuous = sample, sizes, continuous
         self._steps, self._span = np.sort(steps), (steps[0], steps[-1])
-        self._noise, self._accuracy = noise, accuracy
+        self._branches, self._noise, self._accuracy = branches, noise, accuracy
         self._time_spacing = np.spacing(np.abs(steps).max())
         self._min_width = max(MIN_WIDTH * np.ptp(steps), MIN_SPACINGS * self._time_spacing)
         self._points = (radau_rule(DEGREE).points + 1) / 2  # the start and the nodes, in [0, 1]
@@ -94,9 +97,15 @@ class SegmentFit:
             if segment.fits or splits == MAX_SPLITS:
                 segments.append(segment)
             else:
-                middle, splits = (first + last) / 2, splits + 1
+                middle, splits = self._cut(first, last), splits + 1
                 pending += [((first, middle), leg), ((middle, last), leg)]
         return sorted(segments, key=lambda segment: abs(segment.span[0] - self._span[0]))
+
+    def _cut(self, first: float, last: float) -> float:
+        """The change of branch that is nearest the middle of a segment, or else that middle."""
+        distances = np.abs(self._branches - (middle := (first + last) / 2))
+        is_inside = distances.min(initial=np.inf) < abs(last - first) / 2 - self._min_width
+        return float(self._branches[distances.argmin()]) if is_inside else middle
 
     def _joined(self, segments: list[_FittedSegment]) -> list[_FittedSegment]:
         """Join neighbors, since halving leaves ever shorter segments on each side of a kink."""

@@ -23,6 +23,7 @@ from frpm.solution.grid import Grid
 
 ROUNDING = 2e-14  # the error that rounding leaves in a variable, as a fraction of its magnitude
 CANCELLATION = 1e-15  # the same as a fraction of its range, which is left where it returns to zero
+ROWS_AT_ONCE = 1000  # points that are evaluated together, to save calls where there are few
 ZOOMS = 8  # on each peak; one narrows its bracket by 4, and so the error of its height by 16
 
 
@@ -40,10 +41,14 @@ def error_bound(evaluate: Batch, points: np.ndarray, errors: np.ndarray) -> np.n
     """Σ_j |q(v + e_j) - q(v)| at each point v, for each result q of `evaluate`."""
     values = evaluate(points)
     bound = ROUNDING * np.abs(np.nan_to_num(values, posinf=0.0, neginf=0.0))
-    for shift in np.eye(points.shape[1])[errors.any(axis=0)]:
+    shifts = np.eye(points.shape[1])[errors.any(axis=0)]
+    at_once = max(ROWS_AT_ONCE // max(len(points), 1), 1)
+    for first in range(0, len(shifts), at_once):
+        moves = shifts[first : first + at_once, None] * errors
+        moved = evaluate(np.vstack([*(points + moves), *(points - moves)]))
         # The smaller side, since the other may lie across a jump or outside the domain.
-        sides = (np.abs(evaluate(points + sign * shift * errors) - values) for sign in (1, -1))
-        bound += np.nan_to_num(np.fmin(*sides), posinf=0.0)
+        sides = np.abs(moved.reshape(2, len(moves), *values.shape) - values)
+        bound += np.nan_to_num(np.fmin(*sides), posinf=0.0).sum(axis=0)
     return bound
 
 

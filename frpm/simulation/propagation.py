@@ -33,6 +33,7 @@ from frpm.solution.radau import radau_grid
 INTEGRATOR_MARGIN = 1e-3  # the integrator's tolerance over the accuracy, since its errors add up
 MAX_STEP = 0.01  # as a fraction of the phase: a longer step could pass over a pulse
 MAX_COMPILED_STEPS = 50_000  # beyond those at the knots. More suggest stiff dynamics
+LONG_GUARD = 200  # steps of a program, beyond which it pays to compile its margins apart
 SMALL_STATE = 1e-3  # a state is accurate in relative terms down to this fraction of its size
 AT_REST = 100  # spacings of a state's value: a smaller move is only rounding
 SAME_TIME = 1e-11  # as a fraction of the phase: knots closer than this are one
@@ -249,7 +250,10 @@ class PhasePropagation:
         (rates, held), setting = self.loop.graph, self.setting
         constants, guard = self._parameters.constant_values, None
         if held is not None:
-            rates, guard = held.rates, Guard(compiled_system(held.guard, constants), held.states)
+            is_long = len(held.guard.steps) > LONG_GUARD
+            margins = compiled_system(held.margins, constants) if is_long else None
+            guard = Guard(compiled_system(held.guard, constants), held.states, margins)
+            rates = held.rates
         knots = self.loop.law.knots(setting.timing)
         edges = _with_short_steps(_between(span, knots, self._stops), setting.length)
         found = integrate(
@@ -317,6 +321,11 @@ class PhasePropagation:
     def edges(self) -> np.ndarray:
         """The ends of its span, and the times between at which it is known to have a corner."""
         return _between(self.span, self._known_knots(self.span), np.empty(0))
+
+    @property
+    def branch_changes(self) -> np.ndarray:
+        """The times at which the compiled integrator located a change of branch."""
+        return self._dense.mode_changes if isinstance(self._dense, ODESolution) else np.empty(0)
 
     def y_at(self, times: np.ndarray) -> np.ndarray:
         """A row of y for each time."""

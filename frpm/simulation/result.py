@@ -121,7 +121,9 @@ def _fitted(
     noise = np.delete(propagation.noise(), slice(first_control, len(loop.labels)))
     continuous = np.arange(len(sizes)) < first_control
     continuous[first_control + phase.integrated[n:] - n] = True
-    fit = SegmentFit(sample, propagation.times, sizes, noise, continuous, accuracy)
+    fit = SegmentFit(
+        sample, propagation.times, propagation.branch_changes, sizes, noise, continuous, accuracy
+    )
     grid, values, error = fit.over(propagation.edges().tolist())
     return on_a_grid(
         flight, propagation, grid, np.delete(values, slice(n, first_control), axis=1)

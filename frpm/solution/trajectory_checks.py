@@ -10,7 +10,7 @@ from frpm.model.constraints import slot_expressions
 from frpm.model.ends_model import EndsLayout
 from frpm.model.model import Model
 from frpm.model.roots import first_missing_root
-from frpm.model.table_overruns import TableKey, find_overruns, may_read_tables
+from frpm.model.table_overruns import TableKey, find_overruns, may_read_tables, suspects
 from frpm.model.traced_functions import Expression
 from frpm.model.units import with_unit
 from frpm.solution.assessment import Finding
@@ -90,13 +90,16 @@ class _TableRead(NamedTuple):
     time: float | None = None  # None in a function of the ends, which may read several times
 
 
-def table_overruns(model: Model, trajectory: Trajectory) -> Iterator[Finding]:
+def table_overruns(
+    model: Model, trajectory: Trajectory, quickly: bool = False
+) -> Iterator[Finding]:
     """One finding for each table that is read outside its range, the worst first.
 
-    The worst is the one that is left by the largest fraction of an axis's length.
+    The worst is the one that is left by the largest fraction of an axis's length. To be done
+    `quickly`, it calls the user's functions only at the points that the graph puts in doubt.
     """
     by_table: dict[TableKey, list[_TableRead]] = {}
-    for read in _reads_outside(model, trajectory):
+    for read in _reads_outside(model, trajectory, quickly):
         by_table.setdefault(read.overrun.table.extents, []).append(read)
     for reads in sorted(by_table.values(), key=lambda reads: -_worst(reads).overrun.relative):
         yield _table_finding(reads, model.problem.time_unit)
@@ -106,7 +109,7 @@ def _worst(reads: list[_TableRead]) -> _TableRead:
     return max(reads, key=lambda read: read.overrun.relative)
 
 
-def _reads_outside(model: Model, trajectory: Trajectory) -> Iterator[_TableRead]:
+def _reads_outside(model: Model, trajectory: Trajectory, quickly: bool) -> Iterator[_TableRead]:
     """Those along each phase in turn, and then those in the functions of the ends."""
     for phase, arc in zip(model.phases, trajectory.phases):
         if may_read_tables(phase.traced):
@@ -116,11 +119,16 @@ def _reads_outside(model: Model, trajectory: Trajectory) -> Iterator[_TableRead]
             points = trajectory.points(model, phase.number, values, grid.fractions)
             sums = [*phase.results, *(s for q in phase.outputs.values() for s in q.expressions)]
             times = arc.times(grid.fractions)
-            for k, overrun in find_overruns(phase.traced, sums, points):
+            if quickly:
+                chosen = suspects(phase.traced, points)
+                points, times = points[chosen], times[chosen]
+            for k, overrun in find_overruns(phase.traced, sums, points) if len(points) else ():
                 yield _TableRead(overrun, phase.name, phase.numeric.place, float(times[k]))
     if may_read_tables(model.ends.traced):
-        for _, overrun in find_overruns(model.ends.traced, *_at_the_ends(model, trajectory)):
-            yield _TableRead(overrun)
+        sums, point = _at_the_ends(model, trajectory)
+        if not quickly or len(suspects(model.ends.traced, point)):
+            for _, overrun in find_overruns(model.ends.traced, sums, point):
+                yield _TableRead(overrun)
 
 
 def _table_finding(reads: list[_TableRead], time_unit: str) -> Finding:

@@ -13,7 +13,7 @@ import numpy as np
 
 from frpm.errors import ProblemError, unknown_name
 from frpm.model.parameters import Parameters
-from frpm.sweeps.format import FIXED_COLUMNS
+from frpm.sweeps.format import FIXED_COLUMNS, REACHED
 from frpm.sweeps.targets import Target, parameter_in, read_target
 from frpm.textio.cells import Notation, is_number, unit_after
 from frpm.textio.headings import (
@@ -39,6 +39,7 @@ _INFINITY = re.compile(r"([-+\u2212]?)(?:inf|infinity|∞)", re.IGNORECASE)
 _LABELS = re.compile(
     r"(?:case|run|sample|row)?(?:id|no\.?|number|index|#)?|name|label|notes?|comments?"
 )
+_RESULT_ENDINGS = ".final", ".min", ".max", ".excess"
 _DECIMAL_ADVICE = (
     'name the decimal mark, "." for the first or "," for the second, with --decimal or decimal='
 )
@@ -62,9 +63,12 @@ def _read_columns(sheet: Sheet, declared: Parameters, decimal: str | None) -> di
     separator = "," if len(header.texts) == 1 else sheet.separator
     notation = Notation(cells, separator, decimal, _DECIMAL_ADVICE)
     columns = {}
-    for k, text in enumerate(header.texts[: header.width]):
+    for k, text in enumerate(headings := header.texts[: header.width]):
         if (heading := _read_heading(text, declared)) is None:
-            if not _is_ignored(text) and any(_is_value(row.texts[k]) for row in rows):
+            is_ignored = _is_ignored(text) or (
+                "verified" in headings[:k] and "solve_status" in headings[k:]
+            )
+            if not is_ignored and any(_is_value(row.texts[k]) for row in rows):
                 raise ProblemError(
                     f"column {k + 1}: {unknown_name(text, 'parameter', declared.units)}"
                 )
@@ -169,8 +173,8 @@ def _holds_units(row: SheetRow, header: SheetRow, declared: Parameters) -> bool:
 def _is_ignored(heading: str) -> bool:
     """Whether a column holds labels, or results in a table that a database exported."""
     names = (name for name, _, is_marked in splits(heading) if is_marked)
-    results = (*FIXED_COLUMNS, "final_time")
-    is_result = any(name in results or name.endswith(".final") for name in names)
+    results = (*FIXED_COLUMNS, REACHED, "final_time")
+    is_result = any(name in results or name.endswith(_RESULT_ENDINGS) for name in names)
     return is_result or _LABELS.fullmatch(name_key(heading)) is not None
 
 

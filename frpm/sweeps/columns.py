@@ -27,6 +27,7 @@ def result_columns(
     """Those of a sweep, or of cases that are `flown`. One whose name clashes gets a "_"."""
     names = {*FIXED_COLUMNS, *(target.name for target in targets), *[REACHED] * flown}
     columns, results = set(map(folded, names)), []
+    names |= model.parameters.constants.keys()  # after which a constraint is often named
     sources = {source[2:]: source for source in _sources(model, targets, flown)}
     for name, unit, field, key, component in list(sources.values())[:MAX_RESULTS]:
         while name in names:

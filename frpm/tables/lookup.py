@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import NamedTuple
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -162,8 +162,13 @@ class Watch:
 
 
 ACTIVE_WATCH: ContextVar[Watch | None] = ContextVar("table_watch", default=None)
-# The traces that have read a watched table. Only their models need to be watched.
-TAPES_WITH_TABLES: WeakSet[Tape] = WeakSet()
+# The traces that have read a watched table. Only their models need to be watched. Each has the axis
+# and the node of every coordinate that it read, and None for any read that its graph does not show.
+TABLE_READS: WeakKeyDictionary[Tape, dict[tuple[Extent, int] | None, None]] = WeakKeyDictionary()
+
+
+def note_read(tape: Tape, coordinate: tuple[Extent, int] | None = None) -> None:
+    TABLE_READS.setdefault(tape, {})[coordinate] = None
 
 
 @contextmanager
@@ -203,8 +208,9 @@ class Lookup:
         else:
             return self._at_floats([float(x) for x in point])
         if all(isinstance(x, _SCALARS) for x in point):
-            if self.is_watched:
-                TAPES_WITH_TABLES.update(x.tape for x in point if isinstance(x, Tracer))
+            for extent, x in zip(self.extents, point) if self.is_watched else ():
+                if isinstance(x, Tracer):
+                    note_read(x.tape, (extent, x.node))
             return self.formula(*[x if isinstance(x, ADNumber) else float(x) for x in point])
         return self._at_arrays(self._broadcast(point))
 

@@ -68,6 +68,24 @@ def test_a_model_that_raises_beyond_its_event_or_before_it(monkeypatch):
         frpm.simulate(problem, until=lambda t, x, u, p: x.x - 2)
 
 
+def test_tracing_does_not_disturb_a_law_that_remembers():
+    latched = []
+
+    def law(t, x):
+        if t > 1:
+            latched.append(t)
+        return 0 if latched else 1
+
+    assert frpm.simulate(drift(), controls=law).final_state["x"] == pytest.approx(1, abs=0.03)
+
+
+def test_a_solution_of_no_duration_is_followed():
+    instant = frpm.simulate(drift(), controls={"u": 3}, until=0)
+    for controls in (instant, instant.feedback(Q=1, R=1)):
+        flight = frpm.simulate(drift(), controls=controls)
+        assert flight.final_state["x"] == pytest.approx(6)
+
+
 def test_an_event_on_a_control_and_one_that_is_nan():
     flight = frpm.simulate(drift(), controls=lambda t, x: 2 - x.x, until=lambda t, x, u, p: u.u - 1)
     assert flight.final_time == pytest.approx(np.log(2), rel=1e-9)

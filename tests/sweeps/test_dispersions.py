@@ -114,6 +114,16 @@ def test_a_sweep_has_columns_for_its_outputs_and_constraints(out):
     with pytest.raises(frpm.ProblemError, match="monte_carlo"):
         db.violations()
 
+    db.export(table := out.with_suffix(".csv"))  # its results are no parameters
+    again = frpm.sweep(problem, cases=table, out=out.with_name("b.db"), nodes=8, workers=1)
+    assert again.varied == ("goal",)
+
+
+def test_a_constraint_that_is_named_after_a_constant_gives_way(out):
+    limit = frpm.BoundaryConstraint(lambda start, end, p: end.x / 4, upper="gain")
+    db = frpm.sweep(mover(constraints={"gain": limit}), {"goal": [2]}, out=out, nodes=3, workers=1)
+    assert "gain" not in db.columns and db["gain_"] == pytest.approx(0.5)
+
 
 def test_contours_over_two_parameters_leave_out_what_failed(out):
     vary = {"goal": [1, 2, 3, 4, 11], "gain": [1, 1.5, 2]}

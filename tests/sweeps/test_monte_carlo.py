@@ -1,5 +1,6 @@
 """Dispersed flights of a thrown ball, whose every figure has a closed form."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -169,6 +170,14 @@ def test_a_gust_that_only_some_cases_have_is_not_stepped_over(out):
 
     db = throw(out, {"wind": [0, 1e5, 2e5]}, ball(dynamics=dynamics), parameters={"v0": 21})
     assert_allclose(db["r[0].final"], np.sqrt(np.pi) * np.arange(3), rtol=1e-6)
+
+
+def test_a_case_that_leaves_a_table_says_so(out):
+    gravity = frpm.Table([-1, 30], [10, 10], method="linear", name="gravity")
+    problem = ball(dynamics=lambda t, x, u, p: {"r": [0, x.v], "v": -gravity(x.r[1])})
+    db = throw(out, problem=problem)
+    assert ["gravity" in message for message in db["solve_message"]] == list(SPEEDS > 24)
+    assert re.search(r"reaches (45|44\.9)", db["solve_message"][-1])
 
 
 def test_workers_that_start_afresh_get_the_law(out, monkeypatch):

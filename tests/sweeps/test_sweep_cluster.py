@@ -58,6 +58,14 @@ def test_a_search_runs_on_a_dask_worker(site):
     assert optimum.objective == pytest.approx(0.5) and optimum.verify().passed
 
 
+def test_flights_under_a_law_run_on_a_dask_worker(site):
+    dask = Cluster(site)
+    dask.add_worker()
+    options = {"controls": frpm.solve(mover()).feedback(R=1, Qf=1), "scheduler": dask.address}
+    db = frpm.monte_carlo(mover(), {"x.initial": [-1, 1]}, out=site.db, **options)
+    assert db["x.final"] == pytest.approx([0.5, 1.5])
+
+
 def test_a_sweep_that_loses_its_scheduler_says_so_and_resumes_locally(site):
     dask = Cluster(site)
     dask.add_worker()
