@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from frpm.arguments import ModelValue, as_floats
 from frpm.autodiff.rules import ADNumber
 from frpm.errors import ProblemError, unknown_name, warn_of_doubt
-from frpm.guidance.law import FeedbackData, PhaseLaw
+from frpm.guidance.law import FLOWN_PHASE, FeedbackData, PhaseLaw
 from frpm.guidance.linearization import Nominal
 from frpm.guidance.neighbouring import neighbouring_optimal
 from frpm.guidance.regulator import regulator
@@ -26,7 +26,7 @@ class Feedback(FeedbackData):
     """The law u = u*(t) − K(t)·(x − x*(t)) about a trajectory, as `Solution.feedback` gives it.
 
     `law(t, x)` gives the controls, and the law serves as `controls=` in `frpm.simulate` and
-    `frpm.monte_carlo`. Outside the trajectory's span, u*, K and x* hold their end values.
+    `frpm.monte_carlo`. Outside the trajectory's span, u* and K hold, and x* follows its tangent.
 
     Attributes:
         nominal: The `Solution` that gives u* and x*.
@@ -53,7 +53,8 @@ class Feedback(FeedbackData):
         Args:
             t: The time.
             x: The states: a model's `x`, a dict by name, or a sequence in declared order.
-            phase: The phase's name. By default, the one that the trajectory is in at that time.
+            phase: The phase's name. By default, the one that a simulation is flying; else the one
+                that the trajectory is in at that time.
 
         Returns:
             The controls, as a model's `u`: read them by name, or as one flat array.
@@ -119,6 +120,8 @@ class Feedback(FeedbackData):
 
     def _law_at(self, t: ModelValue, phase: str | None) -> PhaseLaw:
         """The last phase that has this time, as in `Solution.at`; else the first or the last."""
+        if phase is None and (flown := FLOWN_PHASE.get()) in self.phase_laws:
+            phase = flown
         if phase is not None:
             if phase not in self.phase_laws:
                 raise ProblemError(unknown_name(phase, "phase", self.phase_laws))

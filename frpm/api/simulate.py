@@ -6,16 +6,17 @@ from typing import TypeAlias
 
 import numpy as np
 
-from frpm.api.inputs import read_problem
 from frpm.api.solution import Solution
-from frpm.arguments import number_within
+from frpm.arguments import mapping, number_within
 from frpm.errors import ProblemError
 from frpm.guidance.law import FeedbackData
 from frpm.model.limits import read_numbers
-from frpm.model.parameters import ParameterValues
-from frpm.model.problem import Problem
+from frpm.model.numeric_problem import numeric_problem
+from frpm.model.parameters import Parameters, ParameterValues, whole_values
+from frpm.model.problem import Problem, check_problem
 from frpm.simulation.controls import Commands, ControlInput
 from frpm.simulation.endings import Until
+from frpm.simulation.initial_states import INITIAL, split_values, with_initial_states
 from frpm.simulation.result import simulation_result
 from frpm.simulation.simulator import FlightOptions, Simulator
 from frpm.solution.data import SolutionData
@@ -52,7 +53,8 @@ def simulate(
             free times and free parameters. A control that is left out takes its guess.
         until: The final time, or an event `f(t, x, u, p)` that ends the last phase when it crosses
             zero, or a dict of those by phase. By default a phase ends at its fixed or guessed time.
-        parameters: New values for constants and free parameters, by name.
+        parameters: New values for constants and free parameters, by name; and for initial states,
+            as "h.initial".
         horizon: How long a phase waits for its event, or a dict of that by phase. The default is
             100 times the guessed duration.
         accuracy: The relative error allowed between the points of the result, from 1e-10 to 1e-2.
@@ -82,8 +84,15 @@ def simulate(
     """
     started = time.perf_counter()
     options = flight_options(controls, until, horizon, accuracy, rate_limits)
-    simulator = Simulator(read_problem(problem, parameters, None)[0], options)
-    flight = simulator.fly(simulator.model, {}, searches=True)
+    check_problem(problem)
+    values: ParameterValues = mapping(parameters, "parameters")
+    if any(INITIAL in str(name) for name in values):
+        declared = with_initial_states(problem, values, controls)
+        values = whole_values(declared, values)
+        Parameters(declared, values, {})  # which checks them
+    values, initial_state = split_values({str(name): value for name, value in values.items()})
+    simulator = Simulator(numeric_problem(problem, values), options)
+    flight = simulator.fly(simulator.model, initial_state, searches=True)
     return Solution(*simulation_result(flight, options.accuracy, started), simulator.model)
 
 

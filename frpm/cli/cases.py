@@ -63,13 +63,12 @@ def run_cases(
     out: str,
     vary: list[str] | None,
     cases: str | None,
-    assignments: list[str] | None,
     json: bool,
     quiet: bool,
 ) -> None:
     """Read the problem, run its cases, print the summary and exit.
 
-    `run` takes the problem's source, the problem, and `out`, `cases`, `parameters` and `progress`.
+    `run` takes the problem's source, the problem, and `out`, `cases` and `progress`.
     """
     from frpm.sweeps.store import DiskError
 
@@ -85,14 +84,12 @@ def run_cases(
         problem = source.problem
         if not problem.name:
             problem = problem.replace(name=source.name)
-        parameters = flags.read_parameters(assignments or [], problem)
         try:
             database = run(
                 source,
                 problem,
                 out=out_path,
                 cases=cases_path,
-                parameters=parameters,
                 progress=display,
             )
         except DiskError as error:

@@ -6,7 +6,7 @@ Only the syntax is checked here. The call that receives a value checks its range
 import inspect
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -16,8 +16,8 @@ from typer import Argument, Option
 
 from frpm.cli.errors import CommandError
 from frpm.errors import unknown_name
+from frpm.model.declarations import Parameter
 from frpm.model.parameters import Parameters, ParameterValues, split_component
-from frpm.model.problem import Problem
 from frpm.strategy.options import SolveOptions
 from frpm.textio.headings import conversion
 
@@ -231,14 +231,14 @@ def _number_or_word(text: str) -> int | float | str:
     return text
 
 
-def read_parameters(texts: Sequence[str], problem: Problem) -> ParameterValues:
+def read_parameters(texts: Sequence[str], declarations: Mapping[str, Parameter]) -> ParameterValues:
     """Each `--set NAME=VALUE`, as the argument `parameters` of a solve."""
-    declared, values = Parameters(problem.parameters, {}, {}), {}
+    declared, values = Parameters(declarations, {}, {}), {}
     for name, text in _split_assignments("--set", texts):
-        component = split_component(name, problem.parameters)
+        component = split_component(name, declarations)
         parameter = component[0] if component else name
-        if parameter not in problem.parameters:
-            raise CommandError(f"--set: {unknown_name(name, 'parameter', problem.parameters)}")
+        if parameter not in declarations:
+            raise CommandError(f"--set: {unknown_name(name, 'parameter', declarations)}")
         items = re.sub(r"[][()]", "", text).split(",")
         try:
             numbers = [read_number(item, name, declared.units[parameter]) for item in items]

@@ -64,7 +64,7 @@ def monte_carlo(
     The same command again resumes. The exit status is 0 if every case reached its end, 1 if some
     did not, and 2 for bad input or a full disk.
     """
-    from frpm.sweeps.monte_carlo import with_initial_states
+    from frpm.simulation.initial_states import with_initial_states
 
     controls_path = sources.absolute(controls)
 
@@ -77,14 +77,15 @@ def monte_carlo(
                 "`controls = ...` in the problem's file"
             )
         end = defined.get("until") if until is None else _read_until(until, problem)
+        declared = with_initial_states(problem, {}, None)
         return frpm.monte_carlo(
-            problem, cases.read_vary(vary or [], with_initial_states(problem, {}, None)),
+            problem, cases.read_vary(vary or [], declared),
             controls=given, until=end, samples=samples, seed=seed, decimal=decimal, horizon=horizon,
             accuracy=accuracy, rate_limits=rate_limits, workers=workers, scheduler=scheduler,
-            **shared,
+            parameters=flags.read_parameters(assignments or [], declared), **shared,
         )  # fmt: skip
 
-    cases.run_cases(run, target, out, vary, case_file, assignments, json, quiet)
+    cases.run_cases(run, target, out, vary, case_file, json, quiet)
 
 
 def _has_controls(problem: Problem) -> bool:

@@ -39,7 +39,8 @@ def sweep(
         return frpm.sweep(
             problem, cases.read_vary(vary or [], problem.parameters), samples=samples, seed=seed,
             decimal=decimal, workers=workers, scheduler=scheduler,
+            parameters=flags.read_parameters(assignments or [], problem.parameters),
             guess=sources.read_guess(guess_path), **shared, **options,
         )  # fmt: skip
 
-    cases.run_cases(run, target, out, vary, case_file, assignments, json, quiet)
+    cases.run_cases(run, target, out, vary, case_file, json, quiet)

@@ -18,7 +18,7 @@ state, after x. All is in scaled units.
 """
 
 from dataclasses import dataclass, replace
-from itertools import groupby, pairwise
+from itertools import compress, groupby, pairwise
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -26,7 +26,7 @@ import numpy as np
 from frpm.errors import ProblemError
 from frpm.guidance.linearization import Nominal, dense_hessian, dense_jacobian
 from frpm.guidance.riccati import Coefficients
-from frpm.integration.events import find_time_events
+from frpm.integration.events import find_time_events, first_jump
 from frpm.solution.radau import quadrature
 
 # Newton's method starts from the nearest node's controls. Its steps are in their sizes.
@@ -34,6 +34,7 @@ MAX_NEWTON_STEPS, LONGEST_STEP, NEWTON_TOLERANCE = 12, 0.5, 1e-11
 NULL = 1e-13  # a smaller curvature belongs to a control with no effect, such as an idle gimbal
 # A control is singular if the curvature of h in it is under this fraction of the terms of h_u.
 SINGULAR = 1e-6
+STATIONARY = 1e-2  # of the same terms: where h_u is larger, a control rests on a corner
 NO_EFFECT = 1e-9  # a control whose scaled column of B is smaller than this moves nothing
 # Nodes that are no more than this many, or cover no more than this share of the phase, are only
 # the mesh's blur of a switch. They are no singular arc.
@@ -47,8 +48,8 @@ JUMP = 1e-3  # in the scaled rates: a larger change at a junction is a switch
 def refuse(reason: str) -> NoReturn:
     """Raise the error for an optimum that has no neighbouring-optimal gains."""
     raise ProblemError(
-        f"there are no neighbouring-optimal gains: {reason}. Gains from weights always exist: "
-        "call feedback(Q=..., R=..., Qf=...)"
+        f"there are no neighbouring-optimal gains: {reason}. Use gains from weights instead: "
+        "feedback(Q=..., R=..., Qf=...)"
     )
 
 
@@ -149,6 +150,7 @@ class PhaseExtremal:
         densities, slacks = self._densities_and_slacks()
         sides = np.sign(densities) * (np.abs(densities) > slacks)
         self._sides = np.where(self._lower == self._upper, 1.0, sides) * self._on_controls
+        self._limited_nodes = self._nodes[(sides * ~self._on_controls).any(axis=1)]
         self._multipliers = densities * self._shares[self._nodes, None]
         self._on_states = np.abs(self._multipliers) > DOMINANCE * slacks + SINGULAR
         self._on_states &= ~self._on_controls
@@ -169,6 +171,20 @@ class PhaseExtremal:
         slacks = np.where(densities > 0, self._upper - values, values - self._lower)
         scale = self._limit_sizes * abs(self.solved.duration) / self._cost
         return densities * scale, np.maximum(slacks, 0.0) / self._limit_sizes
+
+    def check_smoothness(self) -> None:
+        """Raise if the trajectory passes a corner, where the second variation has an impulse."""
+        model, first = self.model, self.model.first_path_result
+        is_active = self._sides.any(axis=0)[model.width :]
+        used = [*model.results[:first], *compress(model.results[first:], is_active)]
+        if program := model.traced.program(used):
+            sizes = np.pad(self.sizes, (0, self._points.shape[1] - model.width))
+            constants = model.traced.parameters.constant_values
+            if found := first_jump(program, constants, self._points[self._nodes], sizes, order=2):
+                self._refuse_a_corner(f"at t = {found[1][model.width]:.6g}")
+
+    def _refuse_a_corner(self, when: str) -> NoReturn:
+        refuse(f"the model{self.model.numeric.place} has a corner or a jump {when}")
 
     def final_limits(self) -> dict[int, float]:
         """The multiplier of each limit on the states that is active at the phase's end alone.
@@ -211,16 +227,24 @@ class PhaseExtremal:
         """Those at which h is strictly convex in the free controls (Legendre and Clebsch)."""
         if not self.m:
             return run.nodes
-        found = self.expansion(run, self.solved.grid.fractions[run.nodes])
+        tau = self.solved.grid.fractions[run.nodes]
+        found = self._expansion_at(run.sides, self._points[run.nodes], self._weights(tau))
+        costates = np.abs(self._scaled_costates(tau)) + SINGULAR
+        is_limited = np.isin(run.nodes, self._limited_nodes)  # by a limit on a state or a rate
+        terms = np.einsum("ps,psu->p", costates, np.abs(found.B)) + np.abs(found.h_uu).max(
+            axis=(1, 2)
+        )
+        is_off = np.abs(found.h_u).max(axis=1) > STATIONARY * terms + SINGULAR
+        if not self._is_blur(off := run.nodes[is_off & ~is_limited]):
+            self._refuse_a_corner(f"{self._times(off)}, on which the controls rest")
+
+        found = self.expansion(run, tau)
         curvatures, directions = found.curvatures()
         effects = found.B @ found.free @ directions
-        costates = np.abs(self._scaled_costates(self.solved.grid.fractions[run.nodes]))
-        terms = np.einsum("ps,psd->pd", costates + SINGULAR, np.abs(effects))
+        terms = np.einsum("ps,psd->pd", costates, np.abs(effects))
         is_flat = (curvatures < SINGULAR * terms) & (np.abs(effects).max(axis=1) > NO_EFFECT)
-        is_flat[np.isin(run.nodes, self._nodes[self._on_states.any(axis=1)])] = False  # held there
-        singular = run.nodes[is_flat.any(axis=1)]
-        is_blur = len(singular) <= BLURRED_NODES or self._shares[singular].sum() <= BLURRED_SHARE
-        if not is_blur or len(singular) == len(self._nodes):
+        is_flat[is_limited] = False  # that limit sets the control
+        if not self._is_blur(singular := run.nodes[is_flat.any(axis=1)]):
             node, direction = np.argwhere(is_flat)[0]
             label = self._labels[self.n + np.abs(directions[node, :, direction]).argmax()]
             refuse(
@@ -228,6 +252,10 @@ class PhaseExtremal:
                 "no curvature in it"
             )
         return np.setdiff1d(run.nodes, singular)
+
+    def _is_blur(self, nodes: np.ndarray) -> bool:
+        is_small = len(nodes) <= BLURRED_NODES or self._shares[nodes].sum() <= BLURRED_SHARE
+        return is_small and len(nodes) < len(self._nodes)
 
     def _junction(self, before: Arc, after: Arc) -> tuple[float, bool]:
         """The τ between two arcs, where a multiplier reaches zero; and whether it is a switch."""
@@ -262,22 +290,20 @@ class PhaseExtremal:
         scaled = costates * self.sizes[: self.n] / self._cost
         return np.hstack([scaled, np.tile(self._nu, (len(tau), 1))])
 
+    def _weights(self, tau: np.ndarray) -> np.ndarray:
+        """Those of the model's results in h at these instants, without the limits."""
+        weights, sign = self._scaled_costates(tau) @ self._to_rates, self._nominal.model.sign
+        weights[:, len(self.model.rates)] = sign * self.solved.duration / self._cost
+        return weights
+
     def expansion(self, arc: Arc, tau: np.ndarray) -> Expansion:
         """The derivatives at these instants, with the arc's limits active, also beyond its ends."""
         controls, at_nodes = slice(self.n, self.n + self.m), self.solved.grid.fractions[arc.nodes]
         nearest = np.interp(tau, at_nodes, np.arange(len(at_nodes))).round().astype(int)
         points = self._nominal.points(self.model.number, tau)
-        is_free, bounds = (
-            arc.sides[controls] == 0,
-            np.where(arc.sides > 0, self._upper, self._lower),
-        )
-        points[:, controls] = np.where(
-            is_free, self._points[arc.nodes[nearest], controls], bounds[controls]
-        )
-        weights = self._scaled_costates(tau) @ self._to_rates
-        weights[:, len(self.model.rates)] = (
-            self._nominal.model.sign * self.solved.duration / self._cost
-        )
+        is_free, weights = arc.sides[controls] == 0, self._weights(tau)
+        bounds = np.where(arc.sides > 0, self._upper, self._lower)[controls]
+        points[:, controls] = np.where(is_free, self._points[arc.nodes[nearest], controls], bounds)
         for _ in range(MAX_NEWTON_STEPS):
             found = self._expansion_at(arc.sides, points, weights)
             step = -found.response(found.c[:, :, None], found.h_u[:, :, None])[:, :, 0] * is_free
@@ -292,7 +318,7 @@ class PhaseExtremal:
     def _expansion_at(
         self, sides: np.ndarray, points: np.ndarray, weights: np.ndarray
     ) -> Expansion:
-        """`weights` are those of the model's results in h, without the limits."""
+        """The derivatives at these points as they are, with the η that fits them best."""
         model, n, m, count = self.model, self.n, self.m, len(points)
         first, active = model.first_path_result, np.flatnonzero(sides)
         columns = [*range(n + m), model.width]  # x, u and t

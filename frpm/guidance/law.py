@@ -1,6 +1,8 @@
 """A feedback law as data, and as polynomials in time that a simulation can trace."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -20,13 +22,25 @@ from frpm.solution.piecewise import (
     joined,
 )
 from frpm.solution.trajectory import PhaseTrajectory, rounding_margin
-from frpm.tables.lookup import choose
+
+# The name of the phase that is being flown, while a simulation calls a user's own control function.
+FLOWN_PHASE: ContextVar[str | None] = ContextVar("flown_phase", default=None)
+
+
+@contextmanager
+def flying(phase: str) -> Iterator[None]:
+    token = FLOWN_PHASE.set(phase)
+    try:
+        yield
+    finally:
+        FLOWN_PHASE.reset(token)
 
 
 class PhaseLaw:
     """u = u*(t) − K(t)·(x − x*(t)) in one phase, on any kind of number.
 
-    Outside the phase's span, u*, K and x* hold the values at its nearer end.
+    Outside the phase's span, u* and K hold the values at its nearer end. x* follows its tangent
+    there, as a vehicle under that u* would.
 
     Attributes:
         nominal: The phase that gives x* and u*.
@@ -43,7 +57,8 @@ class PhaseLaw:
 
     def __call__(self, t: ModelValue, x: Fields | Mapping[str, ModelValue]) -> np.ndarray:
         """The controls as one flat vector. The states are read from `x` by name."""
-        t = self._within_span(t)
+        if not self.controls.size:
+            return np.empty(0)
         on_nominal = self._polynomials[0](t)
         controls = on_nominal[len(on_nominal) - self.controls.size :]
         if self.gains is not None:
@@ -54,12 +69,8 @@ class PhaseLaw:
 
     def gains_at(self, times: np.ndarray) -> np.ndarray:
         """K at these times, of shape (times, controls, states)."""
-        entries = [] if self.gains is None else self._polynomials[1](self._within_span(times))
+        entries = [] if self.gains is None else self._polynomials[1](times)
         return np.transpose(entries).reshape(len(times), self.controls.size, self.states.size)
-
-    def _within_span(self, t: ModelValue) -> ModelValue:
-        first, last = sorted(self.nominal.span)
-        return choose(t < first, first, choose(t > last, last, t))
 
     @cached_property
     def knots(self) -> np.ndarray:
@@ -91,10 +102,10 @@ class PhaseLaw:
     def _polynomials(self) -> list[PiecewisePolynomial]:
         first, last = sorted(self.nominal.span)
         margin = rounding_margin(np.array([first, last]))
-        return [
-            PiecewisePolynomial(joined([pieces], [first - margin], last + margin))
-            for pieces in self._pieces
-        ]
+        whole = [joined([pieces], [first - margin], last + margin) for pieces in self._pieces]
+        for pieces, first_held in zip(whole, (-self.controls.size, 0)):
+            pieces.coefficients[[0, -1], 1, first_held:] = 0.0  # the slopes of the tangents
+        return list(map(PiecewisePolynomial, whole))
 
     def _read(self, x: Fields | Mapping[str, ModelValue]) -> list[ModelValue]:
         values = []

@@ -16,7 +16,9 @@ An arc that ends later by dτ ends at the state dx = δx + f dτ, and adds to V
 An arc that starts later takes the same away. That serves the ends of phases and switches alike.
 
 Toward a fixed end the controls lose their reach, so an eigenvalue of Q falls to zero and the gains
-grow without limit. At a conjugate point S blows up, or an eigenvalue of Q changes its sign.
+grow without limit. They are cut off just before it, since gains that were held at their last values
+could make the loop unstable. At a conjugate point S blows up, or an eigenvalue of Q changes its
+sign.
 """
 
 from collections.abc import Callable
@@ -41,7 +43,7 @@ PENALTIES = 1.0, 1e3, 1e6  # the values of ρ (`ends.py`) that are tried, until 
 # the others imply, or that no control can reach. Such a condition is left to itself.
 UNREACHABLE = 1e-9
 CLEARLY = 1e-5  # an eigenvalue above this owes its sign to no error of the solution
-# Gains that grow without limit are held over at least this share of the time in which they grow.
+# Gains that grow without limit are cut off for at least this share of the time in which they grow.
 LAST_SHARE = 1e-3
 USUAL_GAIN = 10.0  # in scaled units, of the terms whose difference is a gain
 MIN_PIECE = 1e-9  # of a phase: a break this near an arc's end is taken for that end
@@ -78,6 +80,7 @@ def neighbouring_optimal(nominal: Nominal) -> tuple[FeedbackData, list[str]]:
         if nominal.sizes.vanished[k] or not nominal.trajectory.phases[k].duration:
             refuse(f"the phase {nominal.trajectory.phases[k].name!r} has no duration")
         phases.append(PhaseExtremal(nominal, k, ends.cost, integrals, ends.integral_multipliers))
+        phases[k].check_smoothness()
     arcs = [phase.arcs() for phase in phases]
     for k, phase in enumerate(phases):
         for limit, multiplier in phase.final_limits().items():
@@ -112,11 +115,9 @@ def _check(solution: SolutionData) -> None:
             "neighbouring-optimal gains need the multipliers of a solve by collocation; solve "
             "again by that method, with this solution as the guess, or give weights"
         )
-    is_rough = any(f.kind in ("kink", "jump", "misleading_derivative") for f in solution.findings)
-    if is_rough or "smooth_form" in solution.settings:
-        refuse(
-            "the solution meets a corner or a switch of the model, which has no second derivative"
-        )
+    for found in solution.findings:
+        if found.kind in ("jump", "misleading_derivative"):
+            refuse(found.message[0].lower() + found.message[1:].removesuffix("."))
     if any(found.kind == "no_cost" for found in solution.findings):
         refuse("the problem has no cost, so no controls are better than others")
 
@@ -138,14 +139,16 @@ class _Sweep:
             *self._multipliers,
             *range(self._layout.first_parameter, len(ends.sizes)),
         ]
-        self._held: list[tuple[float, float]] = []  # the spans of time over which gains are held
+        self._open_loop: list[
+            tuple[float, float]
+        ] = []  # the spans of time in which the gains are zero
         self._switches: list[float] = []
 
     def cautions(self) -> list[str]:
         found = [
             f"The gains grow without limit toward t = {end:.6g}, where end conditions must be met, "
-            f"so they are held for the last {abs(end - start):.2g} before it."
-            for start, end in self._held[::-1]
+            f"so the law flies open loop for the last {abs(end - start):.2g} before it."
+            for start, end in self._open_loop[::-1]
         ]
         if found:
             found.append("For gains that stay small, give weights: feedback(R=..., Qf=...).")
@@ -232,27 +235,27 @@ class _Sweep:
         is_past |= (eigenvalues < -CLEARLY).sum(axis=1) > len(self._multipliers)
         if is_past.any():
             raise _ConjugatePoint(where(places[is_past][-1]))
-        rank, held_from = int((np.abs(eigenvalues[0]) > UNREACHABLE).sum()), arc.end
+        rank, cutoff = int((np.abs(eigenvalues[0]) > UNREACHABLE).sum()), arc.end
         if rank and np.count_nonzero(arc.sides) < phase.m:
-            held_from = _held_from(places, np.sort(np.abs(eigenvalues))[:, -rank])
-        if held_from < arc.end:
-            start, end = phase.solved.times(np.array([held_from, arc.end])).tolist()
-            self._held.append((start, end))
+            cutoff = _cutoff(places, np.sort(np.abs(eigenvalues))[:, -rank])
+        if cutoff < arc.end:
+            start, end = phase.solved.times(np.array([cutoff, arc.end])).tolist()
+            self._open_loop.append((start, end))
 
         def gains_at(tau: np.ndarray) -> np.ndarray:
-            tau = np.minimum(tau, held_from)
+            is_on, tau = (tau <= cutoff)[:, None, None], np.minimum(tau, cutoff)
             whole, own = M.at(tau), coefficients_at(tau)
             S, R = whole[:, : len(slots), : len(slots)], whole[:, : len(slots), w]
             P = S - R @ _inverse(whole[:, w[:, None], w], rank) @ R.swapaxes(1, 2)
-            return (own.K_x + own.K_lambda @ P)[:, :, : phase.n]
+            return (own.K_x + own.K_lambda @ P)[:, :, : phase.n] * is_on
 
-        found.edges += [*edges, held_from]
+        found.edges += [*edges, cutoff]
         found.starts.append(arc.start)
         found.gains.append(gains_at)
 
 
-def _held_from(places: np.ndarray, weakest: np.ndarray) -> float:
-    """The τ from which an arc's gains are held, by the least eigenvalue of Q that counts."""
+def _cutoff(places: np.ndarray, weakest: np.ndarray) -> float:
+    """The τ at which an arc's gains are cut off, by the least eigenvalue of Q that counts."""
     if weakest[-1] > UNREACHABLE:
         return places[-1]
     time_of_growth = places[-1] - places[weakest > weakest[0] / 2][-1]

@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from frpm.autodiff.functions import Batch
 from frpm.integration.ode import (
     BLOWN_UP,
+    DeadEnd,
     Guard,
     IntegrationFailure,
-    NotFinite,
     ODESolution,
     ODESystem,
     OutOfSteps,
@@ -164,7 +164,7 @@ def integrate(
     if status not in (stepper.DONE, stepper.ENDED):
         sizes = np.maximum(np.abs(initial.ravel()), tolerances / max(rtol, TINY))
         failure = _failure(system, status, float(time), component, work[0], sizes, max_steps)
-        if isinstance(failure, NotFinite):
+        if isinstance(failure, DeadEnd):
             failure.point = points[component // size]
         raise failure
     modes = crossed = None
@@ -246,12 +246,16 @@ def _failure(
     if growth.max() > BLOWN_UP:
         k = int(growth.argmax())
         reason = f"{system.labels[k]} blows up, reaching {state[k]:.3g}"
-        return IntegrationFailure(time, reason, state=k)
+        return (IntegrationFailure if status == stepper.STEP_LIMIT else DeadEnd)(
+            time, reason, state=k
+        )
     label = system.labels[k := component % len(system.labels)]
     has_roots = system.program is not None and "root" in system.program.names
     hint = " (the model calls find_root, which gives NaN where it finds no root)" * has_roots
     if status == stepper.NOT_FINITE:
-        return NotFinite(time, f"the rate of {label} is not finite{hint}", state=k)
+        failure = DeadEnd(time, f"the rate of {label} is not finite{hint}", state=k)
+        failure.has_no_value = True
+        return failure
     if status == stepper.STEP_LIMIT:
         return OutOfSteps(
             time,
@@ -260,4 +264,4 @@ def _failure(
             state=k,
         )
     reason = f"the step size shrinks to zero, because the rate of {label} is singular there{hint}"
-    return IntegrationFailure(time, reason, state=k)
+    return DeadEnd(time, reason, state=k)

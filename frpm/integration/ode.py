@@ -40,10 +40,16 @@ class OutOfSteps(IntegrationFailure):
     """The integration reached its limit on the number of steps."""
 
 
-class NotFinite(IntegrationFailure):
-    """A rate has no value just ahead, at `point`: the [y, t, q] of the last stage tried."""
+class DeadEnd(IntegrationFailure):
+    """No step goes on, however short: a rate is singular there, or has no value.
+
+    Attributes:
+        point: The [y, t, q] of the last stage that was tried.
+        has_no_value: Whether a rate is not finite there, though no state has blown up.
+    """
 
     point: np.ndarray
+    has_no_value = False
 
 
 class Sliding(IntegrationFailure):

@@ -65,6 +65,7 @@ class PhaseModel:
         self.between_nodes: Callable[[np.ndarray], np.ndarray] = lambda points: points
         self.traced = traced
         problem, phase = numeric_problem.problem, numeric.declared
+        self._time_unit = problem.time_unit
 
         self.kinds = {
             "t": "the time",
@@ -145,7 +146,10 @@ class PhaseModel:
     def _variable(self, name: str) -> Quantity:
         variable, part = self.numeric.variables[name], self.numeric.layout.slices[name]
         expressions = slot_expressions(range(part.start, part.stop))
-        kinds = name, variable.kind, variable.shape, variable.unit
+        unit = variable.unit
+        if variable.kind == "rate" and unit and self._time_unit:
+            unit = unit.removesuffix("time") + self._time_unit
+        kinds = name, variable.kind, variable.shape, unit
         return Quantity(
             *kinds, expressions, variable.limits, phase=self.number, place=self.numeric.place
         )

@@ -29,6 +29,7 @@ from frpm.autodiff.plain_calls import PlainCall
 from frpm.autodiff.tracing.rebinding import Rebinder
 from frpm.errors import ProblemError
 from frpm.forks import cached_property
+from frpm.guidance.law import flying
 from frpm.model import returns
 from frpm.model.constraints import slot_expressions
 from frpm.model.fields import Fields
@@ -185,7 +186,8 @@ class ClosedLoop:
 
         def call(functions: Callables, point: np.ndarray, p: Fields) -> object:
             arguments = dict(zip("txup", self.phase.arguments(point, p)))
-            return functions[0](*(arguments[letter] for letter in letters))
+            with flying(self.phase.name):
+                return functions[0](*(arguments[letter] for letter in letters))
 
         inputs, samples = range(self.phase.traced.width), self.phase.traced.samples
         wrapped = UserFunction("a law", ", ".join(letters), (function,), call, read, inputs)
@@ -220,9 +222,8 @@ class ClosedLoop:
         """
         traced = self.phase.traced
         programs = [traced.program([rate for rate in self._rates if traced.is_traced([rate])])]
-        programs += [
-            self._traced_call(f, "txp"[:count], _all_values) for f, count in self.law.functions
-        ]
+        for function, count in (self.law.functions[k] for k in sorted(self.law.called)):
+            programs.append(self._traced_call(function, "txp"[:count], _all_values))
         return programs + [self.event_program] * bool(self.event)
 
     def commands(
@@ -245,7 +246,7 @@ class ClosedLoop:
         if rates is None or self.command is None or (self.event and not event):
             return None
         parts = rates, self.command, event, self.slewing.tolist()
-        return loop_graph(self.phase, *parts, self._direction, not self.law.functions)
+        return loop_graph(self.phase, *parts, self._direction, not self.law.called)
 
 
 def _all_values(result: object, label: str) -> list[ModelValue]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from frpm.arguments import ModelValue, as_floats
 from frpm.errors import ProblemError, unknown_name
-from frpm.guidance.law import PhaseLaw
+from frpm.guidance.law import PhaseLaw, flying
 from frpm.model import returns
 from frpm.model.fields import Fields, Shape
 from frpm.model.guesses import Line, read_curve
@@ -85,12 +85,15 @@ class ControlLaw:
 
     Attributes:
         functions: Each of the user's functions that it may call, with its number of arguments.
+        called: The numbers of those that it has called so far.
     """
 
     def __init__(self, model: Model, phase: PhaseModel) -> None:
         self._phase, self._known_names = phase, _control_names(model)
         self._is_backward = model.timeline.directions[phase.number] < 0
         self.functions: list[tuple[UserLaw, int]] = []
+        self.called: set[int] = set()
+        self._guessed: dict[str, _Source] = {}  # the guesses that it has fallen back on so far
         self._own: dict[str, _Source] = {}
         self._joint: _Source | None = None
         self._guesses = {name: self._from_guess(name) for name in phase.controls.shapes}
@@ -120,7 +123,7 @@ class ControlLaw:
 
     def knots(self, timing: Timing) -> np.ndarray:
         """The times at which the controls may have a kink or a jump."""
-        sources = [*(self._guesses | self._own).values(), *filter(None, [self._joint])]
+        sources = [*(self._guessed | self._own).values(), *filter(None, [self._joint])]
         return np.concatenate([[], *(source.knots(timing) for source in sources)])
 
     def __call__(
@@ -136,10 +139,12 @@ class ControlLaw:
         at = _Arguments(t, x, p, timing, functions or [function for function, _ in self.functions])
         joint = self._joint_values(at) if layout.size else {}
         for name, part in layout.slices.items():
-            if name in self._own or name not in joint:
-                value = self._own.get(name, self._guesses[name]).value(at)
-            else:
+            if name in self._own:
+                value = self._own[name].value(at)
+            elif name in joint:
                 value = joint[name]
+            else:
+                value = self._guessed.setdefault(name, self._guesses[name]).value(at)
             numbers, count = (
                 returns.flatten(value, f"control {name!r}{place}"),
                 part.stop - part.start,
@@ -205,7 +210,13 @@ class ControlLaw:
     def _call(self, function: UserLaw, count: int) -> _Source:
         number = len(self.functions)
         self.functions.append((function, count))
-        return _Source(lambda at: at.functions[number](*at[:count]))
+
+        def value(at: _Arguments) -> object:
+            self.called.add(number)
+            with flying(self._phase.name):
+                return at.functions[number](*at[:count])
+
+        return _Source(value)
 
 
 def _ramp(line: Line, span: slice, at: _Arguments) -> list[ModelValue]:

@@ -19,7 +19,7 @@ from frpm.autodiff.intervals import abrupt_steps
 from frpm.errors import ProblemError
 from frpm.integration.compiled_integrator import integrate
 from frpm.integration.events import find_time_events
-from frpm.integration.ode import Guard, IntegrationFailure, NotFinite, ODESolution, compiled_system
+from frpm.integration.ode import DeadEnd, Guard, IntegrationFailure, ODESolution, compiled_system
 from frpm.integration.rounding import rounding_noise
 from frpm.integration.scipy_integrator import IntegratorStep, ScipyIntegrator, just_inside
 from frpm.model.guesses import Span
@@ -37,7 +37,8 @@ LONG_GUARD = 200  # steps of a program, beyond which it pays to compile its marg
 SMALL_STATE = 1e-3  # a state is accurate in relative terms down to this fraction of its size
 AT_REST = 100  # spacings of a state's value: a smaller move is only rounding
 SAME_TIME = 1e-11  # as a fraction of the phase: knots closer than this are one
-SHORT_OF_THE_EDGE = 1e-11  # likewise: how far from where the model has no value a flight stops
+SHORT_OF_THE_EDGE = 1e-10  # likewise: how far from a dead end a flight stops
+EVENT_SAMPLES = 100  # at which the size of the event is then measured
 NODES_PER_STEP = 8  # through which a polynomial repeats the dense output of a step
 NOISE_SAMPLES = 16  # times at which the noise of the controls is measured
 MISSED = 1e3  # stops have shown something new if they change y by this many times the tolerance
@@ -124,7 +125,7 @@ class PhasePropagation:
         if len(loop.slewing):
             self._start_the_actuators(accuracy)
 
-        self.has_pulses = False
+        self.occurred = self.has_pulses = False
         self.unresolved: float | None = None
         self._stops = np.empty(0)  # the times that bound the features found so far
         self._is_compiled = span[0] != span[1] and loop.graph is not None
@@ -212,38 +213,42 @@ class PhasePropagation:
         """One propagation, with the stops that are known."""
         try:
             if self._is_compiled:
-                self._integrate_to_the_end_or_the_edge()
+                self._integrate_as_far_as_it_goes()
         except IntegrationFailure:
             self._is_compiled = False
         if not self._is_compiled:
             self._integrate_in_python()
         self.at_steps = self.sample(self.times)
 
-    def _integrate_to_the_end_or_the_edge(self) -> None:
-        """At the edge of the model's domain, either the event has occurred or the flight fails."""
+    def _integrate_as_far_as_it_goes(self) -> None:
+        """At a dead end, either the event has all but occurred, or the flight fails."""
         try:
             return self._integrate_compiled(self._span)
-        except NotFinite as failure:
-            edge, point = failure.time, failure.point
-        loop, setting, start = self.loop, self.setting, self._span[0]
+        except DeadEnd as raised:
+            failure = raised
+        loop, setting, start, edge = self.loop, self.setting, self._span[0], failure.time
+        if math.ulp(edge) > SHORT_OF_THE_EDGE * setting.length:
+            raise failure  # it may be only the rounding of t, which SciPy's wrapper allows for
         p, size = self._parameters.fields(setting.free), len(self.sizes)
         if loop.event and edge != start:
             self._integrate_compiled((start, edge - SHORT_OF_THE_EDGE * (edge - start)))
-            along = zip(self.times, self.y_at(self.times))
+            every = slice(None, None, -(len(self.times) // EVENT_SAMPLES + 1))
+            along = zip(self.times[every], self.y_at(self.times[every]))
             g = np.abs([loop.event_value(t, y, p, setting) for t, y in along])
-            if g[-1] < EVENT_REACHED * g.max():
+            if self.occurred or g[0] < EVENT_REACHED * g.max():
                 self.occurred = True
                 return None
-        y, raised = setting.origin + point[:size], None
-        try:
-            rates = loop.rates(point[size], y, p, setting)
-        except Exception as error:
-            rates, raised = np.full(size, np.nan), error
-        if np.isfinite(rates).all():
-            raise IntegrationFailure(edge, "only the graph has no value there")
-        k = int(np.isfinite(rates).argmin())
-        reason = f"the rate of {loop.labels[k]} is {rates[k]}"
-        self._explain(IntegrationFailure(edge, reason, raised), y, has_moved=edge != start)
+        y = setting.origin + failure.point[:size]
+        if failure.has_no_value:
+            try:
+                rates = loop.rates(failure.point[size], y, p, setting)
+            except Exception as error:
+                rates, failure.raised = np.full(size, np.nan), error
+            if np.isfinite(rates).all():
+                raise failure  # only the graph has none
+            k = int(np.isfinite(rates).argmin())
+            failure.reason = f"the rate of {loop.labels[k]} is {rates[k]}"
+        self._explain(failure, y, has_moved=edge != start)
 
     def _integrate_compiled(self, span: Span) -> None:
         assert self.loop.graph is not None
@@ -369,6 +374,8 @@ class PhasePropagation:
         _, x, u, _ = self.loop.arguments(failure.time, y, p, self.setting)
         values = f"x = {x} and u = {u}" if len(u) else f"x = {x}"
         advice = ". End it sooner with until= to see how it got there" if has_moved else ""
+        if has_moved and self.loop.event:
+            advice = ". Its event had not occurred. Give a time as until= to see how it got there"
         raise ProblemError(
             f"the simulation cannot go on {where}: {failure.reason}. There {values}"
             f"{self.loop.no_root}{advice}"

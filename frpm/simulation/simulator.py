@@ -7,17 +7,16 @@ import numpy as np
 
 from frpm.errors import ProblemError
 from frpm.guidance.law import FeedbackData, PhaseLaw
-from frpm.model.ends_model import START, EndsLayout
+from frpm.model.ends_model import EndsLayout
 from frpm.model.model import Model
 from frpm.model.numeric_problem import NumericProblem
 from frpm.model.parameters import Parameters
 from frpm.simulation.closed_loop import ClosedLoop
 from frpm.simulation.controls import ControlLaw, Timing, commands_by_phase
 from frpm.simulation.endings import check_event, read_endings
+from frpm.simulation.initial_states import declared_start, followed_by
 from frpm.simulation.propagation import PhasePropagation
-from frpm.solution.data import SolutionData
 from frpm.solution.propagation import carried_over
-from frpm.solution.trajectory import Trajectory
 from frpm.strategy.guesses import as_guess, matching_phases
 
 
@@ -34,32 +33,6 @@ class FlightOptions:
     horizon: object
     accuracy: float
     rate_limits: bool
-
-
-def followed_by(controls: object) -> Trajectory | None:
-    """The trajectory of a solution or a feedback law; None for controls of any other form."""
-    given = controls.nominal if isinstance(controls, FeedbackData) else controls
-    return given.trajectory if isinstance(given, SolutionData) else None
-
-
-def declared_start(numeric: NumericProblem, followed: Trajectory | None, number: int) -> np.ndarray:
-    """A phase's variables at its start: as they are fixed, or else guessed, within their limits."""
-    phase = numeric.phases[number]
-    lower, upper = phase.end_limits(START)
-    if (lower == upper)[
-        : phase.layout_of("state").size
-    ].all():  # as is usual, and then no guess need be read
-        return np.where(lower == upper, lower, 0.0)
-    guess = as_guess(numeric, followed or numeric.guess)
-    first = guess.curves[number](np.zeros(1))[0].copy()
-    for name in phase.declared.states:
-        variable, part = phase.variables[name], phase.layout.slices[name]
-        initial = variable.ends[START]
-        if followed is None:
-            first[part] = np.where(np.isnan(initial.guess), first[part], initial.guess)
-        for limits in (variable.limits, initial.limits):
-            first[part] = np.clip(first[part], *limits.numbers(guess.parameters))
-    return first
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,11 @@ from frpm.model.constraints import Quantity
 from frpm.model.model import Model
 from frpm.model.units import component_name
 from frpm.simulation.digest import end_limits, watched
+from frpm.simulation.initial_states import INITIAL
 from frpm.solution.data import SolutionData
 from frpm.solution.extremes import Measures
 from frpm.sweeps.format import FIXED_COLUMNS, REACHED, Header, ResultColumn, folded
-from frpm.sweeps.targets import INITIAL, Target
+from frpm.sweeps.targets import Target
 
 MAX_RESULTS = 1800  # beside the objective. SQLite allows 2,000 columns in all
 PINNED_VALUE_TOL = 1e-9  # a varied value comes back from the solver rounded by its scaling

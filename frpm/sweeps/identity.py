@@ -34,11 +34,11 @@ from frpm.model.parameters import ParameterValues
 from frpm.model.traced_functions import Expression, TracedFunctions
 from frpm.simulation.closed_loop import ClosedLoop
 from frpm.simulation.controls import Timing
+from frpm.simulation.initial_states import INITIAL
 from frpm.simulation.simulator import Simulator
 from frpm.solution.data import SolutionData
 from frpm.strategy.options import DEFAULT_ACCURACY, read_scheme
 from frpm.sweeps.plans import summarized
-from frpm.sweeps.targets import INITIAL
 
 PROBE_COUNT = 48  # the points at which each function is evaluated
 MIN_PROBE_RADIUS = 0.01  # around the guess, in each variable's typical size

@@ -15,7 +15,6 @@ from frpm.api.simulate import Controls, flight_options
 from frpm.arguments import mapping
 from frpm.files.packing import pack
 from frpm.forks import cached_property
-from frpm.model.declarations import Constant, Parameter
 from frpm.model.model import Model
 from frpm.model.new_values import ValueChanger
 from frpm.model.numeric_problem import numeric_problem
@@ -23,13 +22,12 @@ from frpm.model.parameters import ParameterValues
 from frpm.model.problem import Problem, check_problem
 from frpm.simulation.digest import digest
 from frpm.simulation.endings import Until
+from frpm.simulation.initial_states import INITIAL, split_values, with_initial_states
 from frpm.simulation.simulator import (
     EventNeverOccurs,
     Flight,
     FlightOptions,
     Simulator,
-    declared_start,
-    followed_by,
 )
 from frpm.sweeps import identity
 from frpm.sweeps.columns import read_results, verdict_of
@@ -40,7 +38,7 @@ from frpm.sweeps.plans import CaseColumns, Variation
 from frpm.sweeps.preparation import Request, read_cases
 from frpm.sweeps.run import run_cases
 from frpm.sweeps.schedule import CaseQueue, coarse_to_fine
-from frpm.sweeps.targets import INITIAL, Assignment
+from frpm.sweeps.targets import Assignment
 from frpm.sweeps.worker import Batch, CaseResult
 from frpm.textio.sheets import Source
 from frpm.workers.pool import Job, Perform, WorkerFault, reason_for
@@ -116,28 +114,6 @@ def monte_carlo(
     return run_cases(FlightRequest(problem, *planned, options), out, workers, scheduler, progress)
 
 
-def with_initial_states(
-    problem: Problem, given: ParameterValues, controls: object
-) -> dict[str, Parameter]:
-    """The parameters, and each initial state as a constant "name.initial" that a plan can vary."""
-    numeric = numeric_problem(problem, {n: v for n, v in given.items() if INITIAL not in str(n)})
-    first, followed = numeric.phases[0], followed_by(controls)
-    values = first.layout.split(declared_start(numeric, followed, 0))
-    initial = {
-        name + INITIAL: Constant(values[name], unit=first.variables[name].unit)
-        for name in first.declared.states
-    }
-    return {**problem.parameters, **initial}
-
-
-def _split(values: ParameterValues) -> tuple[ParameterValues, dict[str, np.ndarray]]:
-    """A case's parameters, and its initial states by their own names."""
-    initial = {
-        n.removesuffix(INITIAL): np.asarray(v) for n, v in values.items() if n.endswith(INITIAL)
-    }
-    return {name: value for name, value in values.items() if not name.endswith(INITIAL)}, initial
-
-
 @dataclass(frozen=True)
 class FlightRequest(Request):
     """What a call of `frpm.monte_carlo` asks to have flown."""
@@ -147,7 +123,7 @@ class FlightRequest(Request):
 
     def _simulator(self, point: np.ndarray) -> Simulator:
         return Simulator(
-            numeric_problem(self.problem, _split(self.assignment(point))[0]), self.options
+            numeric_problem(self.problem, split_values(self.assignment(point))[0]), self.options
         )
 
     def identity_at(self, point: np.ndarray) -> identity.Identity:
@@ -195,12 +171,12 @@ class CaseFlyer:
     @cached_property
     def _prepared(self) -> tuple[Simulator, ValueChanger]:
         job = self._job
-        numeric = numeric_problem(job.problem, _split(job.assignment(job.reference))[0])
+        numeric = numeric_problem(job.problem, split_values(job.assignment(job.reference))[0])
         return Simulator(numeric, job.options), ValueChanger(numeric, is_optimized=False)
 
     def fly(self, point: np.ndarray) -> Flight:
         job, (simulator, changer) = self._job, self._prepared
-        values, initial_state = _split(job.assignment(point))
+        values, initial_state = split_values(job.assignment(point))
         model: Model | None = simulator.model
         if self._varied:
             model = changer.changed(simulator.model, job.problem, values, self._varied)

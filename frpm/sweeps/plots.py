@@ -74,7 +74,7 @@ def plot_columns(
     if contours and x is None and y is None and len(cases.varied) == 2:
         x, y = cases.varied
     if (x is None or y is None) and (contours or y is not None):
-        raise ProblemError("a plot over two parameters needs x as well as y")
+        raise ProblemError("a plot over two parameters needs both x and y")
     x_names = [x] if x else cases.varied
     pairs = [(name, x_name) for name in flat_names(names) or ["objective"] for x_name in x_names]
     pairs = pairs[: figures.MAX_PANELS]

@@ -12,8 +12,7 @@ import numpy as np
 
 from frpm.errors import ProblemError, unknown_name
 from frpm.model.parameters import Parameters, ParameterValues, split_component
-
-INITIAL = ".initial"  # a Monte Carlo run varies the start of state x as the parameter "x.initial"
+from frpm.simulation.initial_states import INITIAL
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,12 @@ def test_when_to_stop(cli, model, until, times):
     assert frpm.load("cases.db")["final_time"] == pytest.approx(times)
 
 
+def test_an_initial_state_is_set(cli, model):
+    model(after="controls = {'u': 1}")
+    assert cli("monte-carlo model.py --out a.db --vary goal=1,2 --set x.initial=4").status == 0
+    assert frpm.load("a.db")["x.final"] == pytest.approx([5, 5])
+
+
 def test_broken_limits_and_failed_cases_are_shown(cli, model):
     limit = "frpm.PathConstraint(lambda t, x, u, p: x.x, lower=-0.1, unit='m')"
     model(

@@ -53,7 +53,7 @@ def test_toward_a_fixed_end_the_gains_grow_and_it_says_so():
     with pytest.warns(frpm.SolveWarning, match=r"without limit toward t = 1,.*the last 0\.00.*Qf="):
         law = frpm.solve(cart()).feedback()
     assert_allclose(law.gain(TIMES)[:, 0], np.c_[6 / (1 - TIMES) ** 2, 4 / (1 - TIMES)], rtol=1e-6)
-    assert_allclose(law.gain(1), law.gain(0.9999))
+    assert not law.gain([0.9999, 1, 2]).any()
 
     off = cart(states={"x": State(initial=1.2), "v": State(initial=-0.5)})
     flight = frpm.simulate(off, controls=law)
@@ -170,6 +170,18 @@ NEARBY = {
         cart(constraints={"area": frpm.IntegralConstraint(lambda t, x, u, p: x.x**2, upper=0.3)}),
         [0.0],  # later, a new solve would know how much of the integral is spent
     ),
+    "a norm away from zero": (
+        cart(
+            controls={"u": Control(size=2, guess=1)},
+            states={"x": State(size=2, initial=[1, 0], final=[0, 2]), "m": State(initial=3)},
+            dynamics=lambda t, x, u, p: {
+                "x": u.u * [1, 1 + t] / x.m,
+                "m": -0.1 * np.linalg.norm(u.u),
+            },
+            running_cost=lambda t, x, u, p: u.u @ u.u,
+        ),
+        [0.0, 0.3],
+    ),
     "phases": (two_stages(), [0.0, 0.4]),
     "switches": (throttled(), [0.0, 0.4]),
     "the shuttle": (problems.get("shuttle"), [100, 900, 1500]),
@@ -201,6 +213,29 @@ def test_the_gains_predict_a_solve_from_a_nearby_state_to_second_order(name):
         predicted = np.array([law(t, again.at(t).state) for t in times])
         errors.append(np.abs(predicted - solved).max() / np.abs(solved - before).max())
     assert errors[1] < 0.04 and errors[1] < errors[0] / 3
+
+
+@pytest.mark.parametrize("off", [0.01, 1])
+def test_a_lander_that_ends_at_full_thrust_lands_softly(off):
+    """Its steering alone must meet the end conditions, so its last gains are wild."""
+    problem = frpm.Problem(
+        states={
+            "r": State(size=2, initial=[-2000, 1500], final=0),
+            "v": State(size=2, initial=[60, -30], final=[0, -1]),
+            "m": State(initial=1500),
+        },
+        controls={"T": Control(lower=1000, upper=3900, guess=3000), "tilt": Control(guess=-0.3)},
+        final_time=Free(guess=70),
+        dynamics=lambda t, x, u, p: {
+            "r": x.v,
+            "v": u.T / x.m * np.array([np.sin(u.tilt), np.cos(u.tilt)]) - [0, 1.62],
+            "m": -u.T / 3000,
+        },
+        running_cost=lambda t, x, u, p: u.T**2 / 1e6,
+    )
+    options = {"until": lambda t, x, u, p: x.r[1], "parameters": {"r.initial[1]": 1500 + off}}
+    flight = frpm.simulate(problem, controls=law_of(problem), **options)
+    assert_allclose(flight.final_state["v"], [0, -1], atol=0.02)
 
 
 def test_it_says_that_switches_do_not_move():
@@ -238,7 +273,18 @@ def test_beyond_a_conjugate_point(duration, final, time):
             {},
             "rate 'u.rate'",
         ),
-        (cart(running_cost=lambda t, x, u, p: u.u**2 + 9 * abs(u.u)), {}, "corner"),
+        (cart(running_cost=lambda t, x, u, p: u.u**2 + 9 * abs(u.u)), {}, "corner .* t = 0.[34]"),
+        (cart(dynamics=lambda t, x, u, p: [x.v, u.u - abs(x.x - 0.5)]), {}, "corner .* t = 0.[45]"),
+        (
+            scalar(0.9, running_cost=lambda t, x, u, p: u.u**2 + abs(u.u) * 9 * t),
+            {},
+            "controls rest",
+        ),
+        (
+            cart(controls={"u": Control(rate_lower=-40, rate_upper=40, initial=0, final=0)}),
+            {},
+            "u.rate",
+        ),
         (cart(running_cost=None), {}, "no cost"),
         (cart(), {"method": "shooting"}, "by collocation"),
         (cart(controls={"u": Control(lower=-1, upper=1)}), {"nodes": 5}, "only an optimum"),

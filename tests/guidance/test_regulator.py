@@ -135,16 +135,19 @@ def test_branches_add_their_costs():
     assert law.gain(1, phase="stem") == pytest.approx(2)
 
 
-def test_the_law_takes_the_states_in_any_form_and_holds_past_its_ends():
+def test_the_law_takes_the_states_in_any_form_and_coasts_past_its_ends():
     flight = swing()
     law, x = flight.feedback(Q=[1, 1], R=2), np.array([0.5, -0.1])
     for t, held in ((1.3, 1.3), (-1, 0), (9, 4)):
-        nominal = flight.at(held)
-        error = x - list(nominal.state.values())
-        expected = list(nominal.control.values()) - law.gain(t) @ error
+        (a, w), (torque, brake) = (
+            group.values() for group in (flight.at(held).state, flight.at(held).control)
+        )
+        rates = np.array([w, -np.sin(a) + (1 + held) * torque - brake * w])
+        expected = [torque, brake] - law.gain(held) @ (x - [a, w] - (t - held) * rates)
+        assert_allclose(law.gain(t), law.gain(held), atol=1e-7)
         for form in (x, list(x), {"w": x[1], "a": x[0]}):
-            assert_allclose(law(t, form), expected, atol=1e-10)
-        assert law(t, x).brake == law(t, x)["brake"] == pytest.approx(expected[1])
+            assert_allclose(law(t, form), expected, atol=1e-10 if t == held else 1e-5)
+        assert law(t, x).brake == law(t, x)["brake"] == law(t, x)[1]
 
 
 def test_a_law_inside_a_users_own_is_traced():
@@ -152,6 +155,19 @@ def test_a_law_inside_a_users_own_is_traced():
     biased = frpm.simulate(drift(), controls=lambda t, x: law(t, {"x": x.x + 0.5}))
     assert biased.final_state["x"] == pytest.approx(0.5 + 0.5 * np.exp(-2))
     assert biased.findings == ()
+
+
+def test_a_law_inside_a_users_own_knows_the_phase_that_is_flown():
+    law = frpm.simulate(staged()).feedback(R={"u": 1}, Qf={"x": 1})
+    assert len(law(1.5, {"x": 2})) == 0
+    options = {"until": {"first": 1.5}, "parameters": {"x.initial": 1.1}}
+    wrapped = frpm.simulate(
+        staged(), controls=lambda t, x: law(t, dict(zip("xy", x[::-1]))), **options
+    )
+    assert wrapped.findings == ()
+    assert wrapped.at(1.25).control["u"] == pytest.approx(
+        law(1.25, wrapped.at(1.25).state, "first").u
+    )
 
 
 def test_a_late_phase_is_followed_from_its_own_start_only_if_it_has_a_duration():

@@ -68,6 +68,12 @@ def test_a_model_that_raises_beyond_its_event_or_before_it(monkeypatch):
         frpm.simulate(problem, until=lambda t, x, u, p: x.x - 2)
 
 
+def test_a_guess_that_is_not_used_need_not_be_traced():
+    problem = drift(guess=lambda t: opaque(lambda t, x: t)(t, None))
+    assert frpm.simulate(problem, controls=lambda t: 1).findings == ()
+    assert frpm.simulate(problem).final_state["x"] == pytest.approx(2)
+
+
 def test_tracing_does_not_disturb_a_law_that_remembers():
     latched = []
 
@@ -142,6 +148,26 @@ def test_rate_limits_backward_in_time(way, atol):
     problem, law = drift(-1, initial=0, rate_lower=-2, rate_upper=9), way(lambda t, x: 1 + 0 * t)
     flight = frpm.simulate(problem, controls={"u": law}, rate_limits=True)
     assert_allclose(flight.at(-T).control["u"], np.minimum(2 * T, 1), atol=atol)
+
+
+def test_a_rate_has_the_unit_of_time():
+    problem = drift(rate_upper=1, unit="m").replace(time_unit="s")
+    assert "by 2 m/s" in frpm.simulate(problem, controls={"u": (0, 6)}).message
+
+
+def test_an_initial_state_is_set_like_a_constant():
+    assert frpm.simulate(drift(guess=1), parameters={"x.initial": 5}).final_state[
+        "x"
+    ] == pytest.approx(7)
+    for wrong, cause in (({"x.initial": [1, 2]}, "shape"), ({"y.initial": 1}, "mean 'x.initial'")):
+        with pytest.raises(frpm.ProblemError, match=cause):
+            frpm.simulate(drift(), parameters=wrong)
+
+
+def test_a_flight_that_blows_up_before_its_event_needs_no_python_integrator(monkeypatch):
+    monkeypatch.delattr(ScipyIntegrator, "steps")
+    with pytest.raises(frpm.ProblemError, match=r"t = 1\.5707.*blows up.*event had not occurred"):
+        frpm.simulate(drift(), controls=lambda t, x: 1 + x.x**2, until=lambda t, x, u, p: x.x + 1)
 
 
 def test_the_limits_are_not_the_option():

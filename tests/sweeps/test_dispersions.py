@@ -88,7 +88,7 @@ def test_an_envelope_against_a_state_that_turns_back(tmp_path):
         (lambda db: db.plot_ellipse("x.final", "y.final", sigmas=-1), "sigmas is -1"),
         (lambda db: db.plot_ellipse("x.final", "y.final", beside="b.db"), "another database"),
         (lambda db: db[:0].plot_envelope(), "no case"),
-        (lambda db: db.plot("x.final", x="along", contours=True), "x as well as y"),
+        (lambda db: db.plot("x.final", x="along", contours=True), "both x and y"),
         (lambda db: db.plot("x.final", x="along", y="final_time", contours=True), "on a line"),
     ],
 )
