@@ -30,7 +30,7 @@ def check(
     guess_path = sources.absolute(guess)
     with running_users_code():
         source = sources.read_problem(target)
-        parameters = flags.read_parameters(assignments or [], source.problem.parameters)
+        parameters = flags.read_parameters(assignments or [], source.problem)
         if sys.stderr.isatty():
             streams.status("Tracing and compiling...")
         checkup = check_up(source.problem, parameters, sources.read_guess(guess_path))

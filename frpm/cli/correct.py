@@ -182,7 +182,7 @@ def _read_inputs(
     inputs = [guess_file, sources.absolute(target)]
     with files.refusing_reads(*inputs):
         source = sources.read_boundary_value_problem(target)
-    parameters = flags.read_parameters(assignments or [], source.problem.parameters)
+    parameters = flags.read_parameters(assignments or [], source.problem)
     files.check(source.file, guess_file)
     return source, parameters, inputs
 

@@ -18,6 +18,7 @@ from frpm.cli.errors import CommandError
 from frpm.errors import unknown_name
 from frpm.model.declarations import Parameter
 from frpm.model.parameters import Parameters, ParameterValues, split_component
+from frpm.model.problem import Problem
 from frpm.strategy.options import SolveOptions
 from frpm.textio.headings import conversion
 
@@ -231,8 +232,13 @@ def _number_or_word(text: str) -> int | float | str:
     return text
 
 
-def read_parameters(texts: Sequence[str], declarations: Mapping[str, Parameter]) -> ParameterValues:
+def read_parameters(texts: Sequence[str], problem: Problem) -> ParameterValues:
     """Each `--set NAME=VALUE`, as the argument `parameters` of a solve."""
+    return read_values(texts, problem.parameters)
+
+
+def read_values(texts: Sequence[str], declarations: Mapping[str, Parameter]) -> ParameterValues:
+    """The same for any declarations, such as those of the initial states too."""
     declared, values = Parameters(declarations, {}, {}), {}
     for name, text in _split_assignments("--set", texts):
         component = split_component(name, declarations)

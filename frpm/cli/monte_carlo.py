@@ -82,7 +82,7 @@ def monte_carlo(
             problem, cases.read_vary(vary or [], declared),
             controls=given, until=end, samples=samples, seed=seed, decimal=decimal, horizon=horizon,
             accuracy=accuracy, rate_limits=rate_limits, workers=workers, scheduler=scheduler,
-            parameters=flags.read_parameters(assignments or [], declared), **shared,
+            parameters=flags.read_values(assignments or [], declared), **shared,
         )  # fmt: skip
 
     cases.run_cases(run, target, out, vary, case_file, json, quiet)

@@ -72,7 +72,7 @@ def solve(
     with running_users_code() as warnings_shown:
         with files.refusing_reads(*inputs):
             source = sources.read_problem(target)
-        parameters = flags.read_parameters(solve_flags.assignments or [], source.problem.parameters)
+        parameters = flags.read_parameters(solve_flags.assignments or [], source.problem)
         files.check(source.file, guess_path)
         guess = sources.read_guess(guess_path)
         with files.refusing_reads(*inputs):

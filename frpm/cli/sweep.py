@@ -39,7 +39,7 @@ def sweep(
         return frpm.sweep(
             problem, cases.read_vary(vary or [], problem.parameters), samples=samples, seed=seed,
             decimal=decimal, workers=workers, scheduler=scheduler,
-            parameters=flags.read_parameters(assignments or [], problem.parameters),
+            parameters=flags.read_parameters(assignments or [], problem),
             guess=sources.read_guess(guess_path), **shared, **options,
         )  # fmt: skip
 

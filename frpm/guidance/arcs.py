@@ -34,7 +34,8 @@ MAX_NEWTON_STEPS, LONGEST_STEP, NEWTON_TOLERANCE = 12, 0.5, 1e-11
 NULL = 1e-13  # a smaller curvature belongs to a control with no effect, such as an idle gimbal
 # A control is singular if the curvature of h in it is under this fraction of the terms of h_u.
 SINGULAR = 1e-6
-STATIONARY = 1e-2  # of the same terms: where h_u is larger, a control rests on a corner
+# A control rests on a corner where h_u exceeds this share of them, and what a solver leaves.
+STATIONARY, LEAST_RESIDUAL = 1e-2, 1e-3
 NO_EFFECT = 1e-9  # a control whose scaled column of B is smaller than this moves nothing
 # Nodes that are no more than this many, or cover no more than this share of the phase, are only
 # the mesh's blur of a switch. They are no singular arc.
@@ -150,10 +151,10 @@ class PhaseExtremal:
         densities, slacks = self._densities_and_slacks()
         sides = np.sign(densities) * (np.abs(densities) > slacks)
         self._sides = np.where(self._lower == self._upper, 1.0, sides) * self._on_controls
-        self._limited_nodes = self._nodes[(sides * ~self._on_controls).any(axis=1)]
         self._multipliers = densities * self._shares[self._nodes, None]
         self._on_states = np.abs(self._multipliers) > DOMINANCE * slacks + SINGULAR
         self._on_states &= ~self._on_controls
+        self._limited_nodes = self._nodes[(sides * self._on_states.any(axis=0)).any(axis=1)]
 
     def _times(self, nodes: np.ndarray) -> str:
         first, last = self._points[nodes[[0, -1]], self.model.width]
@@ -231,10 +232,8 @@ class PhaseExtremal:
         found = self._expansion_at(run.sides, self._points[run.nodes], self._weights(tau))
         costates = np.abs(self._scaled_costates(tau)) + SINGULAR
         is_limited = np.isin(run.nodes, self._limited_nodes)  # by a limit on a state or a rate
-        terms = np.einsum("ps,psu->p", costates, np.abs(found.B)) + np.abs(found.h_uu).max(
-            axis=(1, 2)
-        )
-        is_off = np.abs(found.h_u).max(axis=1) > STATIONARY * terms + SINGULAR
+        terms = np.einsum("ps,psu->p", costates, np.abs(found.B))
+        is_off = np.abs(found.h_u).max(axis=1) > STATIONARY * terms + LEAST_RESIDUAL
         if not self._is_blur(off := run.nodes[is_off & ~is_limited]):
             self._refuse_a_corner(f"{self._times(off)}, on which the controls rest")
 
@@ -247,9 +246,10 @@ class PhaseExtremal:
         if not self._is_blur(singular := run.nodes[is_flat.any(axis=1)]):
             node, direction = np.argwhere(is_flat)[0]
             label = self._labels[self.n + np.abs(directions[node, :, direction]).argmax()]
+            has_corners = "smooth_form" in self._nominal.solution.settings
             refuse(
                 f"{label} is on a singular arc {self._times(singular)}, where the Hamiltonian has "
-                "no curvature in it"
+                "no curvature in it" + ", or rests on a corner of the model" * has_corners
             )
         return np.setdiff1d(run.nodes, singular)
 

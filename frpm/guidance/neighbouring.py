@@ -103,6 +103,8 @@ def neighbouring_optimal(nominal: Nominal) -> tuple[FeedbackData, list[str]]:
     cautions, remarks = sweep.cautions(), []
     if ends.held_parameters:
         remarks.append(f"These parameters keep their values: {', '.join(ends.held_parameters)}.")
+    if not nominal.solution.verified:
+        remarks.append("The solution is not verified, and its errors pass into the gains.")
     message = " ".join(["Neighbouring-optimal gains.", *cautions, *remarks])
     return FeedbackData(nominal.solution, gains, message), cautions
 

@@ -12,7 +12,7 @@ from scipy.io import loadmat
 import frpm
 from frpm import Control, Phase, State
 
-KEPT = Path(__file__).parents[1] / "files" / "stored" / "feedback-1.h5"
+KEPT = Path(__file__).parent / "stored" / "feedback-1.h5"
 PUSH = Phase(
     states={"x": State(initial=1, unit="m")},
     controls={"u": Control(guess=2, unit="m/s")},

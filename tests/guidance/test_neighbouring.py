@@ -285,6 +285,8 @@ def test_beyond_a_conjugate_point(duration, final, time):
             {},
             "u.rate",
         ),
+        (problems.get("earth-mars"), {}, "rests on a corner"),
+        (problems.get("goddard-three-phase"), {}, "singular arc"),
         (cart(running_cost=None), {}, "no cost"),
         (cart(), {"method": "shooting"}, "by collocation"),
         (cart(controls={"u": Control(lower=-1, upper=1)}), {"nodes": 5}, "only an optimum"),
@@ -293,3 +295,9 @@ def test_beyond_a_conjugate_point(duration, final, time):
 def test_where_there_are_no_gains_it_says_why(problem, options, cause):
     with pytest.raises(frpm.ProblemError, match=cause):
         law_of(problem, **options)
+
+
+def test_the_law_says_when_its_solution_is_not_verified():
+    brachistochrone = problems.get("brachistochrone")
+    assert "not verified" in law_of(brachistochrone, nodes=4).message
+    assert "not verified" not in law_of(brachistochrone).message
