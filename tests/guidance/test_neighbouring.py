@@ -298,6 +298,6 @@ def test_where_there_are_no_gains_it_says_why(problem, options, cause):
 
 
 def test_the_law_says_when_its_solution_is_not_verified():
-    brachistochrone = problems.get("brachistochrone")
-    assert "not verified" in law_of(brachistochrone, nodes=4).message
-    assert "not verified" not in law_of(brachistochrone).message
+    problem = problems.get("scalar-analytic")
+    assert "not verified" in law_of(problem, nodes=3).message
+    assert "not verified" not in law_of(problem).message
