@@ -41,6 +41,25 @@ class PointFunction(Protocol):
         """The Hessian of Σᵢ weightᵢ·resultᵢ, with a column for each entry of `hessian_pattern`."""
 
 
+def dense_jacobian(
+    function: PointFunction, points: np.ndarray, scale: np.ndarray, result_count: int
+) -> np.ndarray:
+    """The Jacobian at each point, of shape (points, results, variables)."""
+    matrices = np.zeros((len(points), result_count, points.shape[1]))
+    matrices[:, *function.jacobian_pattern] = function.jacobian(points, scale)
+    return matrices
+
+
+def dense_hessian(
+    function: PointFunction, points: np.ndarray, scale: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """The Hessian of the weighted sum of the results, of shape (points, variables, variables)."""
+    entries, (rows, columns) = function.hessian(points, scale, weights), function.hessian_pattern
+    matrices = np.zeros((*points.shape, points.shape[1]))
+    matrices[:, rows, columns] = matrices[:, columns, rows] = entries
+    return matrices
+
+
 class DualFunction:
     """A point function with exact derivatives, from dual and hyper-dual arithmetic on the graph."""
 

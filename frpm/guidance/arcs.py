@@ -23,8 +23,9 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from frpm.autodiff.functions import dense_hessian, dense_jacobian
 from frpm.errors import ProblemError
-from frpm.guidance.linearization import Nominal, dense_hessian, dense_jacobian
+from frpm.guidance.linearization import Nominal
 from frpm.guidance.riccati import Coefficients
 from frpm.integration.events import find_time_events, first_jump
 from frpm.solution.radau import quadrature

@@ -13,7 +13,8 @@ Continuity between phases is no row of ψ: `neighbouring.py` substitutes it. All
 
 import numpy as np
 
-from frpm.guidance.linearization import Nominal, dense_hessian, dense_jacobian
+from frpm.autodiff.functions import dense_hessian, dense_jacobian
+from frpm.guidance.linearization import Nominal
 from frpm.model.ends_model import END, START, EndsLayout
 from frpm.solution.radau import quadrature
 

@@ -4,35 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frpm.autodiff.functions import PointFunction
+from frpm.autodiff.functions import dense_jacobian
 from frpm.autodiff.kernels import interpreted
 from frpm.forks import cached_property
 from frpm.model.constraints import slot_expressions
-from frpm.model.ends_model import EndsLayout
+from frpm.model.ends_model import END, EndsLayout
 from frpm.model.model import Model
 from frpm.scaling.rules import choose_scaling
 from frpm.solution.data import SolutionData
 from frpm.solution.sizes import SolutionSizes, solution_sizes
-
-
-def dense_jacobian(
-    function: PointFunction, points: np.ndarray, scale: np.ndarray, results: int
-) -> np.ndarray:
-    """The Jacobian at each point, of shape (points, results, variables)."""
-    matrices = np.zeros((len(points), results, points.shape[1]))
-    matrices[:, *function.jacobian_pattern] = function.jacobian(points, scale)
-    return matrices
-
-
-def dense_hessian(
-    function: PointFunction, points: np.ndarray, scale: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """The Hessian of the weighted sum of the results, of shape (points, variables, variables)."""
-    matrices, (rows, columns) = np.zeros((*points.shape, points.shape[1])), function.hessian_pattern
-    matrices[:, rows, columns] = matrices[:, columns, rows] = function.hessian(
-        points, scale, weights
-    )
-    return matrices
 
 
 class Continuation(NamedTuple):
@@ -85,7 +65,7 @@ class Nominal:
         A target of None is the end of the problem.
         """
         ends, count = self.model.ends, self.model.phases[source].states.size
-        jacobian = np.eye(ends.traced.width)[ends.layout.variables(source, 1)[:count]]
+        jacobian = np.eye(ends.traced.width)[ends.layout.variables(source, END)[:count]]
         for jump in ends.jumps.get(target, []):
             function = ends.traced.function(slot_expressions(jump.indices), "dual", interpreted)
             jacobian += dense_jacobian(function, self.ends_point, self.scaling.of_ends(), count)[0]

@@ -31,14 +31,15 @@ from functools import cache
 
 import numpy as np
 
-from frpm.autodiff.functions import PointFunction
+from frpm.autodiff.functions import PointFunction, dense_hessian, dense_jacobian
 from frpm.integration.ode import IntegrationFailure, ODESolution
 from frpm.model.ends_model import END, START
 from frpm.shooting.dynamics import LEG_INPUTS
 from frpm.shooting.layout import CONTINUED
 from frpm.shooting.propagation import LegDerivatives, PhasePropagator, PropagatedPhase
-from frpm.shooting.sensitivities import Partials, ShotSensitivities, dense_jacobian
+from frpm.shooting.sensitivities import Partials, ShotSensitivities
 from frpm.shooting.shots import Shooter, Shot
+from frpm.solution.phase_sizes import finite
 
 MAX_NODES = 4  # of the Gauss rule in each step
 MANY_STEPS = 6  # a phase with this many gets only one node for each term of a control's polynomial
@@ -148,10 +149,7 @@ def _dense_hessian(
     function: PointFunction, points: np.ndarray, scale: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """The Hessian of the weighted results at each point, with zero for what is not finite."""
-    entries = function.hessian(points, scale, weights)
-    matrix, (rows, columns) = np.zeros((*points.shape, len(scale))), function.hessian_pattern
-    matrix[:, rows, columns] = matrix[:, columns, rows] = np.where(np.isfinite(entries), entries, 0)
-    return matrix
+    return finite(dense_hessian(function, points, scale, weights))
 
 
 def _congruence(hessians: np.ndarray, jacobians: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frpm.autodiff.functions import PointFunction
+from frpm.autodiff.functions import dense_jacobian
 from frpm.model.ends_model import END, START
 from frpm.shooting.layout import CONTINUED
 from frpm.shooting.propagation import LegDerivatives, PhasePropagator
@@ -43,15 +43,6 @@ class ShotSensitivities:
     limit_points: list[np.ndarray]  # of the phase's point, by limit point
     ends: np.ndarray  # of the ends' point
     functions: np.ndarray  # of the objective and the constraints
-
-
-def dense_jacobian(
-    function: PointFunction, points: np.ndarray, scale: np.ndarray, result_count: int
-) -> np.ndarray:
-    """A model function's Jacobian at each point, of shape (points, results, entries)."""
-    matrix = np.zeros((len(points), result_count, points.shape[1]))
-    matrix[:, *function.jacobian_pattern] = function.jacobian(points, scale)
-    return matrix
 
 
 @np.errstate(all="ignore")
