@@ -230,7 +230,8 @@ def evaluate_step(step: Operation, operands: Sequence[float | np.ndarray]) -> An
     if step.name == "literal":
         return np.float64(float.fromhex(step.data))
     if step.name == "pick":
-        return np.take(step.data, np.nan_to_num(operands[0]).astype(int), mode="clip")
+        index = np.fmin(np.fmax(operands[0], 0), len(step.data) - 1)  # NaN becomes 0
+        return np.take(step.data, index.astype(int))
     if step.name == "root":
         return step.data.evaluate(operands)
     result = RULES[step.name].evaluate(*operands)

@@ -56,16 +56,20 @@ def unit_after(text: str) -> str:
 
 def _value(text: str, decimal: str) -> float | None:
     """The number that a text means with this decimal mark, or None if it is not one."""
-    if (match := _PATTERNS[decimal].fullmatch(text)) is None:
-        return None
-    return float(match[1].replace(_GROUPING[decimal], "").replace(",", ".").translate(_PLAIN))
+    match = _PATTERNS[decimal].fullmatch(text)
+    return None if match is None else _as_float(match[1], decimal)
+
+
+def _as_float(number: str, decimal: str) -> float:
+    return float(number.replace(_GROUPING[decimal], "").replace(",", ".").translate(_PLAIN))
 
 
 def _evidence(cells: Iterable[Cell]) -> dict[str, Cell]:
     """The first cell that proves each decimal mark, and under "?" the first that suits both."""
     found: dict[str, Cell] = {}
     for cell in cells:
-        if "." in cell.text or "," in cell.text:
+        # A single point may be a decimal one, so it can add nothing once that mark is proved.
+        if "," in cell.text or cell.text.count(".") > ("." in found):
             with_point, with_comma = _value(cell.text, "."), _value(cell.text, ",")
             if with_point != with_comma:
                 mark = "," if with_point is None else "." if with_comma is None else "?"
@@ -125,12 +129,15 @@ def _numbers(cells: Sequence[Cell], decimal: str) -> list[float]:
     """The finite number in each cell. A unit is dropped, and must be the same in all of them."""
     numbers, units = [], {}
     for cell in cells:
-        number, match = _value(cell.text, decimal), _match(cell.text)
+        match = _PATTERNS[decimal].fullmatch(cell.text)
         if not cell.text:
             raise ProblemError(f"{cell.place} is empty; a table needs a number in every cell")
-        if number is None or match is None or not math.isfinite(number):
-            kind = f"number with the decimal mark {decimal!r}" if number is None and match else ""
-            raise ProblemError(f"{cell.text!r} at {cell.place} is not a {kind or 'finite number'}")
+        if match is None or not math.isfinite(number := _as_float(match[1], decimal)):
+            has_other_mark = match is None and is_number(cell.text)
+            kind = (
+                f"number with the decimal mark {decimal!r}" if has_other_mark else "finite number"
+            )
+            raise ProblemError(f"{cell.text!r} at {cell.place} is not a {kind}")
         numbers.append(number)
         units[(match[2] or "").strip()] = cell
     if len(units) > 1:

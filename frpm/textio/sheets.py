@@ -128,22 +128,28 @@ def _rows(lines: list[tuple[int, str]], separator: str) -> Iterator[SheetRow]:
         for cells in reader:
             row = SheetRow(lines[start][0], [cell.strip() for cell in cells])
             # A quoted name may span lines, but numbers inside the quotes mean that one is open.
-            inside = lines[start + 1 : reader.line_num]
-            if any(is_number(text.split(separator)[0].strip()) for _, text in inside):
-                raise ProblemError(f"line {row.line} opens a quote and does not close it")
+            for _, text in lines[start + 1 : reader.line_num]:
+                if is_number(text.split(separator)[0].strip()):
+                    raise ProblemError(f"line {row.line} opens a quote and does not close it")
             start = reader.line_num
-            if row.width:
+            if any(row.texts):
                 yield row
     except csv.Error as error:
         raise ProblemError(f"line {lines[start][0]} is not CSV ({error})") from None
+
+
+def _sampled_rows(lines: list[tuple[int, str]], separator: str) -> Iterator[SheetRow]:
+    """Those of the last lines that hold this separator, each split on its own."""
+    for number, text in lines[-ROWS_SAMPLED:]:
+        if separator in text or (separator == " " and "\t" in text):
+            yield from _rows([(number, text)], separator)
 
 
 def _separator(lines: list[tuple[int, str]]) -> str:
     """The first of `SEPARATORS` that gives at least half as many rows of numbers as the best."""
 
     def rows_of_numbers(separator: str) -> int:
-        sample = (row for line in lines[-ROWS_SAMPLED:] for row in _rows([line], separator))
-        return sum(row.has_numbers(2) for row in sample)
+        return sum(row.has_numbers(2) for row in _sampled_rows(lines, separator))
 
     counts = {separator: rows_of_numbers(separator) for separator in SEPARATORS}
     if not any(counts.values()):  # no row has two numbers, so only the text can tell
@@ -154,6 +160,8 @@ def _separator(lines: list[tuple[int, str]]) -> str:
 
 def _commas_are_within_numbers(lines: list[tuple[int, str]]) -> bool:
     """Whether spaces split the lines into complete numbers, and no row of names has a comma."""
+    if not any(_sampled_rows(lines, " ")):
+        return False
     rows = [row for line in lines[-ROWS_SAMPLED:] for row in _rows([line], " ")]
     full = [row for row in rows if row.width > 1 and row.has_numbers(row.width - 1)]
     return bool(full) and not any("," in "".join(row.texts) for row in rows if row not in full)
