@@ -33,8 +33,10 @@ from .model.declarations import Link as Link
 from .model.declarations import LinkConstraint as LinkConstraint
 from .model.declarations import Output as Output
 from .model.declarations import PathConstraint as PathConstraint
+from .model.declarations import PointConstraint as PointConstraint
 from .model.declarations import State as State
 from .model.fields import Fields as Fields
+from .model.measurement import Measurement as Measurement
 from .model.orbits import Elements as Elements
 from .model.orbits import Equinoctial as Equinoctial
 from .model.orbits import elements_from_state as elements_from_state

@@ -90,7 +90,9 @@ def _functions(part: PhaseModel | EndsModel) -> Iterator[CheckedFunction]:
         obstacle = "it is differenced together with one that is not traced"
     elif len(differentiate(program).program.steps) > MAX_COMPILED_STEPS:
         obstacle = "the model is too large to repay compiling"
-    needed = {slot for total in part.results for slot, _ in total}
+    sampled = part.sampled if isinstance(part, PhaseModel) else []
+    results = [*part.results, *(total for each in sampled for total in each.quantity.expressions)]
+    needed = {slot for total in results for slot, _ in total}
     for user_function, slots in traced.user_functions:
         untraced = traced.untraced.get(user_function.label, "")
         reason = untraced or (obstacle if needed.intersection(slots) else "no solver calls it")

@@ -11,6 +11,7 @@ from frpm.arguments import mapping
 from frpm.correction.bvp_solver import BVPSolver
 from frpm.correction.surrogate import Box
 from frpm.errors import ProblemError, warn_of_doubt
+from frpm.model.declarations import PointConstraint
 from frpm.model.numeric_problem import numeric_problem
 from frpm.model.parameters import ParameterValues
 from frpm.model.problem import Problem, check_problem, phases_of
@@ -89,15 +90,23 @@ def correct(
 
 
 def check_boundary_problem(problem: Problem) -> None:
-    """Refuse a problem with controls or a cost."""
+    """Refuse a problem with controls, a cost or given times."""
     check_problem(problem)
     phases = phases_of(problem).values()
     has_controls = any(phase.controls for phase in phases)
-    if has_controls or any(part.running_cost or part.terminal_cost for part in (problem, *phases)):
+    parts = problem, *phases
+    if has_controls or any(part.running_cost or part.terminal_cost for part in parts):
         raise ProblemError(
             f"this problem has {'controls' if has_controls else 'a cost'}, and a boundary value "
             "problem has none. Solve it, and then polish the solution"
         )
+    for part in parts:
+        points = [n for n, c in part.constraints.items() if isinstance(c, PointConstraint)]
+        if given := [*part.measurements, *points]:
+            raise ProblemError(
+                f"{given[0]!r} has given times, and a correction takes conditions only at the ends "
+                "of phases. Use frpm.solve"
+            )
 
 
 def build_solver(

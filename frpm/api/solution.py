@@ -56,6 +56,8 @@ class Solution(SolutionData):
             parameter's name. Each is the fall in the minimized objective for each unit by which
             its limit is raised.
         parameter: The free parameters and the constants, by name.
+        residual: By measurement, the model less the data at its times.
+        standard_error: Of a fit's free parameters, and of its free initial states as "x.initial".
         final_state: The last phase's final states by name, after any jump that follows it.
         phase: A `PhaseSolution` for each phase, by name.
         unit: The declared units, by name.
@@ -220,8 +222,9 @@ class Solution(SolutionData):
         """Plot quantities with Matplotlib, one in each panel. Radians are shown as degrees.
 
         Args:
-            *names: What to plot, such as "h", "r[0]", "v.costate" or "hamiltonian". By default,
-                the states, controls, outputs and path constraints.
+            *names: What to plot, such as "h", "r[0]", "v.costate", "hamiltonian", a measurement's
+                name or "name.residual". By default, the states, controls, outputs and path
+                constraints, with any data and residuals.
             x: The quantity on the horizontal axis.
             path: A file to save the plot to. Its ending sets the format.
             show: Whether to open a window, where there is a screen. By default one opens unless

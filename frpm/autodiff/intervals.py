@@ -26,7 +26,7 @@ import numpy as np
 
 from frpm.autodiff.differentiate import CACHED_MODELS
 from frpm.autodiff.graph import Graph, Operation, Program, evaluate_step
-from frpm.autodiff.rules import RULES, SWITCHING
+from frpm.autodiff.rules import COMPARISONS, RULES, SWITCHING
 
 MAX_SWEEP = 2.0  # over this range of its operand, a cubic follows exp or sin to about 1%
 SATURATION = 40.0  # beyond ±this, exp is lost in rounding beside 1, or 1 is beside it
@@ -250,22 +250,38 @@ def _with_equations(graph: Graph, nodes: list[int]) -> list[int]:
     return nodes
 
 
+def _constant_between_thresholds(graph: Graph, variable: int | None) -> set[int]:
+    """The nodes that are constant, or change only where this variable passes such a node."""
+    steady: set[int] = set()
+    for node, (name, operands, _) in enumerate(graph.steps):
+        others = [graph.steps[k] for k in operands if k not in steady]
+        if name in COMPARISONS:
+            others = [step for step in others if (step.name, step.data) != ("variable", variable)]
+        if not graph.reach[node] or (operands and not others):
+            steady.add(node)
+    return steady
+
+
 class AbruptSteps:
     """The steps of a program that can be abrupt, with only as much of it as their operands need.
 
     Without `branches`, comparisons and roundings are left out, for a caller that locates those.
+    If it only locates the thresholds of the variable number `located`, such as a table's knots,
+    then whatever is constant between those is left out.
     """
 
-    def __init__(self, program: Program, branches: bool = True) -> None:
+    def __init__(self, program: Program, branches: bool = True, located: int | None = None) -> None:
         graph = Graph()
-        steps = (graph.steps[node] for node in _with_equations(graph, graph.load(program.steps)))
+        nodes = _with_equations(graph, graph.load(program.steps))
+        steady = _constant_between_thresholds(graph, located)
         watched = [
             step
-            for step in steps
-            if step.name in _IS_ABRUPT
+            for node in nodes
+            if (step := graph.steps[node]).name in _IS_ABRUPT
             and (branches or step.name not in SWITCHING)
+            and node not in steady
             # A quotient is abrupt by its divisor alone.
-            and any(graph.reach[k] for k in step.operands[step.name == "divide" :])
+            and not steady.issuperset(step.operands[step.name == "divide" :])
         ]
         needed = [s.operands[1:] * 2 if s.name == "divide" else s.operands for s in watched]
         self._operands = graph.program(*needed)

@@ -78,6 +78,8 @@ def print_solution(
     lead, others = result.reasons
     page.text(f"{result.name}: {verdict}", f"bold {_GRADE_COLORS[grade]}", f"\n{lead}", others)
     page.table(_headline_rows(result, set_names, with_constants))
+    page.table(wording.estimate_rows(result), *wording.ESTIMATE_HEADINGS, numeric=range(2, 4))
+    page.table(wording.measurement_rows(result), *wording.MEASUREMENT_HEADINGS, numeric=range(1, 4))
     if len(solution.phase) > 1:
         page.table(wording.phase_rows(result), *wording.phase_headings(result), numeric=range(1, 5))
     headings = ["State", "Unit", "Initial", "Final"]
@@ -106,7 +108,7 @@ def _optimum_row(number: int, optimum: "Solution") -> Row:
 def _headline_rows(
     result: CheckedSolution, set_names: Collection[str], with_constants: bool
 ) -> Iterator[Row]:
-    """The objective, the times and the parameters."""
+    """The objective, the times, and the parameters that are not a fit's estimates."""
     solution, record = result.solution, result.solution.record
     if result.method != CORRECTION:
         objective = wording.with_error(
@@ -118,7 +120,7 @@ def _headline_rows(
     yield from wording.time_rows(result)
     for name, value in solution.parameter.items():
         role = "set" if name in set_names else "free" if name in (record.free or ()) else "constant"
-        if with_constants or role != "constant":
+        if (with_constants or role != "constant") and name not in solution.standard_error:
             yield name, f"{quantity(value, solution.unit[name])} ({role})"
 
 
@@ -155,6 +157,10 @@ def print_solution_json(
         "propagation_error": {name: {"mean": e.mean, "max": e.max} for name, e in errors.items()},
         "limits_passed": [asdict(excursion) for excursion in result.limits_exceeded],
     }
+    if (estimates := solution.derived.estimates) is not None:
+        report["estimates"] = estimates.value
+        report["standard_error"] = solution.standard_error
+        report["covariance"] = estimates.covariance
     if solution.sensitivities:
         report["sensitivities"] = {
             name: {

@@ -8,6 +8,7 @@ import numpy as np
 
 from frpm.collocation.chatter import chattering, cost_of_calming
 from frpm.collocation.constant_pieces import pieces_as_settings
+from frpm.collocation.covariance import estimates_of
 from frpm.collocation.damping import variable_keys
 from frpm.collocation.dependence import find_dependence
 from frpm.collocation.diagnosis import failure_finding
@@ -98,7 +99,8 @@ def report(model: Model, attempt: CollocationAttempt, budget: Budget) -> MethodR
     errors = attempt.errors if last is attempt.solved else last.errors
     figures = errors.largest, model.scheme_in_use, attempt.solved.nlp.sparsity
     checks, loss = _checks(attempt), calming + sum(jump.loss for jump in jumps)
-    return MethodReport(findings, has_opening, checks, settings, *figures, loss)
+    estimates, doubts = estimates_of(model, attempt)
+    return MethodReport(findings + doubts, has_opening, checks, settings, *figures, loss, estimates)
 
 
 def _checks(attempt: CollocationAttempt) -> list[Check]:

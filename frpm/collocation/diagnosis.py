@@ -252,6 +252,16 @@ def not_finite(nlp: Transcription, z: np.ndarray, raising: bool = False) -> str:
         results, inputs = term.function.jacobian_pattern
         for point, k in np.argwhere(~np.isfinite(term.jacobian)):
             return _describe(nlp.model, term, point, results[k], inputs[k])
+    for placed in nlp.samples if suspect else []:
+        if found := placed.not_finite(z):
+            (at, result, variable), sampled = found, placed.terms.sampled
+            total = sampled.quantity.expressions[result]
+            names = [*variable_names(placed.phase), ("t", ""), *_other_names(nlp.model)[1]]
+            when = f" at t = {instant(at[placed.phase.width])}"
+            is_nan = np.isnan(sampled.function.values(at[None])).any()
+            return sampled.given.label + _fault(
+                sampled.traced, total, at, names, when, is_nan, variable, raising
+            )
     return ""
 
 
@@ -281,23 +291,36 @@ def _describe(
             f" at t = {instant(at[phase.width])}",
             [*variable_names(phase), ("t", "")],
         )
-    names += parameters
+    is_nan = np.isnan(term.values[point]).any()
+    return label + _fault(traced, total, at, names + parameters, when, is_nan, variable, raising)
+
+
+def _fault(
+    traced: TracedFunctions,
+    total: Expression,
+    at: np.ndarray,
+    names: list[tuple[str, str]],
+    when: str,
+    is_nan: np.bool_,
+    variable: int | None,
+    raising: bool,
+) -> str:
+    """The words that follow a function's label. `names` are its inputs', with their units."""
     # A variable at zero is the likeliest cause, so those come first.
     reads = sorted(traced.reads(total), key=lambda j: (j != variable, at[j] != 0))[:6]
     shown = (j for j in reads if not (when and names[j][0] == "t"))
     where = ", ".join(f"{names[j][0]} = {with_unit(at[j], names[j][1])}" for j in shown)
-    value = term.values[point]
     if variable is None and (error := _own_error(traced, total, at)):
         if raising:
             raise error
         fault = f"raises {_with_its_line(error)}"
     elif variable is None:
-        fault = "is NaN" if np.isnan(value).any() else "is infinite"
+        fault = "is NaN" if is_nan else "is infinite"
     else:
         fault = f"has no finite derivative in {names[variable][0]}"
     no_root = why_no_root(traced, [total], at)
     causes = f", where {where}" * bool(where) + f", because {no_root}" * bool(no_root)
-    return f"{label} {fault}{when}{causes}"
+    return f" {fault}{when}{causes}"
 
 
 def _own_error(traced: TracedFunctions, total: Expression, point: np.ndarray) -> Exception | None:

@@ -225,4 +225,4 @@ def _unwrapped(nlp: Transcription, z: np.ndarray) -> np.ndarray:
 
 
 def _is_as_good(nlp: Transcription, z: np.ndarray, other: np.ndarray) -> bool:
-    return bool(np.abs(nlp.assembler.rows(other) - nlp.assembler.rows(z)).max() <= UNCHANGED)
+    return bool(np.abs(nlp.rows(other) - nlp.rows(z)).max() <= UNCHANGED)

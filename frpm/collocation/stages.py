@@ -93,6 +93,11 @@ def _border_rows(layout: NLPLayout) -> tuple[np.ndarray, np.ndarray]:
         at_the_start = phase.path_rows[0, list(phase.model.state_constraints)]
         border[at_the_start[at_the_start != NO_ROW]] = True
     border[layout.end_rows[ends.continuity_constraints]] = False
+    for phase, terms in zip(layout.phases, ends.sample_terms):
+        for each in terms:  # the controls of its segment can meet a point constraint
+            if len(phase.model.algebraic) and not each.sampled.is_measurement:
+                rows = layout.end_rows[each.targets[each.fractions[each.samples] > 0] - 1]
+                border[rows[rows != NO_ROW]] = False
     end_rows = border.copy()
     integrals = layout.end_rows[[row for rows in ends.integral_terms for _, row in rows]]
     end_rows[integrals[integrals != NO_ROW]] = False

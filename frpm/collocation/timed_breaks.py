@@ -6,8 +6,9 @@ smooth functions.
 
 import numpy as np
 
-from frpm.integration.events import NEIGHBORHOOD, TimeEvents, fixed_time_events
+from frpm.integration.events import MARGIN, NEIGHBORHOOD, TimeEvents, fixed_time_events
 from frpm.model.model import Model
+from frpm.model.phase_model import PhaseModel
 from frpm.solution.grid import Grid, Mesh
 from frpm.solution.radau import radau_grid
 
@@ -16,6 +17,7 @@ from frpm.solution.radau import radau_grid
 MAX_KINKS = 64
 # With more than this, each segment starts with one node, which is often exact for such data.
 MANY_EVENTS = 1000
+LEAST_DEGREE = 6  # a part of a segment has its share of the nodes, but so many if the segment had
 NEAR_A_BREAK = 0.15  # a break within this fraction of a segment is moved to the event
 
 
@@ -23,13 +25,36 @@ def with_timed_breaks(model: Model, mesh: Mesh, may_add: bool = True) -> Mesh:
     """The mesh with a break at each time event, in the phases whose times are fixed.
 
     If not `may_add`, as for the user's own mesh, no break is added or noticeably moved. One that
-    lies on a jump already is only put on the right side of it.
+    lies on a jump already is only put on the right side of it. But given times at which the
+    costates jump always get breaks: no error between the nodes would show the lack of one.
     """
     grids = tuple(
-        _with_breaks_at(grid, fixed_time_events(model, number), may_add)
-        for number, grid in enumerate(mesh)
+        _with_breaks_at(
+            _cut_at_given_times(grid, phase), fixed_time_events(model, phase.number), may_add
+        )
+        for phase, grid in zip(model.phases, mesh)
     )
     return mesh if grids == mesh else grids
+
+
+def _cut_at_given_times(grid: Grid, phase: PhaseModel) -> Grid:
+    """Each part of a segment that is cut takes its share of the nodes."""
+    if not (phase.sampled and len(places := phase.costate_jumps)):
+        return grid
+    near = NEIGHBORHOOD * MARGIN
+    places = places[(np.diff(places, prepend=0.0) > near) & (places < 1 - near)]
+    if (grid.breaks.searchsorted(places - near) < grid.breaks.searchsorted(places + near)).all():
+        return grid
+    # A break close beside a given time gives way to it.
+    widths, inner = np.diff(grid.breaks), grid.breaks[1:-1]
+    room = np.maximum(NEAR_A_BREAK * np.minimum(widths[:-1], widths[1:]), near)
+    is_kept = places.searchsorted(inner - room) == places.searchsorted(inner + room)
+    breaks = np.union1d(places, np.r_[0.0, inner[is_kept], 1.0])
+    parents = grid.segment_at((breaks[:-1] + breaks[1:]) / 2)
+    degrees, shares = grid.degrees[parents], np.diff(breaks) / widths[parents]
+    degrees = np.clip(np.ceil(degrees * shares), np.minimum(degrees, LEAST_DEGREE), degrees)
+    constant = None if grid.constant is None else grid.constant[parents]
+    return radau_grid(breaks, degrees, grid.flipped, constant)
 
 
 def break_places(events: TimeEvents, flipped: bool, includes_kinks: bool = True) -> np.ndarray:

@@ -18,6 +18,8 @@ gives the defects one size on any mesh, and makes their multipliers the costates
 The solver works in scaled variables z, where a variable is offset + scale·z. Each constraint and
 the objective are divided by scales of their own. `nlp_layout.py` numbers the variables and
 constraints, `placements.py` says where f, L, c and b enter, and `frpm.jacobian` evaluates them.
+`sample_terms.py` adds the terms of measurements to the objective, and those of point constraints to
+b.
 
 Source: D'Onofrio, Sagliano and Arslantas, "Exact Hybrid Jacobian Computation for Optimal Trajectory
 Generation via Dual Number Theory", AIAA 2016-0867.
@@ -26,6 +28,7 @@ Generation via Dual Number Theory", AIAA 2016-0867.
 import math
 from collections.abc import Sequence
 from copy import copy
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -34,6 +37,7 @@ from frpm.collocation.damping import damping_of
 from frpm.collocation.long_segments import LONG_SEGMENT, polynomial_blocks
 from frpm.collocation.nlp_layout import NLPLayout
 from frpm.collocation.placements import linear_block, placements
+from frpm.collocation.sample_terms import placed_samples
 from frpm.collocation.stages import structure_of
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
@@ -41,12 +45,16 @@ from frpm.solution.grid import Mesh
 from frpm.solution.record import Sparsity, sparsity_of
 from frpm.strategy.trial import Calmed, Damped
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 
 class Transcription:
     """A `NonlinearProgram`. `damped`, `calmed` and `mesh_stiffness` add the costs of `damping.py`.
 
     With `matrix_free`, the Jacobian's entries leave out the D block of each long segment, which is
-    among the `polynomials` of the structure. Only the native solver takes such an NLP.
+    among the `polynomials` of the structure. Only the native solver takes such an NLP. With
+    `gauss_newton`, the Hessian lacks the curvature of the measurements' residuals.
     """
 
     def __init__(
@@ -58,6 +66,7 @@ class Transcription:
         calmed: Sequence[Calmed] = (),
         mesh_stiffness: float | None = None,
         matrix_free: bool = False,
+        gauss_newton: bool = False,
     ) -> None:
         from frpm.jacobian.assembler import HybridAssembler
 
@@ -65,13 +74,18 @@ class Transcription:
         self.layout = layout = NLPLayout(model, scaling, mesh, mesh_stiffness is not None)
         self.lower, self.upper = layout.lower, layout.upper
         self.row_lower, self.row_upper = layout.row_lower, layout.row_upper
+        self.samples = placed_samples(layout, gauss_newton)
+        matrix_free &= not self.samples  # they tie all the nodes of a segment together
         self.structure = structure_of(layout, polynomial_blocks(layout) if matrix_free else ())
         shape = len(self.row_lower), len(self.lower)
         linear = linear_block(layout, LONG_SEGMENT if matrix_free else np.inf)
         self.assembler = HybridAssembler(linear, placements(layout), shape)
         rows, columns = self.assembler.jacobian_pattern
-        self.jacobian_pattern = rows, columns
         first, second = self.assembler.hessian_pattern
+        for placed in self.samples:
+            rows, columns = map(np.append, (rows, columns), placed.jacobian_pattern)
+            first, second = map(np.append, (first, second), placed.hessian_pattern)
+        self.jacobian_pattern = rows, columns
         self._damping = damping_of(layout, damped, calmed, mesh_stiffness or 0.0)
         if self._damping:
             *pairs, self._damping_hessian = self._damping.hessian()
@@ -92,6 +106,8 @@ class Transcription:
         """The NLP of a model with other numbers. None if it would differ in more than those."""
         if model is self.model:
             return self
+        if self.samples:
+            return None
         if not all(a.has_the_graph_of(b) for a, b in zip(model.graphs, self.model.graphs)):
             return None
         if (layout := self.layout.with_numbers_of(model)) is None:
@@ -113,9 +129,17 @@ class Transcription:
         )
 
     @np.errstate(all="ignore")
+    def rows(self, z: np.ndarray) -> np.ndarray:
+        """The constraints and then the objective, without penalties or long segments' D blocks."""
+        rows = self.assembler.rows(z)
+        for placed in self.samples:
+            placed.add_values(z, rows)
+        return rows
+
+    @np.errstate(all="ignore")
     def values(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """The scaled objective and constraints."""
-        rows = self.assembler.rows(z)
+        rows = self.rows(z)
         for block in self.structure.polynomials:
             block.add_product(z, rows)
         if not math.isfinite(rows.dot(rows)):
@@ -126,6 +150,9 @@ class Transcription:
     def first_derivatives(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The objective's gradient, and the Jacobian's entries in the order of its pattern."""
         gradient, entries = self.assembler.first_derivatives(z)
+        for placed in self.samples:
+            of_the_cost, more = placed.first_derivatives(z)
+            gradient, entries = gradient + of_the_cost, np.append(entries, more)
         varying = entries[self.assembler.parts["pseudospectral"].stop :]
         if not math.isfinite(varying.dot(varying) + gradient.dot(gradient)):
             self.last_not_finite = z.copy()
@@ -133,12 +160,25 @@ class Transcription:
 
     def hessian(self, z: np.ndarray, multipliers: np.ndarray, sigma: float) -> np.ndarray:
         """The entries of the Hessian of sigma·objective + multipliers·constraints."""
-        entries = self.assembler.hessian(z, np.concatenate([multipliers, (sigma,)]))
+        weights = np.concatenate([multipliers, (sigma,)])
+        entries = self.assembler.hessian(z, weights)
+        for placed in self.samples:
+            entries = np.append(entries, placed.hessian(z, weights))
         return np.append(entries, sigma * self._damping_hessian) if self._damping else entries
+
+    def quadratic_model(self, z: np.ndarray) -> tuple[np.ndarray, "csr_array", "csr_array"]:
+        """The objective's gradient and whole Hessian, and the constraints' Jacobian."""
+        from scipy.sparse import csr_array, tril
+
+        (gradient, entries), rows = self.first_derivatives(z), len(self.row_lower)
+        of_the_objective = self.hessian(z, np.zeros(rows), 1.0)
+        lower = csr_array((of_the_objective, self.hessian_pattern), shape=(len(z), len(z)))
+        jacobian = csr_array((entries, self.jacobian_pattern), shape=(rows, len(z)))
+        return gradient, lower + tril(lower, -1).T, jacobian
 
     def objective(self, z: np.ndarray) -> float:
         """The objective at z in the user's units and sign, without the penalties."""
-        return self.unscaled(float(self.assembler.rows(z)[-1]))
+        return self.unscaled(float(self.rows(z)[-1]))
 
     def unscaled(self, scaled: float) -> float:
         """A scaled objective in the user's units and sign."""

@@ -33,6 +33,8 @@ def unsupported_structure(model: Model) -> str:
     """What in the model's declarations rules out a smooth extremal, whatever the solution."""
     if len(model.phases) > 1 or model.problem.links:
         return "it has several phases, or a link, and polishing handles a single phase"
+    if model.has_given_times:
+        return "its costates jump at the times of a measurement or a point constraint"
     phase, ends = model.phases[0], model.ends
     if not (phase.traced.is_traced(phase.results) and ends.traced.is_traced(ends.results)):
         return f"{next(iter(model.untraced))} could not be traced, so it has no costate equations"

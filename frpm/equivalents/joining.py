@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from frpm.collocation.meshes import SHORTEST_SEGMENT
-from frpm.collocation.timed_breaks import NEAR_A_BREAK
+from frpm.collocation.timed_breaks import LEAST_DEGREE, NEAR_A_BREAK
 from frpm.solution.grid import Grid
 from frpm.solution.radau import radau_grid
 from frpm.solution.trajectory import Arrays, PhaseTrajectory
 
-LEAST_DEGREE = 6  # a part of a segment has its share of the nodes, but so many if the segment had
 AT_THE_START = (".initial", ".link", "initial_time")  # how the names of those multipliers end
 
 

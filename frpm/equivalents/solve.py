@@ -4,16 +4,21 @@ the user names a state             along that state; if it nearly stops, along t
 an angle turns ten times or more   along it, and if that fails, along time
 an angle turns three times         along time, until a run fails; then along the angle
 otherwise, or on a given mesh      along time
+
+A model with given times is solved as it is written: an equivalent would move them within a phase.
+A fit starts from `relaxed_fit`, unless it starts from a solution.
 """
 
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from frpm.collocation.relaxed_fit import relaxed_fit
 from frpm.equivalents.independent import AlongAState, nearly_stops
 from frpm.equivalents.monotone import winding_state
 from frpm.equivalents.results import revised
 from frpm.equivalents.revision import SolveModel, solved_smoothly
+from frpm.errors import ProblemError
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
 from frpm.scaling.rules import choose_scaling
@@ -47,6 +52,13 @@ def solved(
     budget: Budget,
 ) -> SolutionData:
     """The optimum of the user's model. `solve` runs the pipeline on it, or on an equivalent."""
+    if model.has_given_times:
+        if options.given.get("independent") not in (None, "t"):
+            raise ProblemError("with measurements or point constraints, independent= must be 't'")
+        if not (model.has_measurements and isinstance(start, Guess)):
+            return solve(model, scaling, start, mesh, None, None)
+        nearer = relaxed_fit(model, scaling, start, options.given.get("max_iterations"))
+        return solve(model, choose_scaling(model, nearer), nearer, mesh, None, start)
     smoothly = partial(solved_smoothly, mesh=mesh, options=options, budget=budget)
     impatiently = partial(_until_a_run_fails, solve)
 

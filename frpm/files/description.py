@@ -17,6 +17,7 @@ from frpm.solution.assessment import Assessment, Check, Finding, ResultKind
 from frpm.solution.data import SolutionData
 from frpm.solution.derived_outputs import DerivedOutputs, PhaseOutputs
 from frpm.solution.excursions import Excursion
+from frpm.solution.fit import SAMPLE_FIELDS, Estimates, Measured
 from frpm.solution.grid import Grid
 from frpm.solution.record import (
     INTERPOLATED,
@@ -115,6 +116,14 @@ def describe(solution: SolutionData, with_sparsity: bool = True) -> Description:
         "summary": record.assessment.summary,
         "findings": [vars(finding) for finding in record.assessment.findings],
     }
+    if derived.measurement:
+        arrays["measurement"] = {
+            name: {field: getattr(each, field) for field in SAMPLE_FIELDS}
+            for name, each in derived.measurement.items()
+        }
+        facts["measured"] = {name: each.quantity for name, each in derived.measurement.items()}
+    if (estimates := derived.estimates) is not None and estimates.value:
+        arrays["estimate"] = {"value": estimates.value, "covariance": estimates.covariance}
     if record.correction is not None:
         facts["correction"] = record.correction
     if record.iterates:
@@ -179,7 +188,7 @@ def solution_of(description: Description) -> SolutionData:
     )
     solution = SolutionData(
         trajectory,
-        DerivedOutputs(outputs, dict(arrays["constraint"]), dict(arrays["final_state"])),
+        _derived(description, outputs),
         _record(description),
         verification=_verification(description) if "verification" in facts else None,
     )
@@ -190,6 +199,18 @@ def solution_of(description: Description) -> SolutionData:
         named: JsonObject = {f: Named(distance[f], kind) for f, kind in _DISTANCE_KINDS.items()}
         solution.distance = _from_facts(Distance, {**distance, **named})
     return solution
+
+
+def _derived(description: Description, phases: tuple[PhaseOutputs, ...]) -> DerivedOutputs:
+    arrays, facts = description
+    measurements = {
+        name: Measured(**{f: tree[f] for f in SAMPLE_FIELDS}, quantity=facts["measured"][name])
+        for name, tree in arrays.get("measurement", {}).items()
+    }
+    stored = arrays.get("estimate")
+    estimates = Estimates(dict(stored["value"]), stored["covariance"]) if stored else None
+    singles = dict(arrays["constraint"]), dict(arrays["final_state"])
+    return DerivedOutputs(phases, *singles, measurements, estimates)
 
 
 def _phase(name: str, tree: Tree, points: str) -> tuple[PhaseTrajectory, PhaseOutputs]:

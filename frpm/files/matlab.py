@@ -10,6 +10,7 @@ import numpy as np
 from frpm.files.tabulation import Sampling, tabulate
 from frpm.solution.assessment import Finding
 from frpm.solution.data import SolutionData
+from frpm.solution.fit import SAMPLE_FIELDS, unit_of_estimate
 from frpm.solution.trajectory import FloatOrArray
 from frpm.solution.verdict import CheckedSolution
 
@@ -81,7 +82,7 @@ def _variables(solution: SolutionData, sampling: Sampling) -> dict[str, object]:
 
     objective, objective_unit = sampling.converted(solution.objective, record.objective_unit)
     result = CheckedSolution(solution.name, solution, solution.verification)
-    return {
+    return _fit_variables(solution, sampling) | {
         "time": table.time,
         "phase": table.phase + 1.0,
         **{kind: struct(kind, group) for kind, group in groups.items()},
@@ -100,6 +101,27 @@ def _variables(solution: SolutionData, sampling: Sampling) -> dict[str, object]:
         "converged": result.converged,
         "verified": result.verified,
     }
+
+
+def _fit_variables(solution: SolutionData, sampling: Sampling) -> dict[str, object]:
+    """The measurements and the standard errors, if it has any."""
+    measurements, errors = solution.derived.measurement, solution.standard_error
+    variables: dict[str, object] = {}
+    if measurements:
+        variables["measurement"] = {
+            field: {"times": measurements[name].times}
+            | {
+                part: sampling.converted(getattr(measurements[name], part), solution.unit[name])[0]
+                for part in SAMPLE_FIELDS[1:]
+            }
+            for name, field in identifiers(measurements).items()
+        }
+    if errors:
+        variables["standard_error"] = {
+            field: sampling.converted(errors[name], unit_of_estimate(name, solution.unit))[0]
+            for name, field in identifiers(errors).items()
+        }
+    return variables
 
 
 def _finding_struct(finding: Finding) -> dict[str, object]:

@@ -82,11 +82,16 @@ def annotate(root: h5py.Group, arrays: Tree, solution: SolutionData) -> None:
     phases = [(root["phases"][key_of(name)], tree) for name, tree in arrays["phases"].items()]
     times = [_annotate_phase(dimensions, *phase, time_key, time_unit) for phase in phases]
     for kind, tree in arrays.items():
-        if kind not in ("phases", "sensitivity"):
+        if kind not in ("phases", "sensitivity", "measurement"):
             for _, dataset in _datasets(root, {kind: tree}):
                 _set_units(dataset, dataset.attrs.get("unit", ""))
                 first = dimensions.scale("iterate", len(dataset)) if kind == "iterates" else None
                 dimensions.attach(dataset, first)
+
+    for name, tree in arrays.get("measurement", {}).items():
+        group = root["measurement"][key_of(name)]
+        for _, dataset in _datasets(group, tree):
+            dimensions.attach(dataset, dimensions.scale("sample", len(dataset), group))
 
     joined = _add_joined_phases(dimensions, root, solution, time_key)
     for name, tree in arrays.get("sensitivity", {}).items():

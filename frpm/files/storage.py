@@ -144,9 +144,9 @@ def _put_tree(group: h5py.Group, kind: str, tree: Tree, units: Mapping[str, str]
     """Fill a group with a tree. `kind` says what its arrays are, such as "state"."""
     for name, entry in tree.items():
         if isinstance(entry, Mapping):
-            # A group's name is its kind, unless it is a phase's name. Below "sensitivity" all
+            # A group's name is its kind, unless the user chose it. Below "sensitivity" all
             # arrays are derivatives, which lack the units of the quantities in their names.
-            inner = {"phases": "", "sensitivity": "sensitivity"}.get(kind, name)
+            inner = {"phases": "", "measurement": "", "sensitivity": "sensitivity"}.get(kind, name)
             _put_tree(group.create_group(key_of(name), track_order=True), inner, entry, units)
             continue
         values = np.asarray(entry, None if kind in _WITH_INTEGERS else float)

@@ -75,6 +75,8 @@ class _PhaseGains:
 def neighbouring_optimal(nominal: Nominal) -> tuple[FeedbackData, list[str]]:
     """The law, and the sentences of its message that call for a warning."""
     _check(nominal.solution)
+    if nominal.model.has_given_times:
+        refuse("the costates jump at the times of a measurement or a point constraint")
     ends, phases = EndConditions(nominal), []
     for k, integrals in enumerate(ends.integrals):
         if nominal.sizes.vanished[k] or not nominal.trajectory.phases[k].duration:

@@ -29,8 +29,9 @@ from frpm.model.switching_functions import SwitchingFunctions
 
 # Time events. All distances are in τ, the fraction of the phase.
 FIRST_PARTS = 512  # into which the phase is first cut
-PARTS = 16  # into which each bracket is then cut
-ROUNDS = 13  # of that cutting, which reach the last bit of τ
+PARTS = 16  # into which each bracket is then cut ...
+BATCH = 1024  # ... or fewer, to have about so many parts in all: halving takes the fewest samples
+NARROWING = 2**52  # of a bracket by all that cutting, which reaches the last bit of τ
 MAX_TIME_EVENTS = 50_000  # a model with more is treated as if it had none
 MARGIN = 1e-11  # a point this far from an event is surely on one side of it, however t rounds
 CLEARANCE = 2e-15  # a break is put this far beside an event: a few times the rounding of τ
@@ -100,7 +101,7 @@ class TimeEvents(NamedTuple):
     """The time events of one phase, as increasing values of τ strictly between 0 and 1."""
 
     switches: np.ndarray  # all of them
-    jumps: np.ndarray  # those at which a rate, a cost or a constraint is discontinuous
+    jumps: np.ndarray  # those at which a rate, a cost, a constraint or a costate is discontinuous
     rounding: float = 0.0  # what the rounding of t amounts to in this phase
 
     @property
@@ -129,28 +130,53 @@ def find_time_events(phase: PhaseModel, span: Span, free: np.ndarray) -> TimeEve
     A pulse can fall between any two samples of the rates. But the two comparisons that make it
     are in the graph, and each of them changes only once, so neither can be missed.
     """
+    events = model_time_events(phase, span, free)
+    return _with_jumps_at(events, phase.costate_jumps) if phase.sampled else events
+
+
+def model_time_events(phase: PhaseModel, span: Span, free: np.ndarray) -> TimeEvents:
+    """The same without the given times: those at which the model itself changes its branch."""
     duration = span[1] - span[0]
     if not (duration and np.isfinite(duration) and phase.may_jump):
         return NO_TIME_EVENTS
     return _time_events(phase, span, tuple(free.tolist()))
 
 
+def _with_jumps_at(events: TimeEvents, places: np.ndarray) -> TimeEvents:
+    """The events, with a jump at each of these increasing τ: on the event there, if it has one."""
+    near = NEIGHBORHOOD * events.margin
+    places = places[(np.diff(places, prepend=0.0) > near) & (places < 1 - near)]
+    following = np.append(events.switches, np.inf)[events.switches.searchsorted(places - near)]
+    places = np.where(following <= places + near, following, places)
+    switches, jumps = (np.union1d(known, places) for known in events[:2])
+    return TimeEvents(switches, jumps, events.rounding)
+
+
+def _points(
+    phase: PhaseModel, span: Span, free: tuple[float, ...], tau: np.ndarray, sample: int = 0
+) -> np.ndarray:
+    """Points of the model at these τ, with the states and controls of one of its samples."""
+    rows = np.tile(phase.traced.samples[sample], (len(tau), 1))
+    rows[:, phase.width], rows[:, phase.width + 1 :] = span[0] + tau * (span[1] - span[0]), free
+    return rows
+
+
+@lru_cache(maxsize=8)
+def _switches(phase: PhaseModel, span: Span, free: tuple[float, ...]) -> np.ndarray:
+    conditions = phase.switching_functions.of_time_alone(phase.width)
+    branch = interpreted(conditions, phase.traced.parameters.constant_values)
+    return branch_changes(lambda tau: np.nan_to_num(branch(_points(phase, span, free, tau))))
+
+
 @lru_cache(maxsize=8)
 def _time_events(phase: PhaseModel, span: Span, free: tuple[float, ...]) -> TimeEvents:
-    conditions = phase.switching_functions.of_time_alone(phase.width)
+    conditions, traced = phase.switching_functions.of_time_alone(phase.width), phase.traced
     if not conditions.steps:
         return NO_TIME_EVENTS
-    traced, duration = phase.traced, span[1] - span[0]
-
-    def points(tau: np.ndarray, sample: int = 0) -> np.ndarray:
-        """Points of the model at these τ, with the states and controls of one of its samples."""
-        rows = np.tile(traced.samples[sample], (len(tau), 1))
-        rows[:, phase.width], rows[:, phase.width + 1 :] = span[0] + tau * duration, free
-        return rows
-
-    branch = interpreted(conditions, traced.parameters.constant_values)
-    switches = branch_changes(lambda tau: np.nan_to_num(branch(points(tau))))
-    rounding = float(4 * np.spacing(np.abs(span).max()) / abs(duration))
+    # The search is not repeated for a change in parameters that no condition reads.
+    read = {step.data - phase.width - 1 for step in conditions.steps if step.name == "variable"}
+    switches = _switches(phase, span, tuple(p if k in read else 0.0 for k, p in enumerate(free)))
+    rounding = float(4 * np.spacing(np.abs(span).max()) / abs(span[1] - span[0]))
     margin = MARGIN + rounding
     switches = switches[np.diff(switches, prepend=0.0) > NEIGHBORHOOD * margin]
     switches = switches[switches < 1 - NEIGHBORHOOD * margin]
@@ -158,11 +184,10 @@ def _time_events(phase: PhaseModel, span: Span, free: tuple[float, ...]) -> Time
     # A continuous function changes far less within the margin than over the neighborhood.
     functions = interpreted(phase.traced_results, traced.parameters.constant_values)
     is_jump = np.zeros(len(switches), dtype=bool)
+    beside = switches + margin * np.array([[-1], [1], [-NEIGHBORHOOD], [NEIGHBORHOOD]])
     for sample in range(len(traced.samples)):
-        before, after, far_before, far_after = (
-            functions(points(switches + shift * margin, sample))
-            for shift in (-1, 1, -NEIGHBORHOOD, NEIGHBORHOOD)
-        )
+        found = functions(_points(phase, span, free, beside.ravel(), sample))
+        before, after, far_before, far_after = found.reshape(*beside.shape, found.shape[1])
         with np.errstate(invalid="ignore"):
             threshold = np.abs(far_after - far_before) / 2
             threshold = np.maximum(threshold, MIN_RELATIVE_JUMP * np.abs(after))
@@ -177,12 +202,12 @@ def branch_changes(branch: Batch, samples: np.ndarray | None = None) -> np.ndarr
     """
     tau = np.linspace(0.0, 1.0, FIRST_PARTS + 1) if samples is None else samples
     brackets = Brackets.along(tau[None], branch(tau)[None])
-    for _ in range(ROUNDS):
-        if not 0 < len(brackets.after) <= MAX_TIME_EVENTS:
-            break
+    narrowing = 1
+    while narrowing < NARROWING and 0 < (count := len(brackets.after)) <= MAX_TIME_EVENTS:
         if (np.nextafter(brackets.before, np.inf) >= brackets.after).all():
             break
-        brackets = brackets.narrowed(branch, PARTS)
+        parts = min(max(BATCH // count, 2), PARTS)
+        brackets, narrowing = brackets.narrowed(branch, parts), narrowing * parts
     return brackets.after if len(brackets.after) <= MAX_TIME_EVENTS else np.empty(0)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from frpm.model.fields import Shape
 from frpm.model.limits import Condition, Limits
 from frpm.model.traced_functions import Expression
-from frpm.model.units import component_name
+from frpm.model.units import component_name, instant
 
 
 @dataclass(frozen=True)
@@ -25,11 +25,16 @@ class Quantity:
     declared_scale: np.ndarray | None = None
     phase: int | None = None  # None for one of the whole problem
     place: str = ""  # " in phase 'name'" if the problem has phases, for messages
+    times: tuple[float, ...] = ()  # of a point constraint, along its first axis
+
+    def time_of(self, component: int) -> float:
+        return self.times[component // math.prod(self.shape[1:])]
 
     def label(self, component: int = 0) -> str:
         """How a message names one component, as in "state 'r[2]' in phase 'coast'"."""
         name = self.name.removesuffix(".initial").removesuffix(".final").removesuffix(".link")
-        return f"{self.kind} {component_name(name, self.shape, component)!r}{self.place}"
+        when = f" (t = {instant(self.time_of(component))})" if self.times else ""
+        return f"{self.kind} {component_name(name, self.shape, component)!r}{when}{self.place}"
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Self, TypeAlias
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
@@ -304,6 +304,40 @@ class IntegralConstraint(Limited):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class PointConstraint(Limited):
+    """Limits on a function at given times: lower ≤ f(t, x, u, p) ≤ upper at each of them.
+
+    Args:
+        function: `f(t, x, u, p)`, which returns a number or a vector; or the name of a state, a
+            control or an `Output`.
+        times: The times, in any order. Their phase must have a fixed start and end.
+        lower, upper: Each a number, a parameter's name or None; or a list of them, by time. A
+            vector takes a list by component, or a row for each time.
+        equals: The values of an equality, in place of `lower` and `upper`.
+        unit: The function's unit, as a label.
+        scale: The function's typical size. By default it is automatic.
+
+    Example:
+        >>> import frpm
+        >>> gates = frpm.PointConstraint("x", times=[1, 2], equals=[3, 1])
+        >>> slalom = frpm.Problem(
+        ...     states={"x": frpm.State(initial=0)},
+        ...     controls={"u": frpm.Control()},
+        ...     final_time=3,
+        ...     dynamics=lambda t, x, u, p: {"x": u.u},
+        ...     running_cost=lambda t, x, u, p: u.u**2,
+        ...     constraints={"gates": gates},
+        ... )
+        >>> frpm.solve(slalom).at([0.5, 1.5]).control["u"].round(4)
+        array([ 3., -2.])
+    """
+
+    function: PathFunction | str
+    _: KW_ONLY
+    times: Numbers
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class BoundaryConstraint(Limited):
     """Limits on a function of the two ends: lower ≤ f(start, end, p) ≤ upper.
 
@@ -333,14 +367,15 @@ class BoundaryConstraint(Limited):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LinkConstraint(Limited):
-    """Limits on a function of the end of one phase and the start of another, for `links`.
+    """Limits on a function of an end of one phase and an end of another, for `links`.
 
     It holds in addition to continuity, so give `initial=Free()` to the states that it should set.
 
     Args:
-        a: The name of the phase whose end it reads.
-        b: The name of the phase whose start it reads.
-        function: `f(end, start, p)`, which returns a number or a vector.
+        a, b: The names of the two phases.
+        function: `f(end, start, p)`, which returns a number or a vector. It receives the end of
+            `a` and the start of `b`.
+        ends: Other ends of `a` and `b` for it to receive: a pair of "initial" or "final".
         lower, upper: Each a number, a parameter's name or None; or a list of them, by component.
         equals: The value of an equality. With no limit at all, the function must equal zero.
         unit: The function's unit, as a label.
@@ -363,6 +398,8 @@ class LinkConstraint(Limited):
     a: str
     b: str
     function: BoundaryFunction
+    _: KW_ONLY
+    ends: tuple[Literal["initial", "final"], Literal["initial", "final"]] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -393,4 +430,4 @@ class Link(Declared):
     jump: JumpFunction | None = None
 
 
-Constraint: TypeAlias = PathConstraint | IntegralConstraint | BoundaryConstraint
+Constraint: TypeAlias = PathConstraint | IntegralConstraint | BoundaryConstraint | PointConstraint

@@ -6,7 +6,8 @@ With y the ends' point, each scalar constraint has the form
 
 where the sum is over the phases that it covers. The model gives b; a method adds the integrals,
 as `integral_terms` says. An integral constraint has b = 0, less a free parameter used as its limit.
-The others have no integral. Continuity into a phase is x(start) - x(end before) - jump = 0.
+The others have no integral. Measurements and point constraints add terms at given times in the same
+way, as `sample_terms` says. Continuity into a phase is x(start) - x(end before) - jump = 0.
 """
 
 import dataclasses
@@ -27,9 +28,17 @@ from frpm.errors import ProblemError
 from frpm.forks import cached_property
 from frpm.model import returns
 from frpm.model.constraints import Quantity, ScalarConstraint, constraints_on, slot_expressions
-from frpm.model.declarations import BoundaryConstraint, Limited, Link, LinkConstraint
+from frpm.model.declarations import (
+    BoundaryConstraint,
+    Limited,
+    Link,
+    LinkConstraint,
+    PointConstraint,
+)
 from frpm.model.fields import Fields, Layout, explaining_unknown_fields
+from frpm.model.given_times import COST, Sampled, SampleTerms
 from frpm.model.limits import Condition
+from frpm.model.measurement import by_time_and_component
 from frpm.model.numeric_phase import SIDES
 from frpm.model.numeric_problem import NumericProblem
 from frpm.model.phase import PhaseArguments
@@ -42,6 +51,7 @@ PhaseEnd: TypeAlias = tuple[int, int]  # a phase's number, and START or END
 CONTINUITY = "the continuity of"  # the kind of a quantity that joins a state across two phases
 MANY_ALIKE = 3  # so many conditions that differ only in their variables share a kernel ...
 LONG = 20  # ... if they have more steps than this
+MAX_POINT_VALUES = 10_000  # in one point constraint: its times, times its components
 
 
 class EndsLayout:
@@ -91,6 +101,7 @@ class EndsModel:
         time_constraints: Those of them that limit a time or a duration.
         integral_terms: For each phase, pairs of a component of its integrands and the index of a
             scalar constraint to which its integral adds.
+        sample_terms: For each phase, what its measurements and point constraints add to `results`.
         jumps: The slots of the jumps into each phase, by its number; under None, of those after
             the last phase.
     """
@@ -110,6 +121,7 @@ class EndsModel:
         self.continuity_constraints: list[int] = []
         self.time_constraints: list[ScalarConstraint] = []
         self.integral_terms: list[list[tuple[int, int]]] = [[] for _ in phases]
+        self.sample_terms: list[list[SampleTerms]] = [[] for _ in phases]
         self.cost: Expression = ()
         self.jumps: dict[int | None, list[Slots]] = {}
         self._add_declared()
@@ -142,11 +154,75 @@ class EndsModel:
             self._add_continuity(phase)
         for name, link in problem.links.items():
             if isinstance(link, LinkConstraint):
-                ends = (names.index(link.a), END), (names.index(link.b), START)
+                sides = (END, START) if link.ends is None else map(SIDES.index, link.ends)
+                ends = list(zip(map(names.index, (link.a, link.b)), sides))
                 slots = self._add(
                     f"link {name!r}", "end, start, p", link.function, ends, is_constraint=True
                 )
                 self._add_constraint(self._quantity(name, slots, None), link)
+        self._add_sample_terms()
+
+    def _add_sample_terms(self) -> None:
+        """Add the rows of each point constraint, and the terms at given times."""
+        rows: dict[str, range] = {}  # by the constraint's label
+        shapes: dict[tuple[str, bool], tuple[int, ...]] = {}
+        sign = -1.0 if self.numeric.problem.maximize else 1.0
+        for phase, terms in zip(self.phases, self.sample_terms):
+            for sampled in phase.sampled:
+                given, shape = sampled.given, sampled.quantity.shape
+                is_joined = sampled.is_measurement or given.owner is None
+                key = given.name if is_joined else given.label, sampled.is_measurement
+                if shapes.setdefault(key, shape) != shape:
+                    raise ProblemError(f"{given.label} must have as many values in every phase")
+                if sampled.is_measurement:
+                    values = sampled.data.values[given.samples].reshape(len(given.samples), -1)
+                    samples, components = np.nonzero(~np.isnan(values))
+                    targets = np.full(len(samples), COST)
+                else:
+                    if given.label not in rows:
+                        rows[given.label] = self._add_point_constraint(sampled)
+                    samples, components, targets = self._terms_in(rows[given.label], sampled)
+                terms.append(SampleTerms(sampled, samples, components, targets, sign))
+
+    def _add_point_constraint(self, sampled: Sampled) -> range:
+        """Add a component for each time and each value of f. Returns their scalar constraints."""
+        given, like, first = sampled.given, sampled.quantity, len(self.scalar_constraints)
+        shape, declared = (len(given.times), *like.shape), given.declared
+        assert isinstance(declared, PointConstraint)
+        if (count := len(given.times) * len(like.expressions)) > MAX_POINT_VALUES:
+            raise ProblemError(
+                f"{given.label} limits {count:,} values, and may limit {MAX_POINT_VALUES:,}; a "
+                "PathConstraint holds at all times"
+            )
+        flat = {
+            name: by_time_and_component(np.array(limit, object), shape, f"{name}= of {given.label}")
+            .ravel()
+            .tolist()
+            for name in ("lower", "upper", "equals", "scale")
+            if not isinstance(limit := getattr(declared, name), str | None)
+        }
+        place = "" if given.owner is None else like.place
+        quantity = Quantity(
+            given.name,
+            "constraint",
+            shape,
+            "",
+            ((),) * count,
+            phase=given.owner,
+            place=place,
+            times=tuple(given.times.tolist()),
+        )
+        unit = declared.unit or like.unit
+        self._add_constraint(quantity, dataclasses.replace(declared, unit=unit, **flat))
+        return range(first, len(self.scalar_constraints))
+
+    def _terms_in(self, rows: range, sampled: Sampled) -> tuple[np.ndarray, ...]:
+        """Of a point constraint's rows in one phase: their samples, components and results."""
+        flat = np.array([self.scalar_constraints[row].component for row in rows], dtype=int)
+        times, components = np.divmod(flat, len(sampled.quantity.expressions))
+        is_own = np.isin(times, sampled.given.samples)
+        samples = sampled.given.samples.searchsorted(times[is_own])
+        return samples, components[is_own], np.array(rows, dtype=int)[is_own] + 1
 
     @cached_property
     def results(self) -> list[Expression]:
@@ -278,7 +354,7 @@ class EndsModel:
             if name in covered[0].integrands:
                 self._add_integral(name, constraint, covered, phase)
             elif not isinstance(constraint, BoundaryConstraint):
-                continue  # a path constraint belongs to its phase's model
+                continue  # a path or point constraint belongs to its phase's model
             elif isinstance(function, str):
                 slots = self._add_final_output(label, covered[-1], function, phase is None)
                 like = covered[-1].outputs[function]

@@ -93,6 +93,7 @@ class Model:
         """Compile the kernels at once, so that the time is not counted as the solve's."""
         import_module("frpm.jacobian.assembler")
         _ = self.ends.function, [phase.function for phase in self.phases]
+        _ = [terms.function for own in self.ends.sample_terms for terms in own]
 
     @property
     def graphs(self) -> list[TracedFunctions]:
@@ -139,6 +140,8 @@ class Model:
         for phase in self.phases:
             quantities = phase.variables | phase.outputs | phase.constraints
             units |= {name: q.unit or units.get(name, "") for name, q in quantities.items()}
+        for sampled in (each for phase in self.phases for each in phase.sampled):
+            units.setdefault(sampled.given.name, sampled.quantity.unit)
         return units
 
     @cached_property
@@ -150,13 +153,25 @@ class Model:
 
     @property
     def has_cost(self) -> bool:
-        return bool(self.ends.cost) or any(phase.running_cost for phase in self.phases)
+        has_running_cost = any(phase.running_cost for phase in self.phases)
+        return bool(self.ends.cost) or has_running_cost or self.has_measurements
+
+    @property
+    def has_given_times(self) -> bool:
+        """Whether it has a measurement or a point constraint."""
+        return any(phase.sampled for phase in self.phases)
+
+    @property
+    def has_measurements(self) -> bool:
+        return any(sampled.is_measurement for phase in self.phases for sampled in phase.sampled)
 
     @cached_property
     def scheme_in_use(self) -> str:
         """The scheme asked for, or finite differences if the solver needs an untraced function."""
         parts: list[PhaseModel | EndsModel] = [*self.phases, self.ends]
         differenced = not all(part.traced.is_traced(part.results) for part in parts)
+        sampled = (each for phase in self.phases for each in phase.sampled)
+        differenced |= not all(s.traced.is_traced(s.quantity.expressions) for s in sampled)
         return FALLBACK_SCHEME if differenced and self.scheme not in STENCILS else self.scheme
 
     def points(
@@ -172,7 +187,11 @@ class Model:
         """The unit of the objective if that is a single end value, time or parameter, else ""."""
         ends, units = self.ends, []
         found = ends.traced.variable_equal_to(ends.cost)
-        if found is None or any(phase.running_cost for phase in self.phases):
+        if (
+            found is None
+            or self.has_measurements
+            or any(phase.running_cost for phase in self.phases)
+        ):
             return ""
         for phase in self.numeric.phases:  # in the order of the ends' point
             units += 2 * [variable.unit for variable, _ in phase.components]

@@ -149,8 +149,11 @@ class ValueChanger:
         """The model of `problem`, which is the model's own or has a new start, at these values.
 
         `names` are those of the parameters that may differ from the model's. The guess stays as it
-        was. Returns None if the graphs hold the value of one of them, as when it counts a loop.
+        was. Returns None if the graphs hold the value of one of them, as when it counts a loop,
+        or if the model has terms at given times, which hold the constants too.
         """
+        if model.has_given_times:
+            return None
         old = model.numeric
         parameters = self._parameters(old, values, names) if names else old.parameters
         if names and not all(graph.holds_for(parameters) for graph in model.graphs):

@@ -6,7 +6,7 @@ its own, named "u.rate", whose bounds are the rate limits.
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from frpm.model.limits import (
     read_scale,
     shape_of,
 )
+from frpm.model.measurement import Measurement, read_data
 from frpm.model.parameters import Parameters
 from frpm.model.phase import Phase, PhaseSequence
 from frpm.model.timeline import Timeline
@@ -160,8 +161,9 @@ def read_declarations(
         new_guesses = {n: (value, whole_span) for n, value in overall.items()}
         new_guesses |= {n: (value, span) for n, value in by_phase[k].items()}
         before = None if previous is None else phases[previous]
-        variables = _PhaseReader(parameters, span, before, new_guesses, place).variables(phase)
-        phases.append(NumericPhase(name, phase, previous, span, variables, place))
+        measurements = {**sequence.measurements, **phase.measurements}
+        reader = _PhaseReader(parameters, span, before, new_guesses, place, measurements)
+        phases.append(NumericPhase(name, phase, previous, span, reader.variables(phase), place))
     return parameters, timeline, tuple(phases)
 
 
@@ -207,6 +209,7 @@ class _PhaseReader:
     previous: NumericPhase | None
     guesses: dict[str, tuple[object, Span]]  # those that replace declared ones, with their spans
     place: str
+    measurements: Mapping[str, Measurement] = field(default_factory=dict)
 
     def variables(self, phase: Phase) -> dict[str, Variable]:
         declared: dict[str, State | Control] = {**phase.states, **phase.controls}
@@ -260,6 +263,7 @@ class _PhaseReader:
         value, span = self.guesses.get(name, (declared.guess, self.span))
         if value is None:
             guess = self._default_guess(limits, (initial, final), before)
+            guess = self._through_the_data(name, count, guess)
         else:
             guess = read_guess(value, shape, span, label)
         scale = read_scale(declared.scale, count, label)
@@ -285,6 +289,30 @@ class _PhaseReader:
         last = np.where(np.isnan(last), first, last)
         first, last = (np.clip(v, *end.limits.numbers(free)) for v, end in zip((first, last), ends))
         return Line(first, last, self.span)
+
+    def _through_the_data(self, name: str, count: int, otherwise: Curve) -> Curve:
+        """The line through a variable's measurements in this phase, for each component with any."""
+        own = [(n, m) for n, m in self.measurements.items() if m.function == name]
+        data = [read_data(m, f"measurement {n!r}") for n, m in own]
+        data = [each for each in data if each.values[0].size == count]  # the model refuses others
+        if not data:
+            return otherwise
+        times = np.concatenate([each.times for each in data])
+        values = np.vstack([each.values.reshape(-1, count) for each in data])
+        is_inside = (times >= min(self.span)) & (times <= max(self.span))
+        lines = {}
+        for k, column in enumerate(values.T):
+            if (is_used := is_inside & ~np.isnan(column)).any():
+                distinct, places = np.unique(times[is_used], return_inverse=True)
+                lines[k] = distinct, np.bincount(places, column[is_used]) / np.bincount(places)
+
+        def guess(t: np.ndarray) -> np.ndarray:
+            found = otherwise(t)
+            for k, line in lines.items():
+                found[:, k] = np.interp(t, *line)
+            return found
+
+        return guess
 
     def rate(self, control: Variable, declared: Control) -> Variable:
         count, label = math.prod(control.shape), f"the rate of control {control.name!r}{self.place}"

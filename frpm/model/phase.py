@@ -16,10 +16,12 @@ from frpm.model.declarations import (
     Control,
     Declared,
     Output,
+    PointConstraint,
     State,
     Time,
     snapshot,
 )
+from frpm.model.measurement import Measurement, read_data, read_times
 from frpm.model.returns import Dynamics, RunningCost, TerminalCost
 
 _TIME_NAMES = ("t", "initial_time", "final_time", "duration")
@@ -39,12 +41,14 @@ class PhaseArguments(Declared):
     terminal_cost: TerminalCost | None = None
     constraints: Mapping[str, Constraint] = field(default_factory=dict)
     outputs: Mapping[str, Output] = field(default_factory=dict)
+    measurements: Mapping[str, Measurement] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._check_and_freeze("states", "state", State)
         self._check_and_freeze("controls", "control", Control)
         self._check_and_freeze("constraints", "constraint", *get_args(Constraint))
         self._check_and_freeze("outputs", "output", Output)
+        self._check_and_freeze("measurements", "measurement", Measurement)
         for name in ("dynamics", "running_cost", "terminal_cost"):
             if getattr(self, name) is not None:
                 check_function(getattr(self, name), name)
@@ -53,6 +57,12 @@ class PhaseArguments(Declared):
         for name, constraint in self.constraints.items():
             if not isinstance(constraint.function, str):
                 check_function(constraint.function, f"constraint {name!r}")
+            if isinstance(constraint, PointConstraint):
+                read_times(constraint.times, f"constraint {name!r}")
+        for name, measurement in self.measurements.items():
+            if not isinstance(measurement.function, str):
+                check_function(measurement.function, f"measurement {name!r}")
+            read_data(measurement, f"measurement {name!r}")
 
     def _check_and_freeze(self, argument: str, kind: str, *types: type) -> None:
         """Check the names and types in a dict of declarations, and keep a read-only copy of it."""
@@ -111,8 +121,9 @@ class Phase(PhaseArguments):
         duration: Its length, in place of `final_time`. A negative one runs time backward.
         running_cost: `f(t, x, u, p)`, whose integral over this phase adds to the objective.
         terminal_cost: `f(start, end, p)` of this phase's two ends, which adds to the objective.
-        constraints: This phase's path, integral and boundary constraints, by name.
+        constraints: This phase's path, integral, boundary and point constraints, by name.
         outputs: This phase's `Output`s, by name.
+        measurements: This phase's `Measurement`s, by name.
         after: The name of the earlier phase that it follows. By default, the one declared just
             before it. Two phases that follow the same one make a branch.
 
@@ -144,6 +155,7 @@ class PhaseSequence:
     is_declared: bool  # False for the single phase of a problem that has no `phases=`
     initial_time: Time
     final_time: Time
+    measurements: Mapping[str, Measurement] = field(default_factory=dict)  # the whole problem's
 
     @cached_property
     def predecessors(self) -> list[int | None]:

@@ -12,11 +12,19 @@ from frpm.arguments import ModelValue
 from frpm.autodiff.functions import Batch, DualFunction, PointFunction
 from frpm.autodiff.graph import Graph, Program
 from frpm.autodiff.rules import DISCONTINUOUS, KINKED
+from frpm.errors import ProblemError, unknown_name
 from frpm.forks import cached_property
 from frpm.model import returns
 from frpm.model.constraints import Quantity, ScalarConstraint, constraints_on, slot_expressions
-from frpm.model.declarations import BoundaryConstraint, IntegralConstraint, Limited, PathConstraint
+from frpm.model.declarations import (
+    BoundaryConstraint,
+    IntegralConstraint,
+    Limited,
+    PathConstraint,
+    PointConstraint,
+)
 from frpm.model.fields import Fields, Layout, Shape, explaining_unknown_fields
+from frpm.model.given_times import GivenTimes, Sampled, given_times_of
 from frpm.model.limits import ParameterLookup, read_constraint_limits, read_scale
 from frpm.model.numeric_problem import NumericProblem
 from frpm.model.switching_functions import SwitchingFunctions
@@ -48,6 +56,7 @@ class PhaseModel:
             cannot be bounds, and then the declared ones.
         declared_constraints: The problem's and the phase's, of every kind, as they were given.
         sources: The user's function behind each path or integral constraint.
+        sampled: The measurements and point constraints that have times in this phase.
         between_nodes: Completes points that were interpolated. In a restated model, it gives the
             added variables the values that the user's own imply.
         kinds: What each name stands for, for messages.
@@ -94,8 +103,9 @@ class PhaseModel:
                 self.constraints[name] = self._constraint(name, declared)
             elif isinstance(declared, IntegralConstraint):
                 self.integrands[name] = self._constraint(name, declared)
-            elif not isinstance(declared, BoundaryConstraint):  # which belongs to `EndsModel`
+            elif not isinstance(declared, BoundaryConstraint | PointConstraint):  # see `EndsModel`
                 assert_never(declared)
+        self.sampled = [self._sampled(given) for given in given_times_of(numeric_problem, number)]
         self._set_bounds_and_constraints(is_integrated)
 
     def with_numbers(self, numeric_problem: NumericProblem) -> "PhaseModel":
@@ -177,6 +187,31 @@ class PhaseModel:
             quantity, like = self._quantity(name, "constraint", slots.shape, slots.indices), None
             self.sources[name] = declared.function
         return with_limits(quantity, declared, self._parameters.lookup, like)
+
+    def _sampled(self, given: GivenTimes) -> Sampled:
+        function, named = given.declared.function, self.variables | self.outputs
+        if not isinstance(function, str):
+            slots = self._add(
+                given.label.removesuffix(self.numeric.place), function, returns.flatten
+            )
+            quantity = self._quantity(given.name, "constraint", slots.shape, slots.indices)
+        elif function in named:
+            quantity = named[function]
+        else:
+            reason = unknown_name(function, "state, control or output", named)
+            raise ProblemError(f"{given.label}: {reason}")
+        return Sampled(given, quantity, self.traced, self._scheme)
+
+    @cached_property
+    def costate_jumps(self) -> np.ndarray:
+        """The fractions of the phase at which given times need a break in the mesh.
+
+        The costates jump at every sample. But only controls follow them, so without any that are
+        free the states are smooth through a measurement's times.
+        """
+        has_controls = (self.lower < self.upper)[self.algebraic].any()
+        own = [s.given.fractions for s in self.sampled if has_controls or not s.is_measurement]
+        return np.unique(np.concatenate([[], *own]))
 
     def _set_bounds_and_constraints(self, is_integrated: np.ndarray) -> None:
         self.lower, self.upper = self.numeric.bounds()
@@ -266,8 +301,9 @@ class PhaseModel:
     @cached_property
     def may_read_time(self) -> bool:
         """Whether a result may depend on t. Untraced code may, if only over a short interval."""
-        is_traced = self.traced.is_traced(self.results)
-        return not is_traced or any(self.width in self.traced.reads(s) for s in self.results)
+        if self.sampled or not self.traced.is_traced(self.results):
+            return True
+        return any(self.width in self.traced.reads(s) for s in self.results)
 
     @cached_property
     def traced_results(self) -> Program:

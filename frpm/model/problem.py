@@ -11,8 +11,15 @@ import numpy as np
 
 from frpm.arguments import check_function
 from frpm.errors import ProblemError, unknown_name
-from frpm.model.declarations import BoundaryConstraint, Free, Link, LinkConstraint, Parameter
-from frpm.model.numeric_phase import NumericPhase, read_declarations
+from frpm.model.declarations import (
+    BoundaryConstraint,
+    Free,
+    Link,
+    LinkConstraint,
+    Parameter,
+    PointConstraint,
+)
+from frpm.model.numeric_phase import SIDES, NumericPhase, read_declarations
 from frpm.model.parameters import Parameters
 from frpm.model.phase import Phase, PhaseArguments, PhaseSequence, check_storable
 from frpm.model.timeline import Timeline
@@ -44,14 +51,16 @@ class Problem(PhaseArguments):
         running_cost: `f(t, x, u, p)`, whose integral over time adds to the objective.
         terminal_cost: `f(start, end, p)`, which adds to the objective. `start` and `end` hold the
             states, the controls and `t`.
-        constraints: `PathConstraint`s, `IntegralConstraint`s and `BoundaryConstraint`s, by name.
+        constraints: `PathConstraint`s, `IntegralConstraint`s, `BoundaryConstraint`s and
+            `PointConstraint`s, by name.
         outputs: The `Output`s to report beside the variables, by name.
+        measurements: The `Measurement`s to fit, by name.
         parameters: The fields of `p`, by name. A number, an array or a `Constant` is a constant,
             and a `Free` is chosen by the optimizer.
         maximize: Whether to maximize the objective.
         phases: The `Phase`s, by name and in order. Each then has its own `states`, `controls`,
-            `dynamics` and `duration`. The times, costs, constraints and outputs given here apply
-            to all phases together.
+            `dynamics` and `duration`. The times, costs, constraints, outputs and measurements given
+            here apply to all phases together.
         links: The `Link`s and `LinkConstraint`s between phases, by name.
         name: A title for summaries, plots and files.
         time_unit: The unit of time, as a label.
@@ -127,9 +136,8 @@ def phases_of(problem: Problem) -> Mapping[str, Phase]:
 
 
 def phase_sequence(problem: Problem) -> PhaseSequence:
-    return PhaseSequence(
-        phases_of(problem), bool(problem.phases), problem.initial_time, problem.final_time
-    )
+    times = problem.initial_time, problem.final_time
+    return PhaseSequence(phases_of(problem), bool(problem.phases), *times, problem.measurements)
 
 
 def check_problem(problem: object) -> None:
@@ -144,6 +152,8 @@ def _check_phase(problem: Problem, phase: Phase, where: str) -> None:
         raise ProblemError(f"there are no dynamics{where}; give dynamics=f, with f(t, x, u, p)")
     _check_names_differ(problem, phase, where)
     _check_constraints(problem, phase, where)
+    for name in problem.measurements.keys() & phase.measurements.keys():
+        raise ProblemError(f"measurement {name!r} is declared both in the problem and{where}")
 
 
 def _check_names_differ(problem: Problem, phase: Phase, where: str) -> None:
@@ -176,6 +186,8 @@ def _check_constraints(problem: Problem, phase: Phase, where: str) -> None:
     for name, constraint in [*problem.constraints.items(), *phase.constraints.items()]:
         if constraint.lower is None and constraint.upper is None and constraint.equals is None:
             raise ProblemError(f"constraint {name!r} has no limit; give lower=, upper= or equals=")
+        if isinstance(constraint, PointConstraint):
+            continue  # what it names need only exist in the phases of its times
         target = constraint.function
         at_the_end = isinstance(constraint, BoundaryConstraint) and name in problem.constraints
         if isinstance(target, str) and (is_last or not at_the_end) and target not in outputs:
@@ -202,6 +214,12 @@ def _check_links(problem: Problem) -> None:
         for end in (link.a,) if is_jump and link.b is None else (link.a, link.b):
             if end not in names:
                 raise ProblemError(f"link {name!r}: {unknown_name(end, 'phase', names)}")
+        if isinstance(link, LinkConstraint) and link.ends is not None:
+            ends = link.ends if isinstance(link.ends, tuple | list) else ()
+            if len(ends) != 2 or any(end not in SIDES for end in ends):
+                raise ProblemError(
+                    f"link {name!r} has ends={link.ends!r}; give a pair of 'initial' or 'final'"
+                )
         function = link.jump if isinstance(link, Link) else link.function
         if function is not None or not is_jump:
             check_function(function, f"link {name!r}")

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from frpm.autodiff.functions import Batch
-from frpm.autodiff.kernels import compiled
+from frpm.autodiff.kernels import compiled, interpreted
 from frpm.model.traced_functions import Expression, TracedFunctions
 from frpm.tables.lookup import RANGE_TOLERANCE, Extent, Overrun, Watch, watching
 
@@ -48,10 +48,11 @@ def _overruns_that_matter(evaluate: Batch, point: np.ndarray) -> list[Overrun]:
     return list(found.values())
 
 
-def suspects(traced: TracedFunctions, points: np.ndarray) -> np.ndarray:
-    """The numbers of the few points that `find_overruns` most needs, as far as the graph can tell.
+def suspects(traced: TracedFunctions, points: np.ndarray, few: bool) -> np.ndarray:
+    """The numbers of the points at which a coordinate may be outside its axis, by the graph.
 
-    They are the first, the worst and the last at which each coordinate is outside its axis.
+    With `few`, they are only the first, the worst and the last for each coordinate. That is for a
+    model that is checked many times, and so repays compiling.
     """
     if (coordinates := traced.table_coordinates()) is None:
         return np.arange(len(points))
@@ -59,11 +60,13 @@ def suspects(traced: TracedFunctions, points: np.ndarray) -> np.ndarray:
     if not extents:
         return np.empty(0, dtype=int)
     lower, upper = np.array([(extent.lower, extent.upper) for extent in extents]).T
-    values = compiled(program, traced.parameters.constant_values)(points)
+    values = (compiled if few else interpreted)(program, traced.parameters.constant_values)(points)
     excess = np.fmax(
         np.maximum(lower - values, values - upper) - RANGE_TOLERANCE * (upper - lower), 0.0
     )
     outside = (excess := excess[:, excess.any(axis=0)]) > 0
+    if not few:
+        return np.flatnonzero(outside.any(axis=1))
     last = len(points) - 1 - outside[::-1].argmax(axis=0)
     return np.unique([outside.argmax(axis=0), excess.argmax(axis=0), last])
 

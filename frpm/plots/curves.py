@@ -12,6 +12,7 @@ from frpm.solution.data import PhaseSolution, SolutionData
 
 SAMPLES = 600  # the least number of points on a curve, in each phase
 Curves = dict[str, np.ndarray]  # the dense values of one phase by name, with the time as "t"
+RESIDUAL = ".residual"  # follows the name of a measurement
 _COMPONENT = re.compile(r"(.+)\[(\d+)\]")
 
 
@@ -25,6 +26,15 @@ def phase_curves(phase: PhaseSolution) -> Curves:
     stored = {f"{name}.costate": values for name, values in trajectory.costate.items()}
     stored |= {"hamiltonian": phase.hamiltonian, **phase.derived.path_constraint}
     return {name: from_nodes @ values for name, values in stored.items()} | curves
+
+
+def measurement_curves(solution: SolutionData) -> list[Curves]:
+    """For each measurement, the model at its samples and their residuals, as if it were a phase."""
+    ordered = {name: each.in_order() for name, each in solution.derived.measurement.items()}
+    return [
+        {"t": each.times, name: each.modelled, name + RESIDUAL: each.residual}
+        for name, each in ordered.items()
+    ]
 
 
 @dataclass(frozen=True)
@@ -68,7 +78,8 @@ def _checked_name(name: object) -> str:
 def read_quantity(text: str, solution: SolutionData, curves: Sequence[Curves]) -> Plottable:
     """The quantity that a text such as "h" or "r[0]" names, among the phases' `curves`."""
     name, component = _resolve(_checked_name(text), curves)
-    unit = solution.record.time_unit if name == "t" else solution.unit.get(name, "")
+    units = {**solution.unit, "t": solution.record.time_unit}
+    unit = units.get(name, units.get(name.removesuffix(RESIDUAL), ""))
     return Plottable(name, component, unit, *axis_of(text, unit))
 
 
@@ -91,7 +102,8 @@ def choose(
 ) -> tuple[Plottable, list[Plottable]]:
     """The quantity on the horizontal axis, and one for each panel.
 
-    Without names, the panels show the variables, outputs and constraints that share a phase with x.
+    Without names, the panels show the variables, outputs and constraints that share a phase with x,
+    and then the measurements that those do not show, and all the residuals.
     """
     if not isinstance(x, str):
         raise ProblemError(
@@ -103,7 +115,10 @@ def choose(
     available = {name for phase in usable for name in phase}
     if not names:
         paths = [name for phase in solution.derived.phases for name in phase.path_constraint]
-        every = dict.fromkeys([*solution.state, *solution.control, *solution.output, *paths])
+        measured = solution.derived.measurement
+        fits = [name for name, each in measured.items() if not each.quantity]
+        fits += [name + RESIDUAL for name in measured]
+        every = dict.fromkeys([*solution.state, *solution.control, *solution.output, *paths, *fits])
         names = [name for name in every if name in available and name != x][:MAX_PANELS] or ["t"]
     quantities = [read_quantity(name, solution, curves) for name in names]
     if any(horizontal.of(phase).shape[1] > 1 for phase in usable):

@@ -1,4 +1,4 @@
-"""Plot a solution: a panel for each quantity, with its limits and the starts of its phases."""
+"""Plot a solution: a panel for each quantity, with its limits, its data and its phases' starts."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from frpm.plots import figures
-from frpm.plots.curves import Curves, Plottable, choose, phase_curves
+from frpm.plots.curves import RESIDUAL, Curves, Plottable, choose, measurement_curves, phase_curves
 from frpm.solution.data import PhaseSolution, SolutionData
 from frpm.solution.record import INTERPOLATED, SIMULATED
 
@@ -25,11 +25,13 @@ def plot_solution(
     """The figure of `Solution.plot`."""
     phases = list(solution.phase.values())
     curves = [phase_curves(phase) for phase in phases]
-    horizontal, quantities = choose(names, x, solution, curves)
+    horizontal, quantities = choose(names, x, solution, curves + measurement_curves(solution))
     jump = _final_jump(solution, curves[-1])
     figure, panels = figures.open_panels(len(quantities), path, show)
     for axes, quantity in zip(panels, quantities):
         _draw_panel(axes, horizontal, quantity, phases, curves, jump)
+        if horizontal.name == "t":
+            _draw_measurements(axes, horizontal, quantity, solution, curves)
         figures.flatten_rounding(axes)
         figures.label_axes(axes, horizontal.label, quantity.label)
         if horizontal.name == "t":
@@ -75,6 +77,31 @@ def _draw_panel(
         _draw_limits(axes, x, phase, quantity)
 
 
+def _draw_measurements(
+    axes: Axes,
+    time: Plottable,
+    quantity: Plottable,
+    solution: SolutionData,
+    curves: Sequence[Curves],
+) -> None:
+    """The data or the residuals that belong in a panel, as dots, and the fit if it lacks that."""
+    for name, measured in solution.derived.measurement.items():
+        each = measured.in_order()
+        if quantity.name not in (name, each.quantity, name + RESIDUAL):
+            continue
+        times, is_residual = time.factor * each.times, quantity.name == name + RESIDUAL
+        for k, dots in enumerate(quantity.columns(each.residual if is_residual else each.values).T):
+            axes.plot(times, dots, ".", color=f"C{k % 10}", markersize=4, alpha=0.6)
+        if is_residual:
+            axes.axhline(0, color="0.4", linewidth=0.8)
+        elif quantity.name != each.quantity:
+            dense = [(c["t"], c[each.quantity]) for c in curves if each.quantity in c]
+            # It may have the name of a state that it does not equal, such as one with a bias.
+            style = "--" if any(name in curve for curve in curves) else "-"
+            for t, values in dense or [(each.times, each.modelled)]:
+                _draw_curves(axes, time.factor * t, quantity.columns(values), name, style)
+
+
 def _final_jump(solution: SolutionData, last: Curves) -> Curves:
     """Two-point curves across the jump that follows the last phase. Empty if there is none."""
     ends, after = solution.trajectory.phases[-1].state, solution.final_state
@@ -84,9 +111,11 @@ def _final_jump(solution: SolutionData, last: Curves) -> Curves:
     return {n: np.array([last[n][-1], last[n][-1] + jump]) for n, jump in {"t": 0, **jumps}.items()}
 
 
-def _draw_curves(axes: Axes, x: np.ndarray, values: np.ndarray, name: str) -> None:
+def _draw_curves(
+    axes: Axes, x: np.ndarray, values: np.ndarray, name: str, style: str = "-"
+) -> None:
     count = values.shape[1]
-    lines = [axes.plot(x, values[:, k], color=f"C{k % 10}")[0] for k in range(count)]
+    lines = [axes.plot(x, values[:, k], style, color=f"C{k % 10}")[0] for k in range(count)]
     if 1 < count <= MAX_LABELLED_COMPONENTS:
         for text in axes.legend(lines, [f"{name}[{k}]" for k in range(count)], fontsize=8).texts:
             text.set_parse_math(False)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from frpm.errors import ProblemError
-from frpm.report import listings, numerics, time_histories
+from frpm.report import fit, listings, numerics, time_histories
 from frpm.report.header import headline, verdict_block
 from frpm.report.markup import Html, tag
 from frpm.solution.data import SolutionData
@@ -19,6 +19,7 @@ from frpm.textio.files import check_writable, spare_database, write_whole
 
 # In the page's order. A section that yields nothing, or only what is empty, is left out.
 SECTIONS: list[tuple[str, Callable[[CheckedSolution], Iterable[Html]]]] = [
+    ("Fit", fit.measurements),
     ("States", time_histories.states),
     ("Controls", time_histories.controls),
     ("Outputs", time_histories.outputs),

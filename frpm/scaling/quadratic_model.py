@@ -16,6 +16,7 @@ import numpy as np
 
 from frpm.autodiff.functions import PointFunction
 from frpm.model.ends_model import EndsLayout
+from frpm.model.given_times import SampleEffects, sample_effects
 from frpm.model.guesses import Guess
 from frpm.model.model import Model
 from frpm.model.sizes import SAMPLE_TAUS
@@ -114,6 +115,19 @@ class TrajectorySamples:
         point = self._end_point
         return SampledFunction(part.function, len(part.results), point, scales, self.moves(scales))
 
+    def at_given_times(self, scaling: Scaling) -> Iterator[tuple[int, SampleEffects, np.ndarray]]:
+        """For each phase with terms at given times: its number, their effects, and its moves."""
+        model, guess = self.model, self.guess
+        for phase, curve, terms in zip(model.phases, guess.curves, model.ends.sample_terms):
+            if terms:
+                k, scales = phase.number, scaling.of_point(model, phase.number)
+                points = [
+                    model.points(k, curve(tau).clip(phase.lower, phase.upper), tau, guess)
+                    for tau in (each.fractions for each in terms)
+                ]
+                effects = sample_effects(terms, points, scales, len(model.ends.results))
+                yield k, effects, self.moves(scales)
+
     def moves(self, scales: np.ndarray) -> np.ndarray:
         """Scales that end with the parameters', with 0 for those that are fixed within a solve.
 
@@ -178,6 +192,12 @@ def quadratic_problem(
             ends.jacobian[total] += duration * along.jacobian[integrand]
             ends.hessian_diagonal[total] += duration * along.hessian_diagonal[integrand]
         path_constraints.append(along[phase.first_path_result :])
+    for k, effects, _ in samples.at_given_times(scaling):
+        is_variable = phase_columns[k] < ends.jacobian.shape[1]  # t is none
+        columns = phase_columns[k][is_variable]
+        ends.values[0] += effects.values
+        ends.jacobian[:, columns] += effects.jacobian[:, is_variable]
+        ends.hessian_diagonal[OBJECTIVE, columns] += effects.curvature[is_variable]
     return QuadraticProblem(ends[: OBJECTIVE + 1], ends[OBJECTIVE + 1 :], path_constraints)
 
 

@@ -193,6 +193,8 @@ def size_by_jacobian(
         along.append(samples.along(k, scaling).linear_changes().max(axis=1))
         for integrand, total in integrals(samples.model, k):
             at_ends[total] += duration * along[k][integrand]
+    for _, effects, moves in samples.at_given_times(scaling):
+        at_ends += (effects.jacobian * moves).max(axis=1)
     return along, at_ends
 
 
@@ -227,7 +229,7 @@ def objective_by_duration(samples: TrajectorySamples) -> float:
 
 
 def objective_by_hessian(samples: TrajectorySamples, scaling: Scaling) -> float:
-    """s_J = max ⟨∂²J/∂v∂w⟩ s_v s_w / 2, summed over the terminal cost and the running costs.
+    """s_J = max ⟨∂²J/∂v∂w⟩ s_v s_w / 2, summed over the terminal, running and measured costs.
 
     For a cost with no gradient at the guess, such as the integral of u² at u = 0.
     """
@@ -237,4 +239,6 @@ def objective_by_hessian(samples: TrajectorySamples, scaling: Scaling) -> float:
         if phase.running_cost:
             changes = samples.along(k, scaling).quadratic_changes(running_cost_index(model, k))
             total += duration * changes.max(initial=0.0)
+    for _, effects, moves in samples.at_given_times(scaling):
+        total += (effects.curvature * moves**2).max() / 2
     return float(total)

@@ -12,17 +12,18 @@ the integrator, let Φ = ∂x/∂x_k and Γ = ∂(integrals)/∂x_k. Then
 
 Φ is taken afresh over each step, so it is near the identity and safe to invert. At the end of a
 phase, λ is the gradient of the terms of Λ on the ends. Going backward, it gains μ·∂g/∂x at a limit
-point with the multiplier μ, and just before a break it is the multiplier of that defect.
-At an event, where the states and integrals jump by the map J (`integration/saltation.py`), it
-becomes J_xᵀ·(λ, m).
+point with the multiplier μ, and likewise at a given time. Just before a break it is the multiplier
+of that defect. At an event, where the states and integrals jump by the map J
+(`integration/saltation.py`), it becomes J_xᵀ·(λ, m).
 
 With D = ∂point/∂v, the sensitivity of a model function's point to the NLP's variables v,
 
     ∇²Λ = Dᵀ·∇²(terms on the ends)·D + Σ_limit points Dᵀ·∇²(μ·g)·D + Σ_phases ∫ Dᵀ·∇²(T·H)·D dτ
           + Σ_events Dᵀ·∇²((λ, m)·J)·D
 
-The costates account for the second derivatives of the states, so those are never propagated. The
-integral is taken by Gauss quadrature over each step, with ∇²(T·H) = T·∇²H + ∇T·∇Hᵀ + ∇H·∇Tᵀ.
+Terms at given times enter as limit points do. The costates account for the second derivatives of
+the states, so those are never propagated. The integral is taken by Gauss quadrature over each step,
+with ∇²(T·H) = T·∇²H + ∇T·∇Hᵀ + ∇H·∇Tᵀ.
 """
 
 from contextlib import suppress
@@ -91,13 +92,16 @@ def adjoints_of(
         defect_weights = weights[shooter.defects[k]].reshape(-1, n)
         before_breaks = dict(zip(layout.breaks[1:].tolist(), defect_weights))
 
-        # The jump of the costates at each edge, from the state bounds and the path constraints.
+        # The jump of the costates at each edge, from the limits and the given times.
         multipliers = np.zeros(layout.limits.imposed.shape)
         multipliers[layout.limits.imposed] = weights[shooter.limits[k]]
         from_path = (multipliers[:, None, n:] @ partials.path_constraints[k])[:, 0]
         jumps = np.zeros((len(layout.edges), n))
         at_points = multipliers[:, :n] + from_path[:, propagator.phase.integrated]
         np.add.at(jumps, layout.limits.edges, at_points)
+        for (terms, places), by_point in zip(layout.samples, partials.samples[k]):
+            at_samples = (terms.weights(end_weights)[:, None] @ by_point)[:, 0]
+            np.add.at(jumps, places.edges, at_samples[:, propagator.phase.integrated])
 
         by_step = propagator.perturb_steps(shot.phases[k], partials.solutions[k])
         transitions = propagator.transitions(by_step.arrivals)[:, :, :n]
@@ -142,6 +146,13 @@ def lagrangian_hessian(
             on_results[:, phase.first_path_result :] = multipliers[:, propagator.state_count :]
             at_points = _dense_hessian(phase.function, points, propagator.point_scale, on_results)
             total += _congruence(at_points, sensitivities.limit_points[k])
+        for terms, places in propagator.layout.samples:
+            points = propagator.points_at(places, shot.variables, shot.phases[k])
+            on_results = terms.weights(end_weights)
+            at_points = _dense_hessian(terms.function, points, propagator.point_scale, on_results)
+            total += _congruence(
+                at_points, propagator.point_jacobian(places, sensitivities.states[k])
+            )
     return total
 
 

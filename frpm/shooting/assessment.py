@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from frpm.collocation.covariance import estimates_of
 from frpm.collocation.diagnosis import failure_finding
 from frpm.collocation.transcription import Transcription
 from frpm.collocation.warm_start import starting_point
@@ -41,14 +42,16 @@ def report(attempt: ShootingAttempt, budget: Budget) -> MethodReport:
     else:
         has_opening, findings = False, [*_too_few_knots(attempt), *attempt.findings]
     shape = len(nlp.row_lower), len(nlp.lower)
+    estimates, doubts = estimates_of(model, attempt)
     return MethodReport(
-        findings,
+        findings + doubts,
         has_opening,
         _checks(attempt),
         _settings(nlp.shooter),
         float(np.fmax(attempt.solved.drift.error, attempt.objective_change)),
         nlp.stencil or model.scheme_in_use,
         sparsity_of(nlp.jacobian_pattern, shape, {"shooting": slice(None)}),
+        estimates=estimates,
     )
 
 

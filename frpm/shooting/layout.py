@@ -4,8 +4,8 @@ The variables are the times at which phases start and end, the free parameters, 
 phase, the states at the start of each segment and the coefficients of the controls.
 
 An *edge* is a value of τ at which the integrator restarts: a joint of the spline, a break between
-segments, a limit point, or a time at which the model jumps. A *leg* lies between two edges, so
-within it each control is one polynomial.
+segments, a limit point, a given time, or a time at which the model jumps. A *leg* lies between two
+edges, so within it each control is one polynomial.
 """
 
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ import numpy as np
 
 from frpm.integration.events import fixed_time_events
 from frpm.model.ends_model import END, START
+from frpm.model.given_times import SampleTerms
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
 from frpm.scaling.scales import Scaling
@@ -27,14 +28,21 @@ SAME_EDGE = 1e-9  # values of τ this near each other are one edge
 
 
 @dataclass(frozen=True)
-class LimitPoints:
+class Places:
+    """Some edges at which the phase's point is needed."""
+
+    edges: np.ndarray  # their numbers
+    basis: np.ndarray  # the controls' basis at each
+
+
+@dataclass(frozen=True)
+class LimitPoints(Places):
     """The points at which a phase's state bounds and path constraints are imposed.
 
-    The *limited quantities* are the integrated variables, and then the path constraints.
+    The *limited quantities* are the integrated variables, and then the path constraints. An edge
+    at which a control jumps appears twice.
     """
 
-    edges: np.ndarray  # the number of each point's edge. One where a control jumps appears twice
-    basis: np.ndarray  # the controls' basis at each point
     lower: np.ndarray  # by point and limited quantity
     upper: np.ndarray
     imposed: np.ndarray  # by point and limited quantity: whether it is a constraint of the NLP
@@ -52,6 +60,7 @@ class ShootingLayout:
     starts: np.ndarray  # the columns of the initial states, by segment and integrated variable
     coefficients: np.ndarray  # the columns of the spline, by coefficient and control
     limits: LimitPoints
+    samples: list[tuple[SampleTerms, Places]]  # the terms at given times, each with its places
 
 
 def lay_out(
@@ -83,14 +92,23 @@ def lay_out(
 
     inequalities, equalities = _where_to_impose(phase, plan, spline)
     jumps = fixed_time_events(model, number).jumps  # so that no step can pass over a pulse
-    edges = merged(spline.joints, plan.breaks, inequalities, equalities, jumps)
+    terms = model.ends.sample_terms[number]
+    given = (np.sort(each.fractions) for each in terms)
+    edges = merged(spline.joints, plan.breaks, *given, inequalities, equalities, jumps)
     breaks = _nearest(edges, plan.breaks[:-1])
     limits = _limit_points(model, number, spline, edges, inequalities, equalities)
     # An initial state that is a variable has bounds of its own, and needs no constraint.
     for edge, is_continued in zip(breaks, continued):
         limits.imposed[limits.edges == edge, : len(states)] &= is_continued
     polynomials = spline.polynomials(edges)
-    return ShootingLayout(plan, spline, edges, polynomials, breaks, starts, coefficients, limits)
+    samples = [
+        (each, Places(_nearest(edges, tau), spline.basis(np.nextafter(tau, 0.0))))
+        for each in terms
+        for tau in [each.fractions]
+    ]
+    return ShootingLayout(
+        plan, spline, edges, polynomials, breaks, starts, coefficients, limits, samples
+    )
 
 
 def merged(kept: np.ndarray, *others: np.ndarray) -> np.ndarray:

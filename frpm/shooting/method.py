@@ -52,6 +52,8 @@ class Shooting:
         self, scaling: Scaling, guess: Guess | Trajectory, budget: Budget
     ) -> ShootingTrial:
         trial = Trial.first(self._model, self._options, scaling, guess, self._coarsest)
+        if isinstance(guess, Guess) and self._model.has_measurements:
+            return held_close(trial, compiled(shooter_for(trial), budget))
         if isinstance(guess, Guess):
             return replace(trial, start=best_start(trial, compiled(shooter_for(trial), budget)))
         trial = rescaled_for(trial, guess)

@@ -33,7 +33,7 @@ from frpm.model.guesses import Curve
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
 from frpm.shooting.dynamics import LEG_INPUTS, LegDynamics
-from frpm.shooting.layout import CONTINUED, ShootingLayout
+from frpm.shooting.layout import CONTINUED, Places, ShootingLayout
 from frpm.shooting.options import IntegratorOptions
 from frpm.simulation.stops import NO_STOPS
 
@@ -353,25 +353,27 @@ class PhasePropagator:
         start, end = variables[self.instants]
         return start + tau * (end - start)
 
-    def limit_points(self, variables: np.ndarray, propagated: PropagatedPhase) -> np.ndarray:
-        """The phase's point (variables, t, parameters) at each of its limit points."""
-        phase, limits = self.phase, self.layout.limits
-        points = np.empty((len(limits.edges), len(self.point_scale)))
-        points[:, phase.integrated] = propagated.states[limits.edges]
-        points[:, phase.algebraic] = limits.basis @ variables[self.layout.coefficients]
+    def points_at(
+        self, places: Places, variables: np.ndarray, propagated: PropagatedPhase
+    ) -> np.ndarray:
+        """The phase's point (variables, t, parameters) at some of its edges."""
+        phase = self.phase
+        points = np.empty((len(places.edges), len(self.point_scale)))
+        points[:, phase.integrated] = propagated.states[places.edges]
+        points[:, phase.algebraic] = places.basis @ variables[self.layout.coefficients]
         start, end = variables[self.instants]
-        points[:, phase.width] = start + self.layout.edges[limits.edges] * (end - start)
+        points[:, phase.width] = start + self.layout.edges[places.edges] * (end - start)
         points[:, phase.width + 1 :] = variables[self.parameters]
         return points
 
-    def limit_point_jacobian(self, state_jacobian: np.ndarray) -> np.ndarray:
-        """That of `limit_points`, (points, entries, variables), from that of the states by edge."""
-        phase, limits = self.phase, self.layout.limits
-        jacobian = np.zeros((len(limits.edges), len(self.point_scale), self.variable_count))
-        jacobian[:, phase.integrated] = state_jacobian[limits.edges]
+    def point_jacobian(self, places: Places, state_jacobian: np.ndarray) -> np.ndarray:
+        """That of `points_at`, (points, entries, variables), from that of the states by edge."""
+        phase = self.phase
+        jacobian = np.zeros((len(places.edges), len(self.point_scale), self.variable_count))
+        jacobian[:, phase.integrated] = state_jacobian[places.edges]
         for j, columns in zip(phase.algebraic, self.layout.coefficients.T):
-            jacobian[:, j, columns] = limits.basis
-        tau = self.layout.edges[limits.edges]
+            jacobian[:, j, columns] = places.basis
+        tau = self.layout.edges[places.edges]
         jacobian[:, phase.width, self.instants] = np.column_stack([1 - tau, tau])
         jacobian[:, phase.width + 1 + np.arange(len(self.parameters)), self.parameters] = 1.0
         return jacobian

@@ -45,8 +45,12 @@ def _propagated(shooter: Shooter, guess: Guess) -> tuple[Guess | None, float]:
 
 
 def best_start(trial: ShootingTrial, shooter: Shooter) -> Guess | Trajectory:
-    """What the segments start from: the guess, or the propagation of its controls."""
-    if shooter.is_single or not isinstance(guess := trial.guess, Guess):
+    """What the segments start from: the guess, or the propagation of its controls.
+
+    The guess of a fit follows its data, and so it stays.
+    """
+    guess = trial.guess
+    if shooter.is_single or trial.model.has_measurements or not isinstance(guess, Guess):
         return trial.guess
     propagated, distance = _propagated(shooter_for(trial, single=True), guess)
     nlp = ShootingNLP(shooter)
@@ -61,7 +65,7 @@ def best_start(trial: ShootingTrial, shooter: Shooter) -> Guess | Trajectory:
 
 
 def held_close(trial: ShootingTrial, shooter: Shooter) -> ShootingTrial:
-    """Add segments while the propagation of an earlier solution's controls leaves its states."""
+    """Add segments while the propagation of a solution's or a fit's guess leaves its states."""
     guess = as_guess(trial.model.numeric, trial.guess)
     for _, segments in FINER if trial.mesh.options.is_open("breaks") else ():
         if segments <= trial.mesh.segments:

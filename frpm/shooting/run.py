@@ -61,6 +61,10 @@ class ShootingSolution(NLPSolution):
         return SPLINE_LOSS
 
     @property
+    def is_curved(self) -> bool:
+        return self.model.has_measurements and not self.nlp.stencil
+
+    @property
     def has_started(self) -> bool:
         return not self.start_fault
 

@@ -10,9 +10,11 @@ that segment's initial variables, and the difference of the two is the Jacobian 
 other rows, summed over the legs, are the gradients of the integrals.
 
 A continued state starts from its link, x_start = x_before + jump, so S_0 follows from the earlier
-phases. Each end condition ψ and each limit g then has the gradient ψ'·∂ends/∂v or g'·∂point/∂v.
+phases. Each end condition ψ and each limit g then has the gradient ψ'·∂ends/∂v or g'·∂point/∂v. A
+term at a given time is chained as a limit is, and added to the objective or to its end condition.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +22,7 @@ import numpy as np
 from frpm.autodiff.functions import dense_jacobian
 from frpm.model.ends_model import END, START
 from frpm.shooting.layout import CONTINUED
-from frpm.shooting.propagation import LegDerivatives, PhasePropagator
+from frpm.shooting.propagation import LegDerivatives, PhasePropagator, PropagatedPhase
 from frpm.shooting.shots import Shooter, Shot
 
 
@@ -30,6 +32,7 @@ class Partials:
 
     transitions: list[np.ndarray]  # (legs, y, directions)
     path_constraints: list[np.ndarray]  # (limit points, constraints, entries of the phase's point)
+    samples: list[list[np.ndarray]]  # by terms at given times: (samples, results, entries)
     ends: np.ndarray  # (results of the ends' function, entries of its point)
     solutions: list[LegDerivatives]  # with the steps and the events that gave the transitions
 
@@ -56,19 +59,20 @@ def partials_of(shooter: Shooter, shot: Shot) -> Partials:
     ends = dense_jacobian(model.ends.function, shot.ends[None], scale, len(model.ends.results))[0]
     is_used = np.isin(np.arange(len(ends)), np.concatenate([shooter.end_results, *shooter.links]))
     ends[~is_used] = 0.0
-    transitions, path_constraints, solutions = [], [], []
+    transitions, path_constraints, samples, solutions = [], [], [], []
     for k, propagator in enumerate(shooter.phases):
         solutions.append(solution := propagator.perturb_legs(shot.phases[k]))
         transitions.append(solution.transitions)
         path = _path_jacobian(propagator, shot.limit_points[k])
         path_constraints.append(path)
+        samples.append(list(_sample_jacobians(propagator, shot.variables, shot.phases[k])))
         # A variable that cannot move needs no finite derivative.
         is_fixed = propagator.phase.lower == propagator.phase.upper
         starts_fixed = model.end_facts[k].fixed[START] | is_fixed
         _zero_if_not_finite(ends, model.ends.layout.variables(k, START)[starts_fixed])
         _zero_if_not_finite(path[:1], np.flatnonzero(starts_fixed))
         _zero_if_not_finite(path, np.flatnonzero(is_fixed))
-    return Partials(transitions, path_constraints, ends, solutions)
+    return Partials(transitions, path_constraints, samples, ends, solutions)
 
 
 def _path_jacobian(propagator: PhasePropagator, points: np.ndarray) -> np.ndarray:
@@ -80,6 +84,14 @@ def _path_jacobian(propagator: PhasePropagator, points: np.ndarray) -> np.ndarra
     jacobian = jacobian[:, phase.first_path_result :]
     jacobian[~propagator.layout.limits.imposed[:, propagator.state_count :]] = 0.0
     return jacobian
+
+
+def _sample_jacobians(
+    propagator: PhasePropagator, variables: np.ndarray, propagated: PropagatedPhase
+) -> Iterator[np.ndarray]:
+    for terms, places in propagator.layout.samples:
+        points = propagator.points_at(places, variables, propagated)
+        yield dense_jacobian(terms.function, points, propagator.point_scale, terms.size)
 
 
 def _zero_if_not_finite(jacobian: np.ndarray, columns: np.ndarray) -> None:
@@ -96,7 +108,7 @@ def pattern_of(shooter: Shooter) -> np.ndarray:
     ends = np.zeros((len(model.ends.results), model.ends.traced.width))
     ends[model.ends.function.jacobian_pattern] = 1.0
     ends[np.concatenate(shooter.links)] *= -1  # `chain` negates a link
-    transitions, path_constraints = [], []
+    transitions, path_constraints, samples = [], [], []
     for propagator in shooter.phases:
         phase, n = propagator.phase, propagator.state_count
         legs, directions = len(propagator.layout.edges) - 1, n + len(propagator.moving)
@@ -105,7 +117,12 @@ def pattern_of(shooter: Shooter) -> np.ndarray:
         jacobian = np.zeros((len(phase.results), len(propagator.point_scale)))
         jacobian[phase.function.jacobian_pattern] = 1.0
         path_constraints.append(jacobian[phase.first_path_result :])
-    stand_ins = Partials(transitions, path_constraints, ends, [])
+        own = []
+        for terms, places in propagator.layout.samples:
+            own.append(np.zeros((len(places.edges), terms.size, len(propagator.point_scale))))
+            own[-1][:, *terms.function.jacobian_pattern] = 1.0
+        samples.append(own)
+    stand_ins = Partials(transitions, path_constraints, samples, ends, [])
     return chain(shooter, stand_ins, magnitudes=True).functions != 0
 
 
@@ -119,7 +136,7 @@ def chain(shooter: Shooter, partials: Partials, magnitudes: bool = False) -> Sho
     ends = np.zeros((partials.ends.shape[1], count))
     ends[-shared:, :shared] = np.eye(shared)
     functions = np.zeros((shooter.function_count, count))
-    integrals = np.zeros((len(partials.ends), count))
+    added = np.zeros((len(partials.ends), count))  # by integrals, and terms at given times
     all_states, all_points = [], []
     for k, (propagator, transitions) in enumerate(zip(shooter.phases, partials.transitions)):
         layout, n = propagator.layout, propagator.state_count
@@ -133,17 +150,19 @@ def chain(shooter: Shooter, partials: Partials, magnitudes: bool = False) -> Sho
             ends[end_states] = states[index]
             ends[end_controls, layout.coefficients[index]] = 1.0
         components, results = shooter.integral_results(k)
-        integrals[results] += arrivals[:, n:].sum(axis=0)[components]
+        added[results] += arrivals[:, n:].sum(axis=0)[components]
+        for (terms, places), by_point in zip(layout.samples, partials.samples[k]):
+            terms.add_to(added, by_point @ propagator.point_jacobian(places, states))
 
         defects = arrivals[layout.breaks[1:] - 1, :n] - states[layout.breaks[1:]]
         functions[shooter.defects[k]] = defects.reshape(-1, count)
 
-        points = propagator.limit_point_jacobian(states)
+        points = propagator.point_jacobian(layout.limits, states)
         all_points.append(points)
         limited = [points[:, propagator.phase.integrated], partials.path_constraints[k] @ points]
         functions[shooter.limits[k]] = np.concatenate(limited, axis=1)[layout.limits.imposed]
     chosen = shooter.end_results
-    functions[: len(chosen)] = partials.ends[chosen] @ ends + integrals[chosen]
+    functions[: len(chosen)] = partials.ends[chosen] @ ends + added[chosen]
     return ShotSensitivities(partials, all_states, all_points, ends, functions)
 
 

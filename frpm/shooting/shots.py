@@ -11,9 +11,10 @@ of the controls' splines. An integrator gives the states x(τ) from all of those
                                                           at the limit points i
                  bounds on the times, p, s_k and c
 
-where "ends" are the time, states and controls at both ends of every phase. In *single* shooting,
-every phase has one segment. A state that continues from an earlier phase is then no variable: its
-link is solved for it, and leaves the constraints.
+where "ends" are the time, states and controls at both ends of every phase. Measurements add to φ,
+and point constraints to ψ (`model/given_times.py`). In *single* shooting, every phase has one
+segment. A state that continues from an earlier phase is then no variable: its link is solved for
+it, and leaves the constraints.
 
 The NLP's *functions* are numbered in that order: the objective, the end conditions, every phase's
 defects, and every phase's limits. One more comes last and is always zero. It stands in if a problem
@@ -145,11 +146,14 @@ class Shooter:
 
     def _check_memory(self) -> None:
         rows = sum(len(p.layout.edges) * (len(p.point_scale) + len(p.moving)) for p in self.phases)
+        rows += sum(
+            len(at.edges) * len(p.point_scale) for p in self.phases for _, at in p.layout.samples
+        )
         if (rows + self.function_count) * self.variable_count > MAX_ENTRIES:
             edges = sum(len(propagator.layout.edges) for propagator in self.phases)
             raise ProblemError(
                 f"{self.variable_count} variables at {edges} points are too many for shooting. "
-                "Use fewer knots, segments or limit_points"
+                "Use fewer knots, segments or limit_points, or collocation"
             )
 
     @property
@@ -204,7 +208,7 @@ class Shooter:
         options = integration or self.integration
         end_function, ends = self.model.ends.function, self._guessed_ends.copy()
         ends[-self.shared_count :] = variables[: self.shared_count]
-        functions, integrals = np.zeros(self.function_count), np.zeros(len(self.model.ends.results))
+        functions, added = np.zeros(self.function_count), np.zeros(len(self.model.ends.results))
         phases, limit_points = [], []
         for k, propagator in enumerate(self.phases):
             layout, phase, n = propagator.layout, propagator.phase, propagator.state_count
@@ -230,19 +234,22 @@ class Shooter:
                 ends[states] = propagated.states[index]
                 ends[controls] = variables[layout.coefficients[index]]
             components, results = self.integral_results(k)
-            integrals[results] += propagated.integrals[components]
+            added[results] += propagated.integrals[components]
+            for terms, places in layout.samples:
+                points = propagator.points_at(places, variables, propagated)
+                terms.add_to(added, terms.function.values(points))
 
             arrivals = propagated.solution.arrivals[layout.breaks[1:] - 1, :n]
             functions[self.defects[k]] = (arrivals - propagated.states[layout.breaks[1:]]).ravel()
 
-            points = propagator.limit_points(variables, propagated)
+            points = propagator.points_at(layout.limits, variables, propagated)
             limit_points.append(points)
             limited = points[:, phase.integrated]
             if phase.path_constraints:
                 constraints = phase.function.values(points)[:, phase.first_path_result :]
                 limited = np.hstack([limited, constraints])
             functions[self.limits[k]] = limited[layout.limits.imposed]
-        at_ends = end_function.values(ends[None])[0] + integrals
+        at_ends = end_function.values(ends[None])[0] + added
         functions[: len(self.end_results)] = at_ends[self.end_results]
         return Shot(variables, phases, ends, limit_points, functions)
 

@@ -31,7 +31,7 @@ from frpm.simulation.result import (
 from frpm.simulation.simulator import Flight
 from frpm.solution.assessment import Finding
 from frpm.solution.data import SolutionData
-from frpm.solution.derived_outputs import derived_outputs
+from frpm.solution.derived_outputs import DerivedOutputs, derived_outputs
 from frpm.solution.extremes import Extremes, Measures, add_measures, extremes, layout_of
 from frpm.solution.grid import barycentric_weights, lagrange_basis
 from frpm.solution.radau import radau_grid, radau_rule
@@ -81,16 +81,16 @@ def digest(flight: Flight, accuracy: float, started: float) -> tuple[SolutionDat
         totals = propagation.at_steps.y[-1, phase.states.size + 1 :]
         integrals.append(layout_of(phase.integrands).split(totals))
         figures.add_phase(propagation)
-    figures.add_ends(integrals)
     phases, errors = zip(*(_coarse(flight, propagation) for propagation in flight.phases))
     trajectory = Trajectory(phases, model.parameters.by_name(flight.free))
+    derived = derived_outputs(model, trajectory, integrals)
+    figures.add_ends(integrals, derived)
     findings = [*(found for _, found in figures.worst.values()), *remarks_on(flight)]
     findings += [
         *table_overruns(model, trajectory, quickly=True),
         *missing_roots(model, trajectory),
     ]
-    derived = derived_outputs(model, trajectory, integrals)
-    record = record_of(flight, findings, max(errors), accuracy, started)
+    record = record_of(flight, derived, findings, max(errors), accuracy, started)
     return SolutionData(trajectory, derived, record), figures.measures
 
 
@@ -197,8 +197,8 @@ class _Figures:
             finding = limit_exceeded(quantity.name, excess, quantity.unit, phase, float(when))
             self.worst[quantity.name] = excess, finding
 
-    def add_ends(self, integrals: list[Arrays]) -> None:
-        """Add the limits on the ends. `integrals` has those of each phase, by name."""
+    def add_ends(self, integrals: list[Arrays], derived: DerivedOutputs) -> None:
+        """Add the limits at the ends and at given times. `integrals` has each phase's, by name."""
         flight = self._flight
         if not (rows := end_limits(flight.model)):
             return
@@ -211,13 +211,20 @@ class _Figures:
         for row, value, allowed in zip(rows, evaluate(point)[0], bounds[0]):
             quantity, name = row.quantity, row.quantity.name
             covered = integrals if quantity.phase is None else [integrals[quantity.phase]]
+            if quantity.times:
+                covered = [
+                    (
+                        derived if quantity.phase is None else derived.phases[quantity.phase]
+                    ).constraint
+                ]
             total = sum(np.ravel(own[name])[row.component] for own in covered if name in own)
             amount = max(row.lower - value - total, value + total - row.upper)
             excess = np.zeros(len(quantity.expressions))
             if amount > allowed + NOTICEABLE * abs(total):
                 excess[row.component] = amount
                 last = flight.phases[-1 if quantity.phase is None else quantity.phase]
-                self._note(quantity, amount, last.phase.name, last.span[1])
+                when = quantity.time_of(row.component) if quantity.times else last.span[1]
+                self._note(quantity, amount, last.phase.name, when)
             add_measures(self.measures, "excess", layout_of({name: quantity}), excess)
 
 

@@ -42,16 +42,23 @@ def simulation_result(
         message = f"Between its points it is only accurate to {max(errors):.1e}."
         findings.append(Finding("accuracy", message))
     findings += [*table_overruns(model, trajectory), *missing_roots(model, trajectory)]
-    record = record_of(flight, findings, max(errors), accuracy, started)
-    return trajectory, derived_outputs(model, trajectory), record
+    derived = derived_outputs(model, trajectory)
+    record = record_of(flight, derived, findings, max(errors), accuracy, started)
+    return trajectory, derived, record
 
 
 def record_of(
-    flight: Flight, findings: Iterable[Finding], mesh_error: float, accuracy: float, started: float
+    flight: Flight,
+    derived: DerivedOutputs,
+    findings: Iterable[Finding],
+    mesh_error: float,
+    accuracy: float,
+    started: float,
 ) -> Record:
     model, (first, last) = flight.model, flight.instants[[0, -1]]
     cost = sum(each.at_steps.y[-1, each.phase.states.size] for each in flight.phases)
     cost += model.ends.traced.evaluator([model.ends.cost])(flight.ends_point)[0, 0]
+    cost += model.sign * sum(each.misfit.sum() for each in derived.measurement.values()) / 2
     end = f"the event at t = {last:.9g}" if flight.phases[-1].loop.event else f"t = {last:.9g}"
     return Record(
         name=model.problem.name,

@@ -27,6 +27,8 @@ Caution = Literal[
     "no_root",  # a `find_root` within the model fails on the trajectory, and leaves a NaN
     "runaway_time",  # a free duration grew as if it had no optimum
     "equilibrium",  # a correction found a trajectory that does not move
+    "undetermined",  # the measurements cannot determine some estimates, or tell them apart
+    "poor_fit",  # a measurement's residuals are far larger than its sigma allows
 ]
 # These only explain.
 Remark = Literal[
@@ -36,6 +38,7 @@ Remark = Literal[
     "kink",  # the solution rests on a corner of the model
     "loose_tolerance",  # the solver stopped near its tolerance
     "no_cost",  # any feasible controls would do
+    "on_a_bound",  # an estimate is, so it has no standard error
     "retried",  # a recovery or a reformulation was used
     "sampled",  # the model could only be sampled between the nodes, and not bounded
     "saturated",  # a simulation held a control at its bound

@@ -212,6 +212,33 @@ class SolutionData:
                     values[name] = value
         return named_copies({**values, **self.trajectory.multiplier}, "multiplier")
 
+    @cached_property
+    def residual(self) -> Mapping[str, np.ndarray]:
+        """The model less the data by measurement, at its times and in their order."""
+        measurements = self.derived.measurement.items()
+        return Named({name: each.residual for name, each in measurements}, "measurement")
+
+    @cached_property
+    def standard_error(self) -> Mapping[str, FloatOrArray]:
+        """Of a fit's free parameters by name, and of its free initial states as "x.initial"."""
+        estimates = self.derived.estimates
+        return named_copies(estimates.standard_error if estimates else {}, "estimate")
+
+    def covariance(self, *names: str) -> np.ndarray:
+        """The covariance of a fit's estimates, which takes each measurement's sigma as known.
+
+        Args:
+            *names: Those of `standard_error`. By default all of them, in its order.
+
+        Returns:
+            A matrix with a row and a column for each component of each, in that order.
+        """
+        if self.derived.estimates is None:
+            raise ProblemError(
+                "only a converged solve of a problem with measurements has a covariance"
+            )
+        return self.derived.estimates.covariance_of(names)
+
     def _joined(self, by_phase: Iterable[Arrays]) -> dict[str, np.ndarray]:
         if len(parts := list(by_phase)) == 1:
             return {name: np.array(values, dtype=float) for name, values in parts[0].items()}

@@ -9,14 +9,15 @@ Radau weights w_k of the nodes on 0 <= tau <= 1, running cost L, dynamics f and 
 where s is -1 if the objective is maximized, and 1 otherwise.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from frpm.model.constraints import slot_expressions
 from frpm.model.ends_model import EndsLayout
 from frpm.model.model import Model
+from frpm.solution.fit import Estimates, Measured, measured, sampled_values
 from frpm.solution.radau import quadrature
 from frpm.solution.trajectory import Arrays, Trajectory
 
@@ -36,6 +37,8 @@ class DerivedOutputs:
     phases: tuple[PhaseOutputs, ...]
     constraint: Arrays  # single values that belong to no one phase
     final_state: Arrays  # after any jump that follows the last phase
+    measurement: Mapping[str, Measured] = field(default_factory=dict)
+    estimates: Estimates | None = None  # of a fit that has converged
 
 
 def derived_outputs(
@@ -70,6 +73,12 @@ def derived_outputs(
         value = ends.traced.evaluator(constraint.expressions)(at_ends).reshape(constraint.shape)
         integral = integrals.get((constraint.name, constraint.phase), np.zeros(()))
         single[constraint.phase][constraint.name] = value + integral
+    at_given_times = sampled_values(model, trajectory)
+    for sampled, found in at_given_times:
+        if not sampled.is_measurement:
+            single[sampled.given.owner][sampled.given.name] = found.reshape(
+                -1, *sampled.quantity.shape
+            )
 
     last = model.phases[-1]
     final_state = values[-1][-1, : last.states.size].copy()
@@ -85,7 +94,9 @@ def derived_outputs(
         )
         for phase, at_points, hamiltonian in zip(model.phases, evaluated, hamiltonians)
     )
-    return DerivedOutputs(phases, single[None], last.states.split(final_state))
+    return DerivedOutputs(
+        phases, single[None], last.states.split(final_state), measured(at_given_times)
+    )
 
 
 @np.errstate(all="ignore")

@@ -15,6 +15,9 @@ in each gap between nodes, and bounds and path constraints are checked at the sa
 finds where a gap must be cut into parts for those points to miss nothing. All sizes are the
 solution's own (`sizes.py`).
 
+The costates jump at a measurement, which their polynomials cannot show. So each sample s adds
+∂J/∂x_s · e(t_s) to δJ.
+
 A stiff state, which decays at the rate κ, forgets its residual within the time 1/κ. So what a gap
 of length Δt adds to its error is divided by 1 + κΔt.
 
@@ -27,13 +30,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frpm.integration.events import MARGIN, find_time_events
+from frpm.integration.events import MARGIN, find_time_events, model_time_events
+from frpm.model.given_times import SampleTerms
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
 from frpm.model.units import instant
 from frpm.scaling.scales import STIFF
 from frpm.solution.excursions import Excursion, LimitCheck
 from frpm.solution.features import NO_FEATURES, Features, hidden_peaks, narrow_features
+from frpm.solution.fit import points_at
 from frpm.solution.grid import GAUSS_WEIGHTS, Grid, gauss_points
 from frpm.solution.phase_sizes import FLOOR, finite, hamiltonian_weights
 from frpm.solution.radau import quadrature
@@ -148,7 +153,10 @@ def scan(model: Model, trajectory: Trajectory, number: int, usual: PhaseErrors) 
         limited = gauge.limited_values(values, results[:, phase.first_path_result :])
         return gauge.distances(limited)[:, inequalities]
 
-    found = narrow_features(phase, points_at, edges, samples.points)
+    knots = np.empty(0)
+    if not model.timeline.is_free(number):
+        knots = model_time_events(phase, arc.span, trajectory.free_parameters(model)).switches
+    found = narrow_features(phase, points_at, edges, samples.points, knots)
     if not inequalities.any():
         return found
     places, distances = gauss_points(edges[:-1], edges[1:]), samples.distances[:, inequalities]
@@ -208,6 +216,11 @@ def phase_errors(
     running = np.cumsum(np.where(broken, 0.0, gains), axis=0)
     at_breaks = np.vstack([np.zeros(count), running])[firsts]
     local = running - at_breaks.repeat(np.diff(on_breaks), axis=0)
+    for terms in model.ends.sample_terms[number]:
+        if terms.sampled.is_measurement:
+            cost += _misfit_errors(
+                model, sizes, trajectory, number, terms, edges, local - gains, local
+            )
     local = np.where(broken, np.inf, relative(local, size, rounding))
     part, result = map(int, np.unravel_index(local.argmax(), local.shape))
     label = [*phase.integrated_labels, *phase.result_labels[len(phase.integrated) :]][result]
@@ -251,6 +264,27 @@ def phase_errors(
         narrow=narrow,
         samples=Samples(edges, points, distances, gauge),
     )
+
+
+def _misfit_errors(
+    model: Model,
+    sizes: SolutionSizes,
+    trajectory: Trajectory,
+    number: int,
+    terms: SampleTerms,
+    edges: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+) -> np.ndarray:
+    """Σ ∂J/∂x_s · e(t_s) over each part's samples. e runs from `before` to `after` in a part."""
+    states, tau = model.phases[number].integrated, terms.fractions
+    points = points_at(model, trajectory, number, terms)
+    entries = model.sign * terms.function.jacobian(points, sizes.solver.of_point(model, number))
+    slopes = entries @ (terms.function.jacobian_pattern[1][:, None] == states)
+    parts = edges[1:-1].searchsorted(tau)
+    shares = ((tau - edges[parts]) / np.diff(edges)[parts])[:, None]
+    errors = (before[parts] + shares * (after[parts] - before[parts]))[:, : len(states)]
+    return np.bincount(parts, (slopes * errors).sum(axis=1), len(before))
 
 
 @np.errstate(all="ignore")

@@ -52,15 +52,21 @@ NO_FEATURES = Features(np.empty(0), np.empty((0, 2)))
 
 
 def narrow_features(
-    phase: PhaseModel, points_at: Along, edges: np.ndarray, samples: np.ndarray | None = None
+    phase: PhaseModel, points_at: Along, edges: np.ndarray, samples: np.ndarray, knots: np.ndarray
 ) -> Features:
     """The features of the phase's traced functions within the gaps between these edges.
 
     `points_at` gives the model's points (variables, t, p) along the trajectory, which must be
-    close to a parabola over each gap. `samples` are those at the gaps' Gauss points, if known.
+    close to a parabola over each gap. `samples` are those at the gaps' Gauss points. If any `knots`
+    are given, they hold all the thresholds of t, as in a table of time, and those are not sought.
     """
-    constants = phase.traced.parameters.constant_values
-    return program_features(phase.traced_results, constants, points_at, edges, phase, samples)
+    program, constants = phase.traced_results, phase.traced.parameters.constant_values
+    located = phase.width if len(knots) else None
+    found = program_features(program, constants, points_at, edges, phase, samples, located=located)
+    if abrupt_steps(program, True, located).names == abrupt_steps(program, True, None).names:
+        return found
+    switches = np.vstack([found.switches, np.column_stack([knots, knots])])
+    return found._replace(switches=switches[switches[:, 0].argsort()])
 
 
 def program_features(
@@ -71,12 +77,13 @@ def program_features(
     phase: PhaseModel | None = None,
     samples: np.ndarray | None = None,
     branches: bool = True,
+    located: int | None = None,
 ) -> Features:
     """The same for any program. Only with a `phase` are the variables held within its bounds.
 
-    Without `branches`, a change of branch is no feature.
+    `branches` and `located` leave changes of branch out, as in `AbruptSteps`.
     """
-    steps = abrupt_steps(program, branches)
+    steps = abrupt_steps(program, branches, located)
     if not steps.names:
         return NO_FEATURES
     parts = np.column_stack([edges[:-1], edges[1:]])

@@ -6,8 +6,10 @@ import numpy as np
 
 from frpm.autodiff.functions import PointFunction
 from frpm.autodiff.schemes import EPSILON
+from frpm.model.given_times import COST, SampleEffects, sample_effects
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
+from frpm.solution.fit import points_at
 from frpm.solution.grid import Grid
 from frpm.solution.radau import quadrature
 from frpm.solution.trajectory import Trajectory
@@ -21,6 +23,7 @@ RELAXATION = 2e-10  # of its scale: a solver may pass a limit by this much on pu
 # The weight of second-order terms in the stake. They size a cost whose minimum is zero, but a heavy
 # penalty that is not paid must not hide the rest.
 SECOND_ORDER = 1e-5
+STAKE_OF_A_SAMPLE = 500.0  # at most. With `MIN_OBJECTIVE` it gives ½, the misfit of its noise
 VANISHED = 1e-4  # of a usual duration: a free phase that is shorter may have shrunk to nothing ...
 ACTIVE = 1e-3  # ... if its limit has a multiplier of this share of the terms that it balances
 DIFFERENCED_NODES = 8  # of a phase, at which derivatives are sampled if they are not exact
@@ -32,6 +35,7 @@ class Effects(NamedTuple):
     jacobian: np.ndarray  # by result and input
     gradient: np.ndarray  # of the function's part in the Lagrangian, by input
     curvature: np.ndarray  # that part's second derivative by each input
+    sampled: np.ndarray | None = None  # through terms at given times, by the ends' result and input
 
     def changes(self, moves: np.ndarray) -> np.ndarray:
         """The most that each result changes when one input makes its move."""
@@ -149,6 +153,12 @@ class PhaseSizes:
         self.in_cost = abs(arc.duration) * float(means[cost]) * model.timeline.is_free(number)
         is_exact = model.scheme_in_use == "dual"
         self._differentiate(nodes if is_exact else nodes.thinned(DIFFERENCED_NODES))
+        if terms := model.ends.sample_terms[number]:
+            at_samples = [points_at(model, trajectory, number, each) for each in terms]
+            count = sum(len(each.samples) for each in terms if each.sampled.is_measurement)
+            self._add(
+                sample_effects(terms, at_samples, self._scale, len(model.ends.results)), count
+            )
         if phase.may_read_time and phase.may_jump:  # ∫ |∂H/∂t| dt misses the jumps in time
             variation = np.abs(np.diff((values * weights).sum(axis=1))).sum()
             self.effects.gradient[phase.width] = max(self.effects.gradient[phase.width], variation)
@@ -179,6 +189,16 @@ class PhaseSizes:
         self.in_rates = float(changes[(results != cost) & is_chosen].sum())
         self.in_cost += float(changes[results == cost].sum())
         self.in_cost += SECOND_ORDER * float(durations @ (curvature * moves**2).sum(axis=1))
+
+    def _add(self, sampled: SampleEffects, count: int) -> None:
+        """Add the terms at given times to the effects, and `count` measured values to the stake."""
+        jacobian, gradient, curvature, _ = self.effects
+        gradient, curvature = gradient + sampled.jacobian[COST], curvature + sampled.curvature
+        self.effects = Effects(jacobian, gradient, curvature, sampled.jacobian)
+        moves = self.ranges / 4  # about the mean distance from the middle
+        worth = sampled.jacobian[COST] @ moves + SECOND_ORDER * sampled.curvature @ moves**2
+        # Precise data make that huge, yet an error matters once it shows beside their noise.
+        self.in_cost += min(worth, STAKE_OF_A_SAMPLE * count)
 
     def _mean_jacobian(self, nodes: _Nodes, entries: np.ndarray) -> np.ndarray:
         """⟨∂F/∂v⟩. An obstacle's mean is weighted by its multiplier, for most of it is far away."""

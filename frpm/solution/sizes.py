@@ -288,6 +288,8 @@ def with_constraints(
         path.append(changes[phase.first_path_result :])
         for component, row in ends.integral_terms[phase.number]:
             at_ends[row] += duration * changes[len(phase.rates) + 1 + component]
+        if along.sampled is not None:
+            at_ends += (along.sampled[1:] * moves.of_point(model, phase.number)).max(axis=1)
     if if_flat is not None:
         for row in ends.continuity_constraints:
             at_ends[row] = min(of_ends[side] for side in ends.sides_of(row))

@@ -14,6 +14,7 @@ from frpm.model.table_overruns import TableKey, find_overruns, may_read_tables, 
 from frpm.model.traced_functions import Expression
 from frpm.model.units import with_unit
 from frpm.solution.assessment import Finding
+from frpm.solution.fit import points_at
 from frpm.solution.trajectory import Trajectory
 from frpm.tables.lookup import Overrun
 
@@ -96,7 +97,7 @@ def table_overruns(
     """One finding for each table that is read outside its range, the worst first.
 
     The worst is the one that is left by the largest fraction of an axis's length. To be done
-    `quickly`, it calls the user's functions only at the points that the graph puts in doubt.
+    `quickly`, it calls the user's functions at only a few of the points that are in doubt.
     """
     by_table: dict[TableKey, list[_TableRead]] = {}
     for read in _reads_outside(model, trajectory, quickly):
@@ -118,15 +119,18 @@ def _reads_outside(model: Model, trajectory: Trajectory, quickly: bool) -> Itera
             values[grid.noncollocated, controls] = values[grid.nodes][grid.noncollocated, controls]
             points = trajectory.points(model, phase.number, values, grid.fractions)
             sums = [*phase.results, *(s for q in phase.outputs.values() for s in q.expressions)]
-            times = arc.times(grid.fractions)
-            if quickly:
-                chosen = suspects(phase.traced, points)
-                points, times = points[chosen], times[chosen]
-            for k, overrun in find_overruns(phase.traced, sums, points) if len(points) else ():
-                yield _TableRead(overrun, phase.name, phase.numeric.place, float(times[k]))
+            places = [(sums, points)]
+            for terms in model.ends.sample_terms[phase.number]:
+                at_samples = points_at(model, trajectory, phase.number, terms)
+                places.append((list(terms.sampled.quantity.expressions), at_samples))
+            for sums, points in places:
+                points = points[suspects(phase.traced, points, quickly)]
+                for k, overrun in find_overruns(phase.traced, sums, points) if len(points) else ():
+                    time = float(points[k, phase.width])
+                    yield _TableRead(overrun, phase.name, phase.numeric.place, time)
     if may_read_tables(model.ends.traced):
         sums, point = _at_the_ends(model, trajectory)
-        if not quickly or len(suspects(model.ends.traced, point)):
+        if len(suspects(model.ends.traced, point, quickly)):
             for _, overrun in find_overruns(model.ends.traced, sums, point):
                 yield _TableRead(overrun)
 

@@ -23,6 +23,7 @@ from frpm.model.model import Model
 from frpm.model.units import with_unit
 from frpm.scaling.scales import Scaling
 from frpm.solution.excursions import Excursion
+from frpm.solution.fit import points_at
 from frpm.solution.propagation import IndependentPropagation
 from frpm.solution.sizes import SolutionSizes, relative, solution_sizes
 from frpm.solution.trajectory import Trajectory
@@ -179,6 +180,7 @@ def unmet_end_conditions(model: Model, sizes: SolutionSizes, trajectory: Traject
             integrals = _integrals(model, trajectory, number) if terms else np.empty(0)
             for component, position in terms:
                 values[position] += integrals[component]
+        values += _at_given_times(model, trajectory)
     except Exception as error:  # the user's functions may raise anything
         return [f"a constraint raised {error!r}"]
     unmet = []
@@ -191,6 +193,16 @@ def unmet_end_conditions(model: Model, sizes: SolutionSizes, trajectory: Traject
             amount = with_unit(violation, constraint.quantity.unit, 3)
             unmet.append(f"{constraint.label} is missed by {amount}")
     return unmet
+
+
+def _at_given_times(model: Model, trajectory: Trajectory) -> np.ndarray:
+    """What the point constraints add to each of the ends' scalar constraints."""
+    results = np.zeros(len(model.ends.results))
+    for phase, terms in zip(model.phases, model.ends.sample_terms):
+        for each in (each for each in terms if not each.sampled.is_measurement):
+            evaluate = phase.traced.evaluator(each.sampled.quantity.expressions, own=True)
+            each.add_to(results, evaluate(points_at(model, trajectory, phase.number, each)))
+    return results[1:]
 
 
 def _integrals(model: Model, trajectory: Trajectory, number: int) -> np.ndarray:

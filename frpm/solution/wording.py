@@ -8,12 +8,15 @@ import numpy as np
 
 from frpm.model.units import component_name, counted, displayed, instant
 from frpm.solution.excursions import Excursion
+from frpm.solution.fit import unit_of_estimate
 from frpm.solution.trajectory import FloatOrArray
 from frpm.solution.verdict import CheckedSolution
 
 Row = Sequence[str]  # the cells of one row of a table
 
 SENSITIVITY_HEADINGS = "Sensitivity to", "per", "Objective", "Final time"
+ESTIMATE_HEADINGS = "Estimate", "Unit", "Value", "Standard error"
+MEASUREMENT_HEADINGS = "Measurement", "Values", "RMS residual", "in sigmas"
 MAX_COMPONENTS = 8  # a longer array is shown by its shape
 # An end value below this fraction of the state's largest is shown as the zero that it stands for.
 ROUNDING = 1e-12
@@ -121,6 +124,25 @@ def sensitivity_rows(result: CheckedSolution) -> Iterator[Row]:
         objective = quantity(sensitivity.objective / factor, record.objective_unit, 5)
         final_time = quantity(sensitivity.final_time / factor, record.time_unit, 5)
         yield name, unit, objective, final_time
+
+
+def estimate_rows(result: CheckedSolution) -> Iterator[Row]:
+    """Each component of a fit's estimates, with its standard error."""
+    solution, estimates = result.solution, result.solution.derived.estimates
+    for name, values in estimates.value.items() if estimates else ():
+        factor, unit = displayed(unit_of_estimate(name, solution.unit))
+        errors = factor * np.ravel(solution.standard_error[name])
+        for k, (value, error) in enumerate(zip(factor * np.ravel(values), errors)):
+            words = {"inf": "undetermined", "nan": "on a bound"}.get(text := f"{error:.3g}", text)
+            yield component_name(name, np.shape(values), k), unit, f"{value + 0.0:.7g}", words
+
+
+def measurement_rows(result: CheckedSolution) -> Iterator[Row]:
+    """How many values each measurement has, and the root mean square of their residuals."""
+    for name, each in result.solution.derived.measurement.items():
+        residuals = each.residual[~np.isnan(each.values)]
+        size = quantity(np.sqrt(np.mean(residuals**2)), result.solution.unit.get(name, ""), 3)
+        yield name, str(len(residuals)), size, f"{np.sqrt(each.misfit.mean()):.3g}"
 
 
 def limits_exceeded(

@@ -282,7 +282,7 @@ def constraint_violation(nlp: NonlinearProgram, values: np.ndarray) -> np.ndarra
     return values - np.clip(values, nlp.row_lower, nlp.row_upper)
 
 
-def optimality_gap(nlp: NonlinearProgram, result: SolverResult) -> float:
+def optimality_gap(nlp: NonlinearProgram, result: SolverResult, is_curved: bool = False) -> float:
     """An estimate of how far f is from the nearby minimum, from what is left of the KKT conditions:
 
         Σ |multiplier × distance from its limit| + Σ |dual residual × step|.
@@ -290,14 +290,18 @@ def optimality_gap(nlp: NonlinearProgram, result: SolverResult) -> float:
     The first sum covers both the slack of an inequality and the residual of an equality. A
     quantity's reach is 1, or its own magnitude if that is more, and no distance counts beyond it.
     The step is that reach if the residual is as large as its terms, and less as they cancel.
+    If the NLP is small and `is_curved`, as least squares are, the step is at most Newton's.
     """
     z, multipliers, is_free = result.z, result.multipliers, nlp.lower < nlp.upper
     gradient, entries = nlp.first_derivatives(z)
     of_constraints = transposed_product(nlp, entries, multipliers.constraints)
-    residual = np.abs(gradient + of_constraints + multipliers.bounds)
+    residual = np.abs(signed := gradient + of_constraints + multipliers.bounds)
     magnitudes = np.abs(gradient) + transposed_product(nlp, entries, multipliers.constraints, True)
     step = np.minimum(STEP_PER_RESIDUAL * residual / np.maximum(magnitudes, 1e-300), 1.0)
-    gap = (residual * step * np.maximum(np.abs(z), 1.0))[is_free].sum()
+    step = (step * np.maximum(np.abs(z), 1.0))[is_free]
+    if is_curved:
+        step = np.fmin(step, np.abs(_newton_step(nlp, result, entries, signed)))
+    gap = (residual[is_free] * step).sum()
     for values, lower, upper, weights in (
         (z, nlp.lower, nlp.upper, multipliers.bounds * is_free),
         (nlp.values(z)[1], nlp.row_lower, nlp.row_upper, multipliers.constraints),
@@ -305,6 +309,22 @@ def optimality_gap(nlp: NonlinearProgram, result: SolverResult) -> float:
         distances = np.abs(values - np.where(weights > 0, upper, lower))
         gap += np.abs(weights) @ np.minimum(distances, np.maximum(np.abs(values), 1.0))
     return float(gap)
+
+
+def _newton_step(
+    nlp: NonlinearProgram, result: SolverResult, entries: np.ndarray, residual: np.ndarray
+) -> np.ndarray | float:
+    """That of the free variables, for a dual residual and the equalities alone. NaN if singular."""
+    is_free, is_equality = nlp.lower < nlp.upper, nlp.row_lower == nlp.row_upper
+    W, A = np.zeros((len(is_free),) * 2), np.zeros((len(is_equality), len(is_free)))
+    np.add.at(W, nlp.hessian_pattern, nlp.hessian(result.z, result.multipliers.constraints, 1.0))
+    np.add.at(A, nlp.jacobian_pattern, entries)
+    W, A = (W + np.tril(W, -1).T)[np.ix_(is_free, is_free)], A[np.ix_(is_equality, is_free)]
+    kkt = np.block([[W, A.T], [A, np.zeros((len(A),) * 2)]])
+    try:
+        return np.linalg.solve(kkt, np.append(-residual[is_free], np.zeros(len(A))))[: len(W)]
+    except np.linalg.LinAlgError:
+        return np.nan
 
 
 def max_violation(nlp: NonlinearProgram, z: np.ndarray) -> float:

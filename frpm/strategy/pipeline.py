@@ -24,6 +24,7 @@ from frpm.solution.assessment import Check, Finding, assess
 from frpm.solution.data import SolutionData
 from frpm.solution.derived_outputs import derived_outputs
 from frpm.solution.error_estimate import UNTRACED_PARTS
+from frpm.solution.fit import Estimates, poor_fits
 from frpm.solution.phase_sizes import ROUNDING
 from frpm.solution.record import Record, Settings, Sparsity
 from frpm.solution.trajectory import Trajectory
@@ -71,6 +72,7 @@ class MethodReport(NamedTuple):
     deriv: str
     sparsity: Sparsity
     hidden_error: float = 0.0  # what the objective may lose in ways that this method alone has
+    estimates: Estimates | None = None
 
 
 class Method(Protocol[MeshT, SolvedT]):
@@ -202,6 +204,9 @@ def solution_of(
     findings += runaway_times(model, trajectory) if attempt.status != "unbounded" else []
     pinned = {"pinned": model.parameters.pinned} if model.parameters.pinned else {}
     derived = derived_outputs(model, trajectory)
+    if report.estimates is not None:
+        derived = replace(derived, estimates=report.estimates)
+        findings += poor_fits(derived.measurement)
     record = Record(
         name=model.problem.name,
         status=attempt.status,

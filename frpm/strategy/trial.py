@@ -90,7 +90,12 @@ class NLPSolution(ABC):
         """What the objective could still gain in this NLP, in its own unit."""
         if not self.model.has_cost:
             return 0.0
-        return self.scaling.objective * optimality_gap(self.nlp, self.result)
+        return self.scaling.objective * optimality_gap(self.nlp, self.result, self.is_curved)
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether only the NLP's Hessian can show how little a small gradient is worth."""
+        return False
 
     @property
     @np.errstate(over="ignore")

@@ -56,6 +56,7 @@ _NESTED_FIELDS = {
     "controls": "control",
     "constraints": "constraint",
     "outputs": "output",
+    "measurements": "measurement",
     "phases": "phase",
     "links": "link",
 }
@@ -286,10 +287,14 @@ def _functions(model: Model) -> Iterator[dict[str, _Function]]:
             named[f"output {name!r}"] = output.expressions
         for name, constraint in (phase.constraints | phase.integrands).items():
             named[f"constraint {name!r}"] = constraint.expressions
+        for sampled in phase.sampled:
+            kind = "measurement" if sampled.is_measurement else "constraint"
+            named[f"{kind} {sampled.given.name!r}"] = sampled.quantity.expressions
         yield of(phase.traced, named, phase.numeric.place)
     named = {"the terminal cost": (model.ends.cost,)}
     for condition in model.ends.constraints:
-        named[f"end condition {condition.name!r}{condition.place}"] = condition.expressions
+        if not condition.times:
+            named[f"end condition {condition.name!r}{condition.place}"] = condition.expressions
     for number, jumps in model.ends.jumps.items():
         place = "at the end" if number is None else f"into phase {model.phases[number].name!r}"
         named[f"the jump {place}"] = slot_expressions(k for jump in jumps for k in jump.indices)

@@ -19,6 +19,8 @@ from frpm.textio.cells import Cell, Notation, is_number
 from frpm.textio.headings import matching
 from frpm.textio.sheets import Sheet, SheetRow, Source, check_widths, read_sheet, reading
 
+MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "-"}  # how programs write a gap in a record
+
 
 @dataclass(frozen=True)
 class TableGrid:
@@ -46,6 +48,17 @@ def read_grid(
         grids = [reader.grid(name, axes) for name in column]
         values = np.stack([grid.values for grid in grids], axis=-1)
         return replace(grids[0], values=values, name=reader.stem)
+
+
+def read_record(
+    file: Source, time: str | None, columns: Sequence[object], decimal: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times in a file of samples, and its named columns as an array, with NaN in any gap."""
+    with reading(file, decimal) as source:
+        names = [name for name in columns if isinstance(name, str)]
+        if len(names) < max(len(columns), 1) or not isinstance(time, str | None):
+            raise ProblemError("column and time must be the names of columns")
+        return _GridReader(read_sheet(file), Path(source).stem, decimal).record(time, names)
 
 
 def _column_named(name: str, names: Sequence[str]) -> int:
@@ -99,6 +112,26 @@ class _GridReader:
                 return self._matrix(header, self.body, axes)
         return self._columns(column, axes)
 
+    def record(self, time: str | None, columns: list[str]) -> tuple[np.ndarray, np.ndarray]:
+        """Read samples, whose rows may be in any order and have gaps."""
+        header = self._header([*columns, time] if time else columns)
+        check_widths(self.body, header)
+        names = header.texts[: header.width]
+        first = _column_named(time, names) if time else self._usable(names)[0]
+        table = np.full((len(self.body), len(columns)), np.nan)
+        for values, name in zip(table.T, columns):
+            if (k := _column_named(name, names)) == first:
+                raise ProblemError(f"{name!r} is read as the time too; name that column with time=")
+            cells = [row.cell(k) for row in self.body]
+            known = [j for j, cell in enumerate(cells) if cell.text.lower() not in MISSING]
+            values[known] = self.notation.read([cells[j] for j in known])
+        return np.array(self.notation.read([row.cell(first) for row in self.body])), table
+
+    def _usable(self, names: Sequence[str]) -> range:
+        """The columns. pandas and R write the rows' numbers in a first one with no name."""
+        is_numbered = [row.texts[0] for row in self.body[:2]] in (["0", "1"], ["1", "2"])
+        return range(int(is_numbered and not names[0] and len(names) > 2), len(names))
+
     def _axis(self, cells: Sequence[Cell], name: str) -> np.ndarray:
         points = np.array(self.notation.read(cells))
         check_order(points, name, lambda k: cells[k].place)
@@ -145,9 +178,7 @@ class _GridReader:
         header = self._header([*axes, column] if column else axes)
         check_widths(self.body, header)
         names = header.texts[: header.width]
-        # pandas and R write the rows' numbers in a first column with no name.
-        is_numbered = [row.texts[0] for row in self.body[:2]] in (["0", "1"], ["1", "2"])
-        usable = range(int(is_numbered and not names[0] and len(names) > 2), len(names))
+        usable = self._usable(names)
         axis_columns = [_column_named(name, names) for name in axes] or [usable[0]]
         others = [k for k in usable if k not in axis_columns]
         if column is None and len(others) != 1:
