@@ -31,6 +31,7 @@ from frpm.model.units import component_name
 from frpm.solution.assessment import Finding
 from frpm.solution.fit import Estimates
 from frpm.solution.trajectory import Trajectory
+from frpm.solvers.nlp import Multipliers
 from frpm.strategy.guesses import as_guess
 from frpm.strategy.trial import Attempt
 
@@ -53,12 +54,19 @@ def estimates_of(
     """Those of a converged solution, with the doubts about them. None without measurements."""
     if not (model.has_measurements and attempt.converged):
         return None, []
-    scaling, trajectory = attempt.solved.scaling, attempt.trajectory
-    mesh = tuple(arc.grid for arc in trajectory.phases)
-    nlp = Transcription(model, scaling, mesh, gauss_newton=True)
-    z = starting_point(nlp.layout, as_guess(model.numeric, trajectory))
+    solved, trajectory = attempt.solved, attempt.trajectory
+    nlp, z, multipliers, scaling = (
+        solved.nlp,
+        solved.result.z,
+        solved.result.multipliers,
+        solved.scaling,
+    )
+    if not isinstance(nlp, Transcription):  # shooting's result is exact on the mesh of its steps
+        nlp = Transcription(model, scaling, tuple(arc.grid for arc in trajectory.phases))
+        z = starting_point(nlp.layout, as_guess(model.numeric, trajectory))
+        multipliers = starting_multipliers(nlp.layout, replace(trajectory, barrier=0.0))
     values, columns = _estimated(nlp.layout, trajectory)
-    is_held, rows = _active(nlp, z, trajectory)
+    is_held, rows = _active(nlp, z, multipliers)
     is_given, on_a_bound = (nlp.lower == nlp.upper)[columns], is_held[columns]
     on_a_bound &= ~is_given
 
@@ -93,10 +101,8 @@ def _estimated(
     return values, np.concatenate(columns)
 
 
-def _active(nlp: Transcription, z: np.ndarray, trajectory: Trajectory) -> list[np.ndarray]:
+def _active(nlp: Transcription, z: np.ndarray, multipliers: Multipliers) -> list[np.ndarray]:
     """Whether each variable is held at a bound, and each constraint at a limit."""
-    multipliers = starting_multipliers(nlp.layout, replace(trajectory, barrier=0.0))
-    assert multipliers is not None  # a converged solution has costates
     found = []
     for values, lower, upper, own in (
         (z, nlp.lower, nlp.upper, multipliers.bounds),
@@ -111,7 +117,7 @@ def _scaled_covariance(
     nlp: Transcription, z: np.ndarray, columns: np.ndarray, is_free: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """F⁻¹ for the variables `columns`, and whether the data leave each undetermined."""
-    _, W, A = nlp.quadratic_model(z)
+    _, W, A = nlp.gauss_newton_model(z)
     W, A = W[is_free][:, is_free], A[rows][:, is_free]
     largest, theta = abs(W).max() or 1.0, is_free.cumsum()[columns] - 1
     Z = _moves(W / largest, A, theta)

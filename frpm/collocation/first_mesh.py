@@ -72,6 +72,8 @@ def _sized_grid(model: Model, phase: PhaseModel, guess: Guess, flipped: bool) ->
     values = np.clip(guess.curves[phase.number](tau), phase.lower, phase.upper)
     points = model.points(phase.number, values, tau, guess)
     swings = _travel(values, phase.function.values(points))
+    if model.has_measurements:  # the declared guess follows the data, which this one may smooth
+        swings = np.maximum(swings, _travel(model.numeric.guess.curves[phase.number](tau)))
     swings = np.maximum(swings, _half_periods(model, phase, points) * np.diff(tau))
     needed = SEGMENTS_PER_SWING * swings
     if steps is not None:

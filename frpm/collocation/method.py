@@ -99,7 +99,9 @@ class Collocation:
             return replace(trial, mesh=target)
         else:
             mesh = self._sequence(model, guess)[0] if isinstance(guess, Guess) else target
-        rough_tol = ROUGH_TOL if is_cold and mesh is not target else 0.0
+        # A misfit falls far below its first scale, so a rough solve would only be repeated.
+        is_rough = is_cold and mesh is not target and not model.has_measurements
+        rough_tol = ROUGH_TOL if is_rough else 0.0
         trial = replace(trial, mesh=mesh, rough_tol=rough_tol)
         if is_cold and model.winds and model.timeline.is_free(0) and trial.is_interior_point:
             # A free end would drift from one revolution's optimum to the next, so it is held first.

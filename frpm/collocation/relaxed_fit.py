@@ -40,7 +40,7 @@ def relaxed_fit(model: Model, scaling: Scaling, guess: Guess, max_steps: int | N
     from scipy.sparse.linalg import splu
 
     sized = sized_mesh(model, guess, flipped=True)
-    nlp = Transcription(model, scaling, with_timed_breaks(model, sized), gauss_newton=True)
+    nlp = Transcription(model, scaling, with_timed_breaks(model, sized))
     z = start = starting_point(nlp.layout, guess).clip(nlp.lower, nlp.upper)
     weights, may_move = np.ones(len(nlp.row_lower)), nlp.lower < nlp.upper
     for phase, grid in zip(nlp.layout.phases, sized):
@@ -48,7 +48,7 @@ def relaxed_fit(model: Model, scaling: Scaling, guess: Guess, max_steps: int | N
         weights[phase.defects] = 1 / (phase.weights[:, None] * len(grid.degrees) ** 2)
         held = np.append(phase.columns[:, phase.model.algebraic], nlp.layout.instants)
         may_move[held[held != NO_VARIABLE]] = False
-    gradient, W, A = nlp.quadratic_model(z)
+    gradient, W, A = nlp.gauss_newton_model(z)
     weights *= (curvature := abs(W.sum()))
 
     def penalized(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -77,7 +77,7 @@ def relaxed_fit(model: Model, scaling: Scaling, guess: Guess, max_steps: int | N
         gain, z, (cost, violations) = cost - found[0], moved, found
         if gain < SETTLED * abs(cost):
             break
-        (gradient, W, A), damping = nlp.quadratic_model(z), damping / DAMPING_FACTOR
+        (gradient, W, A), damping = nlp.gauss_newton_model(z), damping / DAMPING_FACTOR
     if z is start:
         return guess
     no_multipliers = Multipliers(np.zeros(len(weights)), np.zeros(len(z)), 0.0)

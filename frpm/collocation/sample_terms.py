@@ -19,7 +19,7 @@ import numpy as np
 
 from frpm.collocation.nlp_layout import NO_ROW, NLPLayout, PhaseIndices
 from frpm.jacobian.hybrid import NO_VARIABLE
-from frpm.model.given_times import COST, MisfitFunction, SampleTerms
+from frpm.model.given_times import COST, SampleTerms
 from frpm.solution.grid import lagrange_basis
 
 
@@ -43,15 +43,10 @@ class PlacedSamples:
         hessian_pattern: Those that it adds to the Hessian's lower triangle. They may repeat.
     """
 
-    def __init__(
-        self, layout: NLPLayout, phase: PhaseIndices, terms: SampleTerms, gauss_newton: bool
-    ) -> None:
+    def __init__(self, layout: NLPLayout, phase: PhaseIndices, terms: SampleTerms) -> None:
         self.terms, self._function, self._count = terms, terms.function, len(layout.lower)
-        self.phase = phase.model
+        self.phase, self._is_cost = phase.model, terms.sampled.is_measurement
         self._last: tuple[np.ndarray, np.ndarray] | None = None  # z, and the points there
-        self._is_cost = terms.sampled.is_measurement
-        if gauss_newton and self._is_cost:
-            self._function = MisfitFunction(terms.sampled, terms.sign, gauss_newton=True)
         model, scaling, number = layout.model, layout.scaling, phase.model.number
         self._scale, width = scaling.of_point(model, number), phase.model.width
 
@@ -189,12 +184,13 @@ class PlacedSamples:
         gradient = np.bincount(self._columns.ravel() + 1, sums.ravel(), self._count + 1)[1:]
         return self._factors[COST] * gradient, np.empty(0)
 
-    def hessian(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def hessian(self, z: np.ndarray, weights: np.ndarray, gauss_newton: bool) -> np.ndarray:
         """Its entries of the Hessian, for these weights of the rows and the objective."""
         if not self._blocks:
             return np.empty(0)
         weights = self.terms.weights(weights[self._rows] * self._factors)
-        at_samples = self._function.hessian(self.points(z), self._scale, weights)
+        function = self.terms.gauss_newton if gauss_newton else self._function
+        at_samples = function.hessian(self.points(z), self._scale, weights)
         chunks = self._in_chunks(at_samples).transpose(2, 0, 1)[:, :, None, :]
         return np.concatenate(
             [
@@ -204,10 +200,10 @@ class PlacedSamples:
         )
 
 
-def placed_samples(layout: NLPLayout, gauss_newton: bool) -> list[PlacedSamples]:
-    """Those of all phases. With `gauss_newton`, the Hessian lacks the residuals' curvature."""
+def placed_samples(layout: NLPLayout) -> list[PlacedSamples]:
+    """Those of all phases."""
     return [
-        PlacedSamples(layout, phase, terms, gauss_newton)
+        PlacedSamples(layout, phase, terms)
         for phase, own in zip(layout.phases, layout.model.ends.sample_terms)
         for terms in own
     ]

@@ -53,8 +53,7 @@ class Transcription:
     """A `NonlinearProgram`. `damped`, `calmed` and `mesh_stiffness` add the costs of `damping.py`.
 
     With `matrix_free`, the Jacobian's entries leave out the D block of each long segment, which is
-    among the `polynomials` of the structure. Only the native solver takes such an NLP. With
-    `gauss_newton`, the Hessian lacks the curvature of the measurements' residuals.
+    among the `polynomials` of the structure. Only the native solver takes such an NLP.
     """
 
     def __init__(
@@ -66,7 +65,6 @@ class Transcription:
         calmed: Sequence[Calmed] = (),
         mesh_stiffness: float | None = None,
         matrix_free: bool = False,
-        gauss_newton: bool = False,
     ) -> None:
         from frpm.jacobian.assembler import HybridAssembler
 
@@ -74,7 +72,7 @@ class Transcription:
         self.layout = layout = NLPLayout(model, scaling, mesh, mesh_stiffness is not None)
         self.lower, self.upper = layout.lower, layout.upper
         self.row_lower, self.row_upper = layout.row_lower, layout.row_upper
-        self.samples = placed_samples(layout, gauss_newton)
+        self.samples = placed_samples(layout)
         matrix_free &= not self.samples  # they tie all the nodes of a segment together
         self.structure = structure_of(layout, polynomial_blocks(layout) if matrix_free else ())
         shape = len(self.row_lower), len(self.lower)
@@ -160,19 +158,28 @@ class Transcription:
 
     def hessian(self, z: np.ndarray, multipliers: np.ndarray, sigma: float) -> np.ndarray:
         """The entries of the Hessian of sigma·objective + multipliers·constraints."""
-        weights = np.concatenate([multipliers, (sigma,)])
-        entries = self.assembler.hessian(z, weights)
-        for placed in self.samples:
-            entries = np.append(entries, placed.hessian(z, weights))
+        entries = self._unpenalized_hessian(z, np.concatenate([multipliers, (sigma,)]))
         return np.append(entries, sigma * self._damping_hessian) if self._damping else entries
 
-    def quadratic_model(self, z: np.ndarray) -> tuple[np.ndarray, "csr_array", "csr_array"]:
-        """The objective's gradient and whole Hessian, and the constraints' Jacobian."""
+    def _unpenalized_hessian(
+        self, z: np.ndarray, weights: np.ndarray, gauss_newton: bool = False
+    ) -> np.ndarray:
+        entries = self.assembler.hessian(z, weights)
+        for placed in self.samples:
+            entries = np.append(entries, placed.hessian(z, weights, gauss_newton))
+        return entries
+
+    def gauss_newton_model(self, z: np.ndarray) -> tuple[np.ndarray, "csr_array", "csr_array"]:
+        """The objective's gradient and Hessian, and the constraints' Jacobian, as whole matrices.
+
+        The Hessian lacks the curvature of the measurements' residuals, and that of any penalty.
+        """
         from scipy.sparse import csr_array, tril
 
         (gradient, entries), rows = self.first_derivatives(z), len(self.row_lower)
-        of_the_objective = self.hessian(z, np.zeros(rows), 1.0)
-        lower = csr_array((of_the_objective, self.hessian_pattern), shape=(len(z), len(z)))
+        own = self._unpenalized_hessian(z, np.append(np.zeros(rows), 1.0), gauss_newton=True)
+        places = tuple(indices[: len(own)] for indices in self.hessian_pattern)
+        lower = csr_array((own, places), shape=(len(z), len(z)))
         jacobian = csr_array((entries, self.jacobian_pattern), shape=(rows, len(z)))
         return gradient, lower + tril(lower, -1).T, jacobian
 

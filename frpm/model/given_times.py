@@ -195,6 +195,16 @@ class SampleTerms:
         sampled = self.sampled
         return MisfitFunction(sampled, self.sign) if sampled.is_measurement else sampled.function
 
+    @cached_property
+    def gauss_newton(self) -> PointFunction:
+        """The same, with a Hessian that lacks the curvature of a measurement's residuals."""
+        is_misfit = self.sampled.is_measurement
+        return (
+            MisfitFunction(self.sampled, self.sign, gauss_newton=True)
+            if is_misfit
+            else self.function
+        )
+
     def add_to(self, results: np.ndarray, by_sample: np.ndarray) -> None:
         """Add the terms, or their derivatives, from an array by sample and component."""
         np.add.at(results, self.targets, by_sample[self.samples, self.components])

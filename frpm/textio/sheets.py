@@ -151,6 +151,9 @@ def _separator(lines: list[tuple[int, str]]) -> str:
     def rows_of_numbers(separator: str) -> int:
         return sum(row.has_numbers(2) for row in _sampled_rows(lines, separator))
 
+    sample = "".join(text for _, text in lines[-ROWS_SAMPLED:])
+    if len(present := [s for s in SEPARATORS if s in sample]) == 1 and present != [" "]:
+        return present[0]
     counts = {separator: rows_of_numbers(separator) for separator in SEPARATORS}
     if not any(counts.values()):  # no row has two numbers, so only the text can tell
         counts = {s: sum(s in text for _, text in lines) for s in SEPARATORS.strip(" ")} | {" ": 0}
