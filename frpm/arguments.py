@@ -4,6 +4,7 @@ Each check returns the value in a plain form, or raises a `ProblemError` that st
 """
 
 import math
+import reprlib
 from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -114,5 +115,5 @@ def as_floats(value: object, label: str) -> np.ndarray:
     except ValueError:
         raise ProblemError(f"{label} has rows of different lengths") from None
     if array.dtype.kind not in "fiub" and not all(isinstance(v, Real) for v in array.flat):
-        raise ProblemError(f"{label} is {value!r}; it must be made of real numbers")
+        raise ProblemError(f"{label} is {reprlib.repr(value)}; it must be made of real numbers")
     return array.astype(float)

@@ -8,7 +8,6 @@ import numpy as np
 
 from frpm.collocation.chatter import chattering, cost_of_calming
 from frpm.collocation.constant_pieces import pieces_as_settings
-from frpm.collocation.covariance import estimates_of
 from frpm.collocation.damping import variable_keys
 from frpm.collocation.dependence import find_dependence
 from frpm.collocation.diagnosis import failure_finding
@@ -26,17 +25,20 @@ from frpm.solution.accuracy import (
     limit_shortfall,
 )
 from frpm.solution.assessment import Check, Finding
+from frpm.solution.fit import Estimates
 from frpm.solution.grid import node_count
 from frpm.solution.staircases import roundings
 from frpm.solution.verification import WRONG_LIMIT
 from frpm.solvers.nlp import CONVERGED, Status
 from frpm.strategy.budget import Budget
+from frpm.strategy.covariance import FitInNLP, estimates_of
 from frpm.strategy.pipeline import MethodReport
 from frpm.strategy.trial import Damped
 
 # On a fixed mesh, a jump is a fault above this share of the Hamiltonian's terms. On a refined mesh
 # the share is the root of the accuracy, since the objective loses about its square.
 NOTABLE_JUMP = 0.03
+SLIGHT_JUMP = 1e-4  # a smaller share leaves the standard errors of a fit as they are
 CALMING_ALLOWANCE = 10.0  # times the accuracy: what calming a control may cost the objective
 
 CALMED = (
@@ -99,8 +101,27 @@ def report(model: Model, attempt: CollocationAttempt, budget: Budget) -> MethodR
     errors = attempt.errors if last is attempt.solved else last.errors
     figures = errors.largest, model.scheme_in_use, attempt.solved.nlp.sparsity
     checks, loss = _checks(attempt), calming + sum(jump.loss for jump in jumps)
-    estimates, doubts = estimates_of(model, attempt)
+    estimates, doubts = _estimates(attempt, jumps) if model.has_measurements else (None, [])
     return MethodReport(findings + doubts, has_opening, checks, settings, *figures, loss, estimates)
+
+
+def _estimates(
+    attempt: CollocationAttempt, jumps: list[Jump]
+) -> tuple[Estimates | None, list[Finding]]:
+    """Those of a fit. The NLP does not see how a jump moves, and so would give wrong errors."""
+    for jump in jumps:
+        if jump.share > SLIGHT_JUMP:
+            message = (
+                f"The model jumps at t = {instant(jump.time)}, and in a fit collocation cannot "
+                'locate that, so there are no standard errors. Use method="shooting".'
+            )
+            return None, [Finding("no_covariance", message, time=jump.time)]
+    if not attempt.converged:
+        return None, []
+    nlp, layout = attempt.solved.nlp, attempt.solved.nlp.layout
+    starts = [phase.columns[0] for phase in layout.phases]
+    fit = FitInNLP(nlp.gauss_newton_model, layout.scale, layout.parameters, starts)
+    return estimates_of(attempt.solved, fit)
 
 
 def _checks(attempt: CollocationAttempt) -> list[Check]:

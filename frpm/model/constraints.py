@@ -33,8 +33,11 @@ class Quantity:
     def label(self, component: int = 0) -> str:
         """How a message names one component, as in "state 'r[2]' in phase 'coast'"."""
         name = self.name.removesuffix(".initial").removesuffix(".final").removesuffix(".link")
-        when = f" (t = {instant(self.time_of(component))})" if self.times else ""
-        return f"{self.kind} {component_name(name, self.shape, component)!r}{when}{self.place}"
+        if self.times:
+            index = ", ".join(map(str, np.unravel_index(component, self.shape)))
+            when = instant(self.time_of(component))
+            return f"{self.kind} '{name}[{index}]' (t = {when}){self.place}"
+        return f"{self.kind} {component_name(name, self.shape, component)!r}{self.place}"
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,8 @@ def _phases_at(
     if len(spans) < len(numbers):
         raise ProblemError(
             f"{label} has the time {times[found < 0][0]:.10g}, which lies in no phase with a fixed "
-            "start and end. End such a phase on the last given time, and let a free one follow it"
+            "start and end. Fix the final time. If it must be free, end one phase on the last "
+            "given time, and add a free one after it"
         )
     raise ProblemError(
         f"{label} has the time {times[found < 0][0]:.10g}, outside the span from "

@@ -25,7 +25,8 @@ class Measurement(Declared):
         function: `f(t, x, u, p)`, which returns a number or a vector; or the name of a state, a
             control or an `Output`. A state that is named, and has no guess, starts from the data.
         times: The times of the samples, in any order. They may repeat.
-        values: One for each time, or a row for each if `f` is a vector. NaN is a missing sample.
+        values: One for each time, or a row for each if `f` is a vector. NaN, or a masked
+            entry, is a missing sample.
         sigma: The standard deviation of the noise: one number, one for each component of a vector,
             or one for each time or each value.
 
@@ -51,6 +52,8 @@ class Measurement(Declared):
     sigma: ArrayLike = 1.0
 
     def __post_init__(self) -> None:
+        if isinstance(self.values, np.ma.MaskedArray) and self.values.dtype.kind in "fiu":
+            object.__setattr__(self, "values", np.ma.filled(self.values.astype(float), np.nan))
         for name in ("times", "values", "sigma"):
             object.__setattr__(self, name, snapshot(getattr(self, name)))
 
@@ -62,7 +65,7 @@ class Measurement(Declared):
         column: str | Sequence[str],
         *,
         time: str | None = None,
-        sigma: ArrayLike | str = 1.0,
+        sigma: ArrayLike | str | Sequence[str] = 1.0,
         decimal: Literal[".", ","] | None = None,
     ) -> Self:
         """Read the samples from named columns, in any file that `Table.from_csv` reads.
@@ -72,8 +75,9 @@ class Measurement(Declared):
             file: A path, or an open text or binary file.
             column: The name of the column of values, or a list of names for a vector. An empty cell
                 or NaN is a missing sample.
-            time: The name of the column of times. By default it is the first column.
-            sigma: As for `Measurement`, or the name of a column.
+            time: The name of the column of times. By default it is the one that is headed "t" or
+                "time", or else the first.
+            sigma: As for `Measurement`, or the name of a column, or one for each component.
             decimal: "." or ",", for a file whose numbers can be read both ways.
 
         Returns:
@@ -87,11 +91,12 @@ class Measurement(Declared):
             array([1.5, nan, 9.5])
         """
         names = list(column) if isinstance(column, list | tuple) else [column]
-        wanted = [*names, sigma] if isinstance(sigma, str) else names
-        times, table = read_record(file, time, wanted, decimal)
+        sigmas = list(sigma) if isinstance(sigma, list | tuple) else [sigma]
+        sigmas = sigmas if all(isinstance(name, str) for name in sigmas) else []
+        times, table = read_record(file, time, [*names, *sigmas], decimal)
         values = table[:, 0] if isinstance(column, str) else table[:, : len(names)]
-        if isinstance(sigma, str):
-            sigma = table[:, -1] if values.ndim == 1 else table[:, -1:]
+        if sigmas:
+            sigma = table[:, -1] if values.ndim == len(sigmas) == 1 else table[:, len(names) :]
         return cls(function, times=times, values=values, sigma=sigma)
 
 

@@ -71,6 +71,8 @@ class PhaseArguments(Declared):
             raise ProblemError(f"{argument} must be a dict by name, not {type(given).__name__}")
         for name, value in given.items():
             _check_name(name, kind)
+            if isinstance(value, Measurement) and kind != "measurement":
+                raise ProblemError(f"{kind} {name!r} is a Measurement; give it in measurements=")
             if types and not isinstance(value, types):
                 expected = " or ".join(f"frpm.{option.__name__}(...)" for option in types)
                 raise ProblemError(f"{kind} {name!r} is {value!r}; it must be {expected}")

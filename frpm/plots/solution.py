@@ -98,7 +98,7 @@ def _draw_measurements(
             dense = [(c["t"], c[each.quantity]) for c in curves if each.quantity in c]
             # It may have the name of a state that it does not equal, such as one with a bias.
             style = "--" if any(name in curve for curve in curves) else "-"
-            for t, values in dense or [(each.times, each.modelled)]:
+            for t, values in dense or [each.curve()]:
                 _draw_curves(axes, time.factor * t, quantity.columns(values), name, style)
 
 

@@ -32,11 +32,12 @@ def _charts(solution: SolutionData) -> Iterator[Chart]:
     }
     for name, measured in solution.derived.measurement.items():
         each, (factor, unit) = measured.in_order(), displayed(solution.unit.get(name, ""))
-        tables = each.values, each.modelled, each.residual
+        times, fitted = each.curve()
+        tables = each.values, fitted, each.residual
         columns = zip(*(factor * part.reshape(len(part), -1).T[:MAX_CHARTS] for part in tables))
         for k, (values, modelled, residuals) in enumerate(columns):
             label = component_name(name, each.values.shape[1:], k)
-            curves = [Curve(each.times, values, "data", "dots"), Curve(each.times, modelled, "fit")]
+            curves = [Curve(each.times, values, "data", "dots"), Curve(times, modelled, "fit")]
             chart = histories.against_time(label, unit, curves)
             if k < len(along := dense[each.quantity].curves if each.quantity in dense else ()):
                 chart = replace(chart, curves=[chart.curves[0], along[k]._replace(label="fit")])

@@ -126,19 +126,30 @@ def adjoints_of(
 
 @np.errstate(all="ignore")
 def lagrangian_hessian(
-    shooter: Shooter, shot: Shot, sensitivities: ShotSensitivities, weights: np.ndarray
+    shooter: Shooter,
+    shot: Shot,
+    sensitivities: ShotSensitivities,
+    weights: np.ndarray,
+    gauss_newton: bool = False,
 ) -> np.ndarray:
-    """∇²Λ as a dense matrix in the user's units, for these weights of the NLP's functions."""
+    """∇²Λ as a dense matrix in the user's units, for these weights of the NLP's functions.
+
+    With `gauss_newton` it lacks the curvature of the dynamics, the links and the residuals.
+    """
     adjoints, end_weights = adjoints_of(shooter, shot, sensitivities.partials, weights)
+    if gauss_newton:
+        end_weights[np.concatenate(shooter.links)] = 0.0
     function, scale = shooter.model.ends.function, shooter.scaling.of_ends()
     at_ends = _dense_hessian(function, shot.ends[None], scale, end_weights[None])
     total = _congruence(at_ends, sensitivities.ends[None])
     for k, (propagator, adjoint) in enumerate(zip(shooter.phases, adjoints)):
         by_leg, phase = sensitivities.partials.solutions[k], propagator.phase
-        by_step = _step_hessians(adjoint, shot.phases[k].inputs[by_leg.legs], shot.variables)
+        by_step = _step_hessians(
+            adjoint, shot.phases[k].inputs[by_leg.legs], shot.variables, gauss_newton
+        )
         of_steps, of_events = _direction_jacobians(adjoint, by_leg, sensitivities.states[k])
         total += _congruence(by_step, of_steps)
-        if by_leg.events:
+        if by_leg.events and not gauss_newton:
             total += _congruence(_event_hessians(adjoint, by_leg, shot.phases[k]), of_events)
         if phase.path_constraints:
             points, multipliers = shot.limit_points[k], adjoint.limit_multipliers
@@ -149,7 +160,8 @@ def lagrangian_hessian(
         for terms, places in propagator.layout.samples:
             points = propagator.points_at(places, shot.variables, shot.phases[k])
             on_results = terms.weights(end_weights)
-            at_points = _dense_hessian(terms.function, points, propagator.point_scale, on_results)
+            of_terms = terms.gauss_newton if gauss_newton else terms.function
+            at_points = _dense_hessian(of_terms, points, propagator.point_scale, on_results)
             total += _congruence(
                 at_points, propagator.point_jacobian(places, sensitivities.states[k])
             )
@@ -209,7 +221,9 @@ def _gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def _step_hessians(adjoint: Adjoint, inputs: np.ndarray, variables: np.ndarray) -> np.ndarray:
+def _step_hessians(
+    adjoint: Adjoint, inputs: np.ndarray, variables: np.ndarray, gauss_newton: bool
+) -> np.ndarray:
     """∫ Dᵀ·∇²(T·H)·D dτ over each step, with D in the step's own directions.
 
     `inputs` holds those of each step's leg. The result is (steps, directions, directions).
@@ -234,7 +248,7 @@ def _step_hessians(adjoint: Adjoint, inputs: np.ndarray, variables: np.ndarray) 
 
     # The weights that make H of the phase's results, times those of the quadrature.
     weights = np.zeros((*tau.shape, len(phase.results)))
-    weights[..., :n] = costates
+    weights[..., :n] = 0.0 if gauss_newton else costates
     weights[..., n : propagator.dynamics.size] = adjoint.integral_weights
     weights *= (lengths * gauss_weights)[..., None]
 

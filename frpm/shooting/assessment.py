@@ -5,23 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from frpm.collocation.covariance import estimates_of
 from frpm.collocation.diagnosis import failure_finding
 from frpm.collocation.transcription import Transcription
 from frpm.collocation.warm_start import starting_point
 from frpm.integration.ode import BLOWN_UP
 from frpm.model.model import Model
 from frpm.scaling.scales import Scaling
+from frpm.shooting.checks import misses_a_jump
+from frpm.shooting.nlp import ShootingNLP
 from frpm.shooting.run import ShootingAttempt
 from frpm.shooting.shots import Shooter
 from frpm.solution.accuracy import WRONG_MOTION
 from frpm.solution.assessment import Check, Finding
+from frpm.solution.fit import Estimates
 from frpm.solution.record import Settings, sparsity_of
 from frpm.solution.sizes import MIN_OBJECTIVE
 from frpm.solution.trajectory import Trajectory
 from frpm.solution.verification import WRONG_LIMIT
 from frpm.solvers.nlp import ACCEPTABLE_ERROR, constraint_violation
 from frpm.strategy.budget import Budget
+from frpm.strategy.covariance import FitInNLP, estimates_of
 from frpm.strategy.guesses import as_guess, matching_phases
 from frpm.strategy.pipeline import MethodReport
 
@@ -42,7 +45,7 @@ def report(attempt: ShootingAttempt, budget: Budget) -> MethodReport:
     else:
         has_opening, findings = False, [*_too_few_knots(attempt), *attempt.findings]
     shape = len(nlp.row_lower), len(nlp.lower)
-    estimates, doubts = estimates_of(model, attempt)
+    estimates, doubts = _estimates(attempt)
     return MethodReport(
         findings + doubts,
         has_opening,
@@ -53,6 +56,19 @@ def report(attempt: ShootingAttempt, budget: Budget) -> MethodReport:
         sparsity_of(nlp.jacobian_pattern, shape, {"shooting": slice(None)}),
         estimates=estimates,
     )
+
+
+def _estimates(attempt: ShootingAttempt) -> tuple[Estimates | None, list[Finding]]:
+    """Those of a fit. They rest on the variational equations, even if the solver's did not."""
+    solved, shooter = attempt.solved, attempt.solved.nlp.shooter
+    if not (solved.model.has_measurements and attempt.converged):
+        return None, []
+    if solved.nlp.stencil and misses_a_jump(ShootingNLP(shooter), solved.result.z):
+        message = "The model jumps and is not traced, so there are no standard errors."
+        return None, [Finding("no_covariance", message)]
+    starts = [propagator.layout.starts[0] for propagator in shooter.phases]
+    scale, parameters = shooter.variables.scale, shooter.phases[0].parameters
+    return estimates_of(solved, FitInNLP(solved.nlp.gauss_newton_model, scale, parameters, starts))
 
 
 def _checks(attempt: ShootingAttempt) -> list[Check]:

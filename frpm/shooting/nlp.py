@@ -3,6 +3,8 @@
 A variable is x = offset + scale·z, and the solver sees z. Each function is divided by its scale.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from frpm.autodiff.differences import DifferencedFunction
@@ -13,6 +15,8 @@ from frpm.shooting.sensitivities import ShotSensitivities, chain, partials_of, p
 from frpm.shooting.shots import Shooter, Shot
 from frpm.solvers.quasi_newton import unstructured
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 # A difference takes the step ε·(scale + |x|). The ε of the first three are Campbell's (2011). A
 # stencil of higher order has less truncation error, and so takes a longer step.
 RELATIVE_STEPS = {"forward": 1e-8, "backward": 1e-8, "cd3": 1e-4, "cd5": 3e-4, "cd7": 1e-3}
@@ -83,6 +87,21 @@ class ShootingNLP:
         weights, scale = self.weights(multipliers, sigma), self.shooter.variables.scale
         matrix = lagrangian_hessian(self.shooter, shot, sensitivities, weights)
         return (matrix * scale * scale[:, None])[self.hessian_pattern]
+
+    def gauss_newton_model(self, z: np.ndarray) -> tuple[np.ndarray, "csr_array", "csr_array"]:
+        """The objective's gradient and Gauss-Newton Hessian, and the constraints' Jacobian."""
+        from scipy.sparse import csr_array
+
+        shot, found, scale = self.shot(z), self.sensitivities(z), self.shooter.variables.scale
+        hessian, jacobian = np.full((len(z), len(z)), np.nan), self.jacobian(z)
+        if shot is not None and found is not None:
+            weights = self.weights(np.zeros(len(self.imposed)))
+            hessian = lagrangian_hessian(self.shooter, shot, found, weights, gauss_newton=True)
+        return (
+            jacobian[0],
+            csr_array(hessian * np.outer(scale, scale)),
+            csr_array(jacobian[self.imposed]),
+        )
 
     def weights(self, multipliers: np.ndarray, sigma: float = 1.0) -> np.ndarray:
         """The Lagrangian's weight on each function in the user's units, from the solver's own."""

@@ -28,6 +28,7 @@ Caution = Literal[
     "runaway_time",  # a free duration grew as if it had no optimum
     "equilibrium",  # a correction found a trajectory that does not move
     "undetermined",  # the measurements cannot determine some estimates, or tell them apart
+    "no_covariance",  # a fit's model jumps where that was not located
     "poor_fit",  # a measurement's residuals are far larger than its sigma allows
 ]
 # These only explain.

@@ -235,7 +235,8 @@ class SolutionData:
         """
         if self.derived.estimates is None:
             raise ProblemError(
-                "only a converged solve of a problem with measurements has a covariance"
+                "there is no covariance: that takes a converged solve with measurements, "
+                "and a model that has no unlocated jump"
             )
         return self.derived.estimates.covariance_of(names)
 

@@ -15,6 +15,7 @@ from frpm.solution.trajectory import Arrays, Trajectory, rounding_margin
 # n samples fit poorly if Σ r² exceeds the first of these times n, plus the second. Noise of the
 # stated sigma does so less than once in 10,000 fits, whatever n is.
 POOR_FIT = 4.0, 12.0
+LONG_GAP = 10.0  # times the usual step between samples
 SAMPLE_FIELDS = "times", "values", "sigma", "modelled"  # of `Measured`; files use these names
 
 
@@ -36,6 +37,14 @@ class Measured:
     def misfit(self) -> np.ndarray:
         """(residual / sigma)² for each value that is not missing."""
         return ((self.residual / self.sigma) ** 2)[~np.isnan(self.values)]
+
+    def curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times and the model's values to draw, with NaN across each long gap in the data."""
+        each = self.in_order()
+        steps = np.diff(each.times)
+        usual = np.median(steps[steps > 0]) if steps.any() else 0.0
+        gaps = 1 + np.flatnonzero(steps > LONG_GAP * usual)
+        return np.insert(each.times, gaps, np.nan), np.insert(each.modelled, gaps, np.nan, axis=0)
 
     def in_order(self) -> "Measured":
         """The same, sorted by time."""
@@ -132,6 +141,7 @@ def poor_fits(measurements: Mapping[str, Measured]) -> Iterator[Finding]:
             message = (
                 f"The residuals of measurement {name!r} are {np.sqrt(squares.mean()):.3g} times "
                 "its sigma, in root mean square, so the standard errors are too small. The model "
-                "or the sigma may be wrong, or this may be a poor local optimum."
+                "or the sigma may be wrong, or this may be a poor local optimum: try other "
+                "parameters, or a simulation as the guess."
             )
             yield Finding("poor_fit", message, name)

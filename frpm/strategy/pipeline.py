@@ -204,9 +204,8 @@ def solution_of(
     findings += runaway_times(model, trajectory) if attempt.status != "unbounded" else []
     pinned = {"pinned": model.parameters.pinned} if model.parameters.pinned else {}
     derived = derived_outputs(model, trajectory)
-    if report.estimates is not None:
-        derived = replace(derived, estimates=report.estimates)
-        findings += poor_fits(derived.measurement)
+    derived = replace(derived, estimates=report.estimates)
+    findings += poor_fits(derived.measurement) if attempt.converged else []
     record = Record(
         name=model.problem.name,
         status=attempt.status,

@@ -16,10 +16,11 @@ import numpy as np
 from frpm.errors import ProblemError, unknown_name
 from frpm.tables.checks import MAX_AXES, check_order
 from frpm.textio.cells import Cell, Notation, is_number
-from frpm.textio.headings import matching
+from frpm.textio.headings import is_common_unit, matching, splits
 from frpm.textio.sheets import Sheet, SheetRow, Source, check_widths, read_sheet, reading
 
-MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "-"}  # how programs write a gap in a record
+MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "-"}  # how programs write a gap
+TIME_ADVICE = "each row needs its time as a plain number, such as the seconds from the start"
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,9 @@ class _GridReader:
             rows.pop()
         start = next((k for k, row in enumerate(rows) if row.has_numbers(2)), None)
         if start is None:
-            raise ProblemError("it holds no row with two or more numbers")
+            last = ", ".join(map(repr, sheet.rows[-1].texts[:4])) if sheet.rows else ""
+            found = f"; its last has {last}. Dates and times of day are not read" * bool(last)
+            raise ProblemError(f"it holds no row with two or more numbers{found}")
         self.above, self.body, self.stem = rows[:start], rows[start:], stem
         first = self.body[0]
         comments = [row for row in sheet.comments if row.line < first.line]
@@ -117,7 +120,11 @@ class _GridReader:
         header = self._header([*columns, time] if time else columns)
         check_widths(self.body, header)
         names = header.texts[: header.width]
-        first = _column_named(time, names) if time else self._usable(names)[0]
+        first = _column_named(time, names) if time else self._time_column(names, columns)
+        for row in self.body:
+            if not is_number((cell := row.cell(first)).text):
+                found = repr(cell.text) if cell.text else "empty"
+                raise ProblemError(f"{cell.place} is {found}; {TIME_ADVICE}")
         table = np.full((len(self.body), len(columns)), np.nan)
         for values, name in zip(table.T, columns):
             if (k := _column_named(name, names)) == first:
@@ -126,6 +133,17 @@ class _GridReader:
             known = [j for j, cell in enumerate(cells) if cell.text.lower() not in MISSING]
             values[known] = self.notation.read([cells[j] for j in known])
         return np.array(self.notation.read([row.cell(first) for row in self.body])), table
+
+    def _time_column(self, names: Sequence[str], columns: list[str]) -> int:
+        """The first that is headed as a time, with any unit, and else the first of all."""
+        wanted = {k for name in columns for k in matching(name, names)}
+        for k, heading in enumerate(names):
+            stems = {
+                name for name, unit, is_sure in splits(heading) if is_sure or is_common_unit(unit)
+            }
+            if k not in wanted and ("t" in stems or "time" in map(str.lower, stems)):
+                return k
+        return self._usable(names)[0]
 
     def _usable(self, names: Sequence[str]) -> range:
         """The columns. pandas and R write the rows' numbers in a first one with no name."""

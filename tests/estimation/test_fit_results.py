@@ -71,6 +71,13 @@ def test_a_plot_has_the_data_over_the_fit_and_the_residuals(fit, tmp_path):
     assert len(fit.plot("gauge").axes[0].lines[1].get_xdata()) > len(TIMES)
 
 
+def test_the_fit_is_not_drawn_across_a_gap_in_the_data():
+    times = np.r_[TIMES[:8], TIMES[-8:]]
+    gapped = oscillator(times=times, function=lambda t, x, u, p: x.x)
+    line = frpm.solve(gapped, guess=frpm.solve(oscillator())).plot("gauge").axes[0].lines[1]
+    assert_array_equal(line.get_xdata(), np.insert(times, 8, np.nan))
+
+
 def test_the_report_has_the_estimates_the_data_and_the_residuals(fit, tmp_path):
     fit.report(tmp_path / "fit.html")
     page = (tmp_path / "fit.html").read_text(encoding="utf-8")

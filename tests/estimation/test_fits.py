@@ -191,8 +191,11 @@ def test_a_recorded_input_is_a_table_of_time(count):
     assert fit.standard_error["b"] == pytest.approx(0.1 / np.linalg.norm(integral), rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "shooting", "interpolation": "constant", "knots": 7}], ids=str
+)
 @pytest.mark.parametrize("maximize", [False, True])
-def test_process_noise_as_a_control_gives_the_kalman_smoother(maximize):
+def test_process_noise_as_a_control_gives_the_kalman_smoother(maximize, options):
     """x is a random walk of unit intensity, so each step has a variance of its length."""
     times, values, sign = (
         np.array([0, 1, 1.5, 3.0]),
@@ -208,7 +211,8 @@ def test_process_noise_as_a_control_gives_the_kalman_smoother(maximize):
             maximize=maximize,
             final_time=3,
             measurements={"x": Measurement("x", times=times, values=values, sigma=0.5)},
-        )
+        ),
+        **options,
     )
     steps = np.diff(np.eye(4), axis=0) / np.sqrt(np.diff(times))[:, None]
     covariance = np.linalg.inv(steps.T @ steps + np.eye(4) / 0.25)
@@ -314,6 +318,44 @@ def test_precise_data_get_a_mesh_as_precise(method):
     ]
     assert fit.verified
     assert fit.objective == pytest.approx(cost, rel=1e-4)
+
+
+def descent(t, high, low, opening):
+    """The height of a drop from 1,500 m, whose drag factor changes at the height `opening`."""
+    heights, y, start = np.empty(len(t)), [1500.0, 0.0], 0.0
+
+    def opens(t, y, k):
+        return y[0] - opening
+
+    opens.terminal = True
+    for k, event in ((high, opens), (low, None)):
+        leg = solve_ivp(
+            lambda t, y, k: [y[1], k * y[1] ** 2 - 9.81], (start, t[-1]), y, "DOP853",
+            dense_output=True, events=event, args=[k], rtol=1e-12, atol=1e-12,
+        )  # fmt: skip
+        heights[t >= start] = leg.sol(t[t >= start])[0]
+        start, y = leg.t[-1], leg.y[:, -1]
+    return heights
+
+
+def test_the_errors_allow_for_a_switch_that_moves_or_else_are_withheld():
+    times = np.linspace(0, 40, 41)
+    values = descent(times, 0.004, 0.05, 800) + np.random.default_rng(0).normal(size=41)
+    problem = Problem(
+        states={"h": State(initial=1500), "v": State(initial=0, guess=-30)},
+        parameters={"high": Free(guess=0.003), "low": Free(guess=0.03), "opening": Free(guess=850)},
+        dynamics=lambda t, x, u, p: [x.v, (p.low if x.h < p.opening else p.high) * x.v**2 - 9.81],
+        final_time=40,
+        measurements={"h": Measurement("h", times=times, values=values)},
+    )
+    scale = np.array([0.004, 0.05, 800])
+    x, covariance, _ = by_least_squares(lambda v: descent(times, *v * scale) - values, np.ones(3))
+    fit = frpm.solve(problem, method="shooting")
+    assert fit.verified
+    assert_allclose([*fit.parameter.values()], x * scale, rtol=1e-5)
+    assert_allclose([*fit.standard_error.values()], np.sqrt(np.diag(covariance)) * scale, rtol=1e-3)
+    with pytest.warns(frpm.SolveWarning, match='no standard errors. Use method="shooting"'):
+        assert not frpm.solve(problem, guess=fit, nodes=6, segments=20).standard_error
 
 
 def test_exact_data_are_fitted_exactly():

@@ -90,6 +90,16 @@ def test_only_a_fit_has_a_covariance():
         solution.covariance()
 
 
+def test_a_masked_value_is_missing():
+    masked = Measurement("x", times=[0, 1], values=np.ma.masked_greater([1, 99], 5))
+    assert_array_equal(masked.values, [1, np.nan])
+
+
+def test_a_measurement_among_the_constraints_is_pointed_to_its_place():
+    with pytest.raises(ProblemError, match="'gauge' is a Measurement; give it in measurements="):
+        oscillator(constraints=oscillator().measurements)
+
+
 def test_the_data_are_copied():
     values = noisy()
     problem = oscillator(values)
@@ -104,9 +114,10 @@ def test_the_data_are_copied():
         b"Flight 12\n\nT;H;V\n2;1,5;3\n;;\n0;#N/A;4\n2;9,25;5\n",
         "t\th\tv\r\n2\t1.5\t3\r\n0\tNaN\t4\r\n2\t9.25\t5\r\n".encode("utf-16"),
         b"# t h v\n2 1.5 3\n0 nan 4\n2 9.25 5\n",
+        b"sample,t,h,v\n1,2,1.5,3\n2,0,-nan,4\n3,2,9.25,5\n",
         b",t,h,v\n0,2,1.5,3\n1,0,,4\n2,2,9.25,5\n",
     ],
-    ids=["plain", "spreadsheet", "UTF-16", "savetxt", "pandas"],
+    ids=["plain", "spreadsheet", "UTF-16", "savetxt", "counter", "pandas"],
 )
 def test_a_file_as_it_is_saved(content):
     for time in (None, "t"):
@@ -127,6 +138,9 @@ def test_the_first_and_last_samples_may_be_missing(rows):
 def test_a_list_of_columns_is_a_vector():
     read = Measurement.from_csv("r", io.StringIO("x,y,t\n1,2,0\n3,4,1\n"), ["y", "x"], time="t")
     assert_array_equal(read.values, [[2, 1], [4, 3]])
+    file = io.StringIO("x,y,Time (s),sx,sy\n1,2,0,5,6\n3,4,1,7,8\n")
+    read = Measurement.from_csv("r", file, ["x", "y"], sigma=["sx", "sy"])
+    assert_array_equal(np.column_stack([read.times, read.sigma]), [[0, 5, 6], [1, 7, 8]])
 
 
 @pytest.mark.parametrize(
@@ -135,7 +149,9 @@ def test_a_list_of_columns_is_a_vector():
         ("t,h\n0,1\n1,2\n", "q", "no column.*'q'"),
         ("t,h\n0,1\n1,oops\n2,3\n", "h", "'oops' at line 3, column 2"),
         ("t,h,v\n0,1,1\n,2,2\n2,3,3\n", "h", "line 3, column 1 is empty"),
-        ("h,t\n0,1\n1,2\n", "h", "name that column with time="),
+        ("h,clock\n0,1\n1,2\n", "h", "name that column with time="),
+        ("t,h\n12:00:01,1\n12:00:02,2\n", "h", "'12:00:02', '2'. Dates and times of day"),
+        ("t,h,v\n12:00,1,1\n12:01,2,2\n", "h", "'12:00'; each row needs its time as a plain"),
     ],
 )
 def test_a_faulty_file_names_the_cause(text, column, words):

@@ -17,23 +17,16 @@ where E selects θ from z. A direction in which Eᵀ Z vanishes is one that the 
 direction in which F vanishes is one that the data cannot see.
 """
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from frpm.collocation.nlp_layout import NLPLayout
-from frpm.collocation.transcription import Transcription
-from frpm.collocation.warm_start import starting_multipliers, starting_point
 from frpm.model.ends_model import START
-from frpm.model.model import Model
 from frpm.model.units import component_name
 from frpm.solution.assessment import Finding
 from frpm.solution.fit import Estimates
-from frpm.solution.trajectory import Trajectory
-from frpm.solvers.nlp import Multipliers
-from frpm.strategy.guesses import as_guess
-from frpm.strategy.trial import Attempt
+from frpm.strategy.trial import NLPSolution
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -45,36 +38,35 @@ REGULARIZATION = 1e-14  # relative; for a control with no effect, and for redund
 SETTLED = 1e-9  # a smaller eigenvalue of Eᵀ Z belongs to a direction that the constraints settle
 UNSEEN = 1e-11  # a smaller one of F, against the size of its terms, to one that the data miss
 INVOLVED = 1e-3  # an estimate with this much of such a direction is not determined
+LAST_PIVOT = (
+    1e-8  # the factor on the rows of θ. They are dense, and as early pivots they would fill in
+)
+
+
+class FitInNLP(NamedTuple):
+    """What a method knows of its NLP, and the covariance needs."""
+
+    gauss_newton_model: Callable[[np.ndarray], tuple[np.ndarray, "csr_array", "csr_array"]]
+    scale: np.ndarray  # of each variable
+    parameters: np.ndarray  # the columns of the free parameters
+    starts: Sequence[np.ndarray]  # by phase, those of its initial states
 
 
 @np.errstate(all="ignore")
-def estimates_of(
-    model: Model, attempt: Attempt[Any, Any]
-) -> tuple[Estimates | None, list[Finding]]:
-    """Those of a converged solution, with the doubts about them. None without measurements."""
-    if not (model.has_measurements and attempt.converged):
-        return None, []
-    solved, trajectory = attempt.solved, attempt.trajectory
-    nlp, z, multipliers, scaling = (
-        solved.nlp,
-        solved.result.z,
-        solved.result.multipliers,
-        solved.scaling,
-    )
-    if not isinstance(nlp, Transcription):  # shooting's result is exact on the mesh of its steps
-        nlp = Transcription(model, scaling, tuple(arc.grid for arc in trajectory.phases))
-        z = starting_point(nlp.layout, as_guess(model.numeric, trajectory))
-        multipliers = starting_multipliers(nlp.layout, replace(trajectory, barrier=0.0))
-    values, columns = _estimated(nlp.layout, trajectory)
-    is_held, rows = _active(nlp, z, multipliers)
-    is_given, on_a_bound = (nlp.lower == nlp.upper)[columns], is_held[columns]
-    on_a_bound &= ~is_given
+def estimates_of(solved: NLPSolution, fit: FitInNLP) -> tuple[Estimates, list[Finding]]:
+    """Those of a converged fit, with the doubts about them."""
+    values, columns = _estimated(solved, fit)
+    is_held, rows = _active(solved)
+    on_a_bound = (is_held & (solved.nlp.lower < solved.nlp.upper))[columns]
 
     matrix, is_unseen = np.zeros((len(columns),) * 2), np.zeros(len(columns), dtype=bool)
     if len(free := np.flatnonzero(~is_held[columns])):
-        found, is_unseen[free] = _scaled_covariance(nlp, z, columns[free], ~is_held, rows)
-        scale = nlp.layout.scale[columns[free]]
-        matrix[np.ix_(free, free)] = found * np.outer(scale, scale) / scaling.objective
+        _, W, A = fit.gauss_newton_model(solved.result.z)
+        theta, scale = (~is_held).cumsum()[columns[free]] - 1, fit.scale[columns[free]]
+        found, is_unseen[free] = _scaled_covariance(
+            W[~is_held][:, ~is_held], A[rows][:, ~is_held], theta
+        )
+        matrix[np.ix_(free, free)] = found * np.outer(scale, scale) / solved.scaling.objective
     matrix[is_unseen | on_a_bound] = matrix[:, is_unseen | on_a_bound] = np.nan
     matrix[is_unseen, is_unseen] = np.inf
     labels = [component_name(n, v.shape, k) for n, v in values.items() for k in range(v.size)]
@@ -82,28 +74,33 @@ def estimates_of(
     return Estimates(values, matrix), _findings(unseen, bounded)
 
 
-def _estimated(
-    layout: NLPLayout, trajectory: Trajectory
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _estimated(solved: NLPSolution, fit: FitInNLP) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The estimates by name, and the NLP's columns of their components."""
-    model, values, columns = layout.model, {}, [np.empty(0, dtype=int)]
+    model, trajectory, values, columns = (
+        solved.model,
+        solved.trajectory,
+        {},
+        [np.empty(0, dtype=int)],
+    )
     for name, part in model.parameters.free.slices.items():
         if (model.parameters.lower < model.parameters.upper)[part].any():
             values[name] = np.asarray(trajectory.parameter[name])
-            columns.append(layout.parameters[part])
-    for phase, arc, facts in zip(layout.phases, trajectory.phases, model.end_facts):
-        prefix = f"{arc.name}." if phase.model.number else ""
-        for name, part in phase.model.states.slices.items():
-            continued = phase.model.numeric.variables[name].continued
+            columns.append(fit.parameters[part])
+    for phase, arc, facts, starts in zip(
+        model.phases, trajectory.phases, model.end_facts, fit.starts
+    ):
+        prefix = f"{arc.name}." if phase.number else ""
+        for name, part in phase.states.slices.items():
+            continued = phase.numeric.variables[name].continued
             if not (continued | facts.fixed[START][part]).all():
                 values[f"{prefix}{name}.initial"] = np.asarray(arc.state[name][0])
-                columns.append(phase.columns[0, part])
+                columns.append(starts[part])
     return values, np.concatenate(columns)
 
 
-def _active(nlp: Transcription, z: np.ndarray, multipliers: Multipliers) -> list[np.ndarray]:
+def _active(solved: NLPSolution) -> list[np.ndarray]:
     """Whether each variable is held at a bound, and each constraint at a limit."""
-    found = []
+    nlp, z, multipliers, found = solved.nlp, solved.result.z, solved.result.multipliers, []
     for values, lower, upper, own in (
         (z, nlp.lower, nlp.upper, multipliers.bounds),
         (nlp.values(z)[1], nlp.row_lower, nlp.row_upper, multipliers.constraints),
@@ -114,12 +111,10 @@ def _active(nlp: Transcription, z: np.ndarray, multipliers: Multipliers) -> list
 
 
 def _scaled_covariance(
-    nlp: Transcription, z: np.ndarray, columns: np.ndarray, is_free: np.ndarray, rows: np.ndarray
+    W: "csr_array", A: "csr_array", theta: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """F⁻¹ for the variables `columns`, and whether the data leave each undetermined."""
-    _, W, A = nlp.gauss_newton_model(z)
-    W, A = W[is_free][:, is_free], A[rows][:, is_free]
-    largest, theta = abs(W).max() or 1.0, is_free.cumsum()[columns] - 1
+    """F⁻¹ for the variables `theta`, and whether the data leave each undetermined."""
+    largest = abs(W).max() or 1.0
     Z = _moves(W / largest, A, theta)
     if not np.isfinite(Z).all():
         return np.zeros((len(theta),) * 2), np.ones(len(theta), dtype=bool)
@@ -146,10 +141,10 @@ def _moves(W: "csr_array", A: "csr_array", theta: np.ndarray) -> np.ndarray:
     diagonal = np.r_[np.full(count, REGULARIZATION), np.full(rows, -(REGULARIZATION**2))]
     diagonal[theta] = SPRING
     kkt = sparse.block_array([[W, A.T], [A, None]]) + sparse.diags_array(diagonal)
-    forces = np.zeros((count + rows, len(theta)))
-    forces[theta, np.arange(len(theta))] = SPRING
+    forces, factors = np.zeros((count + rows, len(theta))), np.ones(count + rows)
+    forces[theta, np.arange(len(theta))], factors[theta] = SPRING * LAST_PIVOT, LAST_PIVOT
     try:
-        return splu(kkt.tocsc()).solve(forces)[:count]
+        return splu((sparse.diags_array(factors) @ kkt).tocsc()).solve(forces)[:count]
     except RuntimeError:
         return np.full((count, len(theta)), np.nan)
 
