@@ -56,7 +56,7 @@ def test_every_stored_form_keeps_the_fit(fit, tmp_path):
 
 
 def test_a_fit_saved_by_an_earlier_release_opens(fit):
-    assert_same(frpm.load(Path(__file__).parents[1] / "files" / "stored" / "fit-1.h5"), fit)
+    assert_same(frpm.load(Path(__file__).parent / "stored" / "fit-1.h5"), fit)
 
 
 def test_a_plot_has_the_data_over_the_fit_and_the_residuals(fit, tmp_path):
