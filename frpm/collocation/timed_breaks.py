@@ -6,7 +6,13 @@ smooth functions.
 
 import numpy as np
 
-from frpm.integration.events import MARGIN, NEIGHBORHOOD, TimeEvents, fixed_time_events
+from frpm.integration.events import (
+    MARGIN,
+    NEIGHBORHOOD,
+    TimeEvents,
+    distinct_inside,
+    fixed_time_events,
+)
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
 from frpm.solution.grid import Grid, Mesh
@@ -17,7 +23,7 @@ from frpm.solution.radau import radau_grid
 MAX_KINKS = 64
 # With more than this, each segment starts with one node, which is often exact for such data.
 MANY_EVENTS = 1000
-LEAST_DEGREE = 6  # a part of a segment has its share of the nodes, but so many if the segment had
+LEAST_DEGREE = 6  # of a part of a segment, unless the whole segment had fewer nodes
 NEAR_A_BREAK = 0.15  # a break within this fraction of a segment is moved to the event
 
 
@@ -38,11 +44,10 @@ def with_timed_breaks(model: Model, mesh: Mesh, may_add: bool = True) -> Mesh:
 
 
 def _cut_at_given_times(grid: Grid, phase: PhaseModel) -> Grid:
-    """Each part of a segment that is cut takes its share of the nodes."""
+    """The grid with a break at each given time at which the costates jump."""
     if not (phase.sampled and len(places := phase.costate_jumps)):
         return grid
-    near = NEIGHBORHOOD * MARGIN
-    places = places[(np.diff(places, prepend=0.0) > near) & (places < 1 - near)]
+    places, near = distinct_inside(places, MARGIN), NEIGHBORHOOD * MARGIN
     if (grid.breaks.searchsorted(places - near) < grid.breaks.searchsorted(places + near)).all():
         return grid
     # A break close beside a given time gives way to it.
@@ -51,10 +56,14 @@ def _cut_at_given_times(grid: Grid, phase: PhaseModel) -> Grid:
     is_kept = places.searchsorted(inner - room) == places.searchsorted(inner + room)
     breaks = np.union1d(places, np.r_[0.0, inner[is_kept], 1.0])
     parents = grid.segment_at((breaks[:-1] + breaks[1:]) / 2)
-    degrees, shares = grid.degrees[parents], np.diff(breaks) / widths[parents]
-    degrees = np.clip(np.ceil(degrees * shares), np.minimum(degrees, LEAST_DEGREE), degrees)
+    degrees = degrees_of_parts(grid.degrees[parents], np.diff(breaks) / widths[parents])
     constant = None if grid.constant is None else grid.constant[parents]
     return radau_grid(breaks, degrees, grid.flipped, constant)
+
+
+def degrees_of_parts(degrees: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Each part of a segment that is cut takes its share of the nodes, down to a least degree."""
+    return np.clip(np.ceil(degrees * shares), np.minimum(degrees, LEAST_DEGREE), degrees)
 
 
 def break_places(events: TimeEvents, flipped: bool, includes_kinks: bool = True) -> np.ndarray:

@@ -18,8 +18,7 @@ gives the defects one size on any mesh, and makes their multipliers the costates
 The solver works in scaled variables z, where a variable is offset + scale·z. Each constraint and
 the objective are divided by scales of their own. `nlp_layout.py` numbers the variables and
 constraints, `placements.py` says where f, L, c and b enter, and `frpm.jacobian` evaluates them.
-`sample_terms.py` adds the terms of measurements to the objective, and those of point constraints to
-b.
+`sample_terms.py` adds measurements to the objective, and point constraints to b.
 
 Source: D'Onofrio, Sagliano and Arslantas, "Exact Hybrid Jacobian Computation for Optimal Trajectory
 Generation via Dual Number Theory", AIAA 2016-0867.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from frpm.collocation.meshes import SHORTEST_SEGMENT
-from frpm.collocation.timed_breaks import LEAST_DEGREE, NEAR_A_BREAK
+from frpm.collocation.timed_breaks import NEAR_A_BREAK, degrees_of_parts
 from frpm.solution.grid import Grid
 from frpm.solution.radau import radau_grid
 from frpm.solution.trajectory import Arrays, PhaseTrajectory
@@ -24,9 +24,7 @@ def cut_grid(grid: Grid, first: float, last: float) -> Grid:
     inner, room = grid.breaks[1:-1], NEAR_A_BREAK * np.minimum(widths[:-1], widths[1:])
     breaks = np.r_[first, inner[(inner - room > first) & (inner + room < last)], last]
     parents = grid.segment_at((breaks[:-1] + breaks[1:]) / 2)
-    degrees = grid.degrees[parents]
-    shares = np.ceil(degrees * np.minimum(np.diff(breaks) / widths[parents], 1.0))
-    degrees = np.maximum(shares, np.minimum(degrees, LEAST_DEGREE))
+    degrees = degrees_of_parts(grid.degrees[parents], np.diff(breaks) / widths[parents])
     return radau_grid((breaks - first) / (last - first), degrees, grid.flipped)
 
 

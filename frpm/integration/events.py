@@ -142,10 +142,15 @@ def model_time_events(phase: PhaseModel, span: Span, free: np.ndarray) -> TimeEv
     return _time_events(phase, span, tuple(free.tolist()))
 
 
+def distinct_inside(places: np.ndarray, margin: float) -> np.ndarray:
+    """Of increasing τ, those that are clear of the one before and of both ends of the phase."""
+    near = NEIGHBORHOOD * margin
+    return places[(np.diff(places, prepend=0.0) > near) & (places < 1 - near)]
+
+
 def _with_jumps_at(events: TimeEvents, places: np.ndarray) -> TimeEvents:
     """The events, with a jump at each of these increasing τ: on the event there, if it has one."""
-    near = NEIGHBORHOOD * events.margin
-    places = places[(np.diff(places, prepend=0.0) > near) & (places < 1 - near)]
+    places, near = distinct_inside(places, events.margin), NEIGHBORHOOD * events.margin
     following = np.append(events.switches, np.inf)[events.switches.searchsorted(places - near)]
     places = np.where(following <= places + near, following, places)
     switches, jumps = (np.union1d(known, places) for known in events[:2])
@@ -178,8 +183,7 @@ def _time_events(phase: PhaseModel, span: Span, free: tuple[float, ...]) -> Time
     switches = _switches(phase, span, tuple(p if k in read else 0.0 for k, p in enumerate(free)))
     rounding = float(4 * np.spacing(np.abs(span).max()) / abs(span[1] - span[0]))
     margin = MARGIN + rounding
-    switches = switches[np.diff(switches, prepend=0.0) > NEIGHBORHOOD * margin]
-    switches = switches[switches < 1 - NEIGHBORHOOD * margin]
+    switches = distinct_inside(switches, margin)
 
     # A continuous function changes far less within the margin than over the neighborhood.
     functions = interpreted(phase.traced_results, traced.parameters.constant_values)

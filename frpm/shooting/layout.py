@@ -101,11 +101,7 @@ def lay_out(
     for edge, is_continued in zip(breaks, continued):
         limits.imposed[limits.edges == edge, : len(states)] &= is_continued
     polynomials = spline.polynomials(edges)
-    samples = [
-        (each, Places(_nearest(edges, tau), spline.basis(np.nextafter(tau, 0.0))))
-        for each in terms
-        for tau in [each.fractions]
-    ]
+    samples = [(each, _places(edges, spline, each.fractions)) for each in terms]
     return ShootingLayout(
         plan, spline, edges, polynomials, breaks, starts, coefficients, limits, samples
     )
@@ -122,6 +118,11 @@ def merged(kept: np.ndarray, *others: np.ndarray) -> np.ndarray:
 def _nearest(edges: np.ndarray, tau: np.ndarray) -> np.ndarray:
     """The number of the edge that is nearest to each τ."""
     return np.searchsorted((edges[:-1] + edges[1:]) / 2, tau)
+
+
+def _places(edges: np.ndarray, spline: ControlSpline, tau: np.ndarray) -> Places:
+    """The edges at these τ. Where a control jumps, it has the value of the leg before."""
+    return Places(_nearest(edges, tau), spline.basis(np.nextafter(tau, 0.0)))
 
 
 def _state_bounds(phase: PhaseModel, count: int) -> np.ndarray:

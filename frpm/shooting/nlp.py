@@ -17,6 +17,7 @@ from frpm.solvers.quasi_newton import unstructured
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
 # A difference takes the step ε·(scale + |x|). The ε of the first three are Campbell's (2011). A
 # stencil of higher order has less truncation error, and so takes a longer step.
 RELATIVE_STEPS = {"forward": 1e-8, "backward": 1e-8, "cd3": 1e-4, "cd5": 3e-4, "cd7": 1e-3}

@@ -38,9 +38,8 @@ REGULARIZATION = 1e-14  # relative; for a control with no effect, and for redund
 SETTLED = 1e-9  # a smaller eigenvalue of Eᵀ Z belongs to a direction that the constraints settle
 UNSEEN = 1e-11  # a smaller one of F, against the size of its terms, to one that the data miss
 INVOLVED = 1e-3  # an estimate with this much of such a direction is not determined
-LAST_PIVOT = (
-    1e-8  # the factor on the rows of θ. They are dense, and as early pivots they would fill in
-)
+# The rows of θ are dense. They are scaled down by this, since as early pivots they would fill in.
+LAST_PIVOT = 1e-8
 
 
 class FitInNLP(NamedTuple):
@@ -76,12 +75,8 @@ def estimates_of(solved: NLPSolution, fit: FitInNLP) -> tuple[Estimates, list[Fi
 
 def _estimated(solved: NLPSolution, fit: FitInNLP) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The estimates by name, and the NLP's columns of their components."""
-    model, trajectory, values, columns = (
-        solved.model,
-        solved.trajectory,
-        {},
-        [np.empty(0, dtype=int)],
-    )
+    model, trajectory = solved.model, solved.trajectory
+    values, columns = {}, [np.empty(0, dtype=int)]
     for name, part in model.parameters.free.slices.items():
         if (model.parameters.lower < model.parameters.upper)[part].any():
             values[name] = np.asarray(trajectory.parameter[name])
