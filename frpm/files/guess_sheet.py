@@ -9,13 +9,18 @@ import numpy as np
 
 from frpm.errors import ProblemError
 from frpm.files.guess_columns import PHASE, TIME, ColumnMatcher, GuessColumn
-from frpm.textio.cells import Notation, is_number, unit_after
-from frpm.textio.headings import BRACKETED, is_unit_for
-from frpm.textio.sheets import Sheet, SheetRow, check_widths, from_text_cell, read_sheet
+from frpm.textio.cells import MISSING, Notation, is_number, unit_after
+from frpm.textio.headings import is_unit_for
+from frpm.textio.sheets import (
+    Sheet,
+    SheetRow,
+    check_widths,
+    from_text_cell,
+    read_sheet,
+    with_units_rejoined,
+)
 
 ROWS_SEARCHED = 200  # the row of names must be among the first so many
-# What spreadsheets and other programs write for a missing value.
-_MISSING = ("", "nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "\u2013", "\u2014")
 # The first cell of a row of statistics under the data.
 _SUMMARY = re.compile(r"(grand |sub)?totals?|sum|mean|average|min(imum)?|max(imum)?", re.IGNORECASE)
 _DECIMAL_ADVICE = "write it with no separator of thousands, or with a fourth decimal"
@@ -52,22 +57,11 @@ def read_guess_sheet(file: BinaryIO, source: str, matcher: ColumnMatcher) -> Gue
     return GuessSheet(lines, times, None if phase is None else _phases(phase, body), values)
 
 
-def _with_units_rejoined(row: SheetRow, separator: str) -> SheetRow:
-    """Where spaces separate the cells, "h (ft)" has become two cells. Make it one again."""
-    texts: list[str] = []
-    for text in row.texts:
-        if separator == " " and texts and BRACKETED.fullmatch(text):
-            texts[-1] += f" {text}"
-        else:
-            texts.append(text)
-    return SheetRow(row.line, texts)
-
-
 def _header(sheet: Sheet, matcher: ColumnMatcher) -> tuple[SheetRow, list[GuessColumn]]:
     """The row with the most known names, and its columns. np.savetxt writes it as a comment."""
     rows = [*sheet.rows[:ROWS_SEARCHED], *sheet.comments[:ROWS_SEARCHED]]
     mostly_text = [row for row in rows if 2 * sum(map(is_number, row.texts)) < row.width]
-    candidates = [_with_units_rejoined(row, sheet.separator) for row in mostly_text]
+    candidates = [with_units_rejoined(row, sheet.separator) for row in mostly_text]
     found = [(row, matcher.matches(row.texts)) for row in candidates]
     found = [pair for pair in found if {column.name for column in pair[1]} - {TIME, PHASE}]
     if not found:
@@ -124,7 +118,7 @@ def _numbers(
 ) -> np.ndarray:
     """A column's values in the problem's unit. A unit in its cells overrides the heading's."""
     cells = [row.cell(column.index) for row in body]
-    filled = [k for k, cell in enumerate(cells) if cell.text.casefold() not in _MISSING]
+    filled = [k for k, cell in enumerate(cells) if cell.text.casefold() not in MISSING]
     values = np.full(len(cells), np.nan)
     values[filled] = notation.read([cells[k] for k in filled])
     in_cells = unit_after(cells[filled[0]].text) if filled else ""

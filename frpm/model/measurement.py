@@ -67,6 +67,7 @@ class Measurement(Declared):
         time: str | None = None,
         sigma: ArrayLike | str | Sequence[str] = 1.0,
         decimal: Literal[".", ","] | None = None,
+        sheet: str | int | None = None,
     ) -> Self:
         """Read the samples from named columns, in any file that `Table.from_csv` reads.
 
@@ -78,7 +79,7 @@ class Measurement(Declared):
             time: The name of the column of times. By default it is the one that is headed "t" or
                 "time", or else the first.
             sigma: As for `Measurement`, or the name of a column, or one for each component.
-            decimal: "." or ",", for a file whose numbers can be read both ways.
+            decimal, sheet: As for `Table.from_csv`.
 
         Returns:
             The measurement.
@@ -93,7 +94,7 @@ class Measurement(Declared):
         names = list(column) if isinstance(column, list | tuple) else [column]
         sigmas = list(sigma) if isinstance(sigma, list | tuple) else [sigma]
         sigmas = sigmas if all(isinstance(name, str) for name in sigmas) else []
-        times, table = read_record(file, time, [*names, *sigmas], decimal)
+        times, table = read_record(file, time, [*names, *sigmas], sheet, decimal)
         values = table[:, 0] if isinstance(column, str) else table[:, : len(names)]
         if sigmas:
             sigma = table[:, -1] if values.ndim == len(sigmas) == 1 else table[:, len(names) :]

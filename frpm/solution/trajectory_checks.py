@@ -138,7 +138,7 @@ def _reads_outside(model: Model, trajectory: Trajectory, quickly: bool) -> Itera
 def _table_finding(reads: list[_TableRead], time_unit: str) -> Finding:
     """The worst of one table's reads, with the times of the first and the last."""
     worst = _worst(reads)
-    table, extent, x, _ = worst.overrun
+    table, extent, x, *_ = worst.overrun
     if worst.time is None:
         when = "in a terminal cost, end condition or link"
     else:

@@ -1,6 +1,6 @@
 """Check a table's axes and values, and copy them with every axis ascending."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -70,14 +70,14 @@ def _numbers(data: Any, label: str) -> np.ndarray:
     raise ProblemError(f"{label}: {fault}")
 
 
-def check_order(points: np.ndarray, label: str, place: Callable[[int], str]) -> None:
-    """Refuse points that do not ascend or descend strictly. `place(k)` says where point k is."""
+def _check_order(points: np.ndarray, label: str) -> None:
+    """Refuse points that do not ascend or descend strictly."""
     if len(points) < 2:
         raise ProblemError(f"{label} needs at least 2 points, and has {len(points)}")
     steps = np.sign(np.diff(points))
     direction = np.sign(steps.sum()) or 1.0
     for k in np.flatnonzero(steps != direction)[:1]:
-        before, after = (f"{points[j]:.12g} at {place(j)}" for j in (k, k + 1))
+        before, after = (f"{points[j]:.12g} at entry [{j}]" for j in (k, k + 1))
         fault = "repeats" if steps[k] == 0 else "follows"
         raise ProblemError(f"{label} must ascend or descend strictly, but {after} {fault} {before}")
 
@@ -88,7 +88,7 @@ def _axis(data: object, label: str) -> np.ndarray:
         raise ProblemError(f"{label} must be a flat list of points, not of shape {points.shape}")
     for k in np.flatnonzero(~np.isfinite(points))[:1]:
         raise ProblemError(f"{label} must be finite, but entry [{k}] is {points[k]}")
-    check_order(points, label, lambda k: f"entry [{k}]")
+    _check_order(points, label)
     return points
 
 

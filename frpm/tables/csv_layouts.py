@@ -5,61 +5,62 @@ There are three layouts. *Columns* have one column for the axis and one for each
 for each axis, and a row for each point of the grid.
 """
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from frpm.errors import ProblemError, unknown_name
-from frpm.tables.checks import MAX_AXES, check_order
-from frpm.textio.cells import Cell, Notation, is_number
+from frpm.tables.checks import MAX_AXES
+from frpm.tables.gridding import Entries
+from frpm.textio.cells import MISSING, Cell, Notation, is_number
 from frpm.textio.headings import is_common_unit, matching, splits
-from frpm.textio.sheets import Sheet, SheetRow, Source, check_widths, read_sheet, reading
+from frpm.textio.sheets import (
+    Sheet,
+    SheetRow,
+    Source,
+    check_widths,
+    read_sheet,
+    reading,
+    with_units_rejoined,
+)
+from frpm.textio.workbooks import SheetChoice
 
-MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "-"}  # how programs write a gap
 TIME_ADVICE = "each row needs its time as a plain number, such as the seconds from the start"
 
 
-@dataclass(frozen=True)
-class TableGrid:
-    """The arguments of a `Table`, as a file gives them."""
-
-    axes: list[np.ndarray]
-    values: np.ndarray
-    name: str
-    axis_names: list[str]
-
-
-def read_grid(
-    file: Source, column: str | Sequence[str] | None, axes: list[str], decimal: str | None
-) -> TableGrid:
-    """Read a file, with the options of `Table.from_csv`."""
-    with reading(file, decimal) as source:
-        is_vector = isinstance(column, list | tuple) and {*map(type, column)} == {str}
-        if not (is_vector or isinstance(column, str | None)):
-            raise ProblemError(f"column must be a column's name or a list of them, not {column!r}")
-        if len(axes) > MAX_AXES:
-            raise ProblemError(f"a table has {MAX_AXES} axes at most, not {len(axes)}")
-        reader = _GridReader(read_sheet(file), Path(source).stem, decimal)
-        if isinstance(column, str | None):
-            return reader.grid(column, axes)
-        grids = [reader.grid(name, axes) for name in column]
-        values = np.stack([grid.values for grid in grids], axis=-1)
-        return replace(grids[0], values=values, name=reader.stem)
+def read_entries(
+    sheet: Sheet,
+    stem: str,
+    column: str | Sequence[str] | None,
+    axes: list[str],
+    decimal: str | None,
+    ragged: bool,
+) -> Entries:
+    """Find them, with the options of `Table.from_csv`. `stem` is the file's name."""
+    is_vector = isinstance(column, list | tuple) and {*map(type, column)} == {str}
+    if not (is_vector or isinstance(column, str | None)):
+        raise ProblemError(f"column must be a column's name or a list of them, not {column!r}")
+    if len(axes) > MAX_AXES:
+        raise ProblemError(f"a table has {MAX_AXES} axes at most, not {len(axes)}")
+    columns = [column] if isinstance(column, str) else list(column or ())
+    found = _GridReader(sheet, stem, decimal, ragged).entries(columns, axes)
+    return found._replace(name=stem) if is_vector else found
 
 
 def read_record(
-    file: Source, time: str | None, columns: Sequence[object], decimal: str | None
+    file: Source,
+    time: str | None,
+    columns: Sequence[object],
+    sheet: SheetChoice,
+    decimal: str | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The times in a file of samples, and its named columns as an array, with NaN in any gap."""
     with reading(file, decimal) as source:
         names = [name for name in columns if isinstance(name, str)]
         if len(names) < max(len(columns), 1) or not isinstance(time, str | None):
             raise ProblemError("column and time must be the names of columns")
-        return _GridReader(read_sheet(file), Path(source).stem, decimal).record(time, names)
+        return _GridReader(read_sheet(file, sheet), Path(source).stem, decimal).record(time, names)
 
 
 def _column_named(name: str, names: Sequence[str]) -> int:
@@ -80,9 +81,11 @@ class _GridReader:
 
     `above` holds the rows before the numbers begin, and `body` the rest. `commented_header` holds
     the last comment before them, if it has their width. `stem` is the file's name, without suffix.
+    If the table is `ragged`, an entry whose value is missing is left out.
     """
 
-    def __init__(self, sheet: Sheet, stem: str, decimal: str | None) -> None:
+    def __init__(self, sheet: Sheet, stem: str, decimal: str | None, ragged: bool = False) -> None:
+        self.separator, self.ragged = sheet.separator, ragged
         rows = list(sheet.rows)
         while rows and _is_footer(rows[-1]):
             rows.pop()
@@ -95,25 +98,26 @@ class _GridReader:
         first = self.body[0]
         comments = [row for row in sheet.comments if row.line < first.line]
         # np.savetxt writes the header as a comment.
-        self.commented_header = [row for row in comments[-1:] if row.width == first.width]
+        last = [with_units_rejoined(row, self.separator) for row in comments[-1:]]
+        self.commented_header = [row for row in last if row.width == first.width]
         cells = (row.cell(k) for row in self.body for k in range(len(row.texts)))
         self.notation = Notation(cells, sheet.separator, decimal)
 
-    def grid(self, column: str | None, axes: list[str]) -> TableGrid:
+    def entries(self, columns: list[str], axes: list[str]) -> Entries:
         """Tell a matrix from columns, and read it."""
         first = self.body[0]
         has_corner = not is_number(first.texts[0]) and is_number(self.body[-1].texts[0])
         # Text in the top left cell marks a matrix. Under a full row of names it is a faulty cell.
         named = any(len(set(row.texts) - {""}) >= first.width for row in self.above[-1:])
         if has_corner and not named:
-            if column is not None and not self.above:
-                raise ProblemError(f"it holds a matrix, which has no column named {column!r}")
-            if column is None:
+            if columns and not self.above:
+                raise ProblemError(f"it holds a matrix, which has no column named {columns[0]!r}")
+            if not columns:
                 return self._matrix(first, self.body[1:], axes)
-        for header in self.commented_header if column is None and not self.above else ():
+        for header in self.commented_header if not (columns or self.above) else ():
             if not is_number(header.texts[0]) and header.has_numbers(max(2, header.width - 1)):
                 return self._matrix(header, self.body, axes)
-        return self._columns(column, axes)
+        return self._columns(columns, axes)
 
     def record(self, time: str | None, columns: list[str]) -> tuple[np.ndarray, np.ndarray]:
         """Read samples, whose rows may be in any order and have gaps."""
@@ -150,24 +154,38 @@ class _GridReader:
         is_numbered = [row.texts[0] for row in self.body[:2]] in (["0", "1"], ["1", "2"])
         return range(int(is_numbered and not names[0] and len(names) > 2), len(names))
 
-    def _axis(self, cells: Sequence[Cell], name: str) -> np.ndarray:
-        points = np.array(self.notation.read(cells))
-        check_order(points, name, lambda k: cells[k].place)
-        return points
+    def _values(self, cells: list[list[Cell]], has_a_grid: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of the entries that are kept, and their values. `cells` are by component."""
+        is_missing = np.all([[cell.text.lower() in MISSING for cell in own] for own in cells], 0)
+        if is_missing.any() and has_a_grid and not self.ragged:
+            cell = cells[0][is_missing.argmax()]
+            raise ProblemError(
+                f"{cell.place} is {repr(cell.text) if cell.text else 'empty'}. If the data cover "
+                "only an envelope, pass ragged=True"
+            )
+        if not len(kept := np.flatnonzero(~(is_missing & self.ragged))):
+            raise ProblemError("every value is missing")
+        return kept, np.transpose([self.notation.read([own[k] for k in kept]) for own in cells])
 
-    def _matrix(self, header: SheetRow, rows: list[SheetRow], names: list[str]) -> TableGrid:
+    def _matrix(self, header: SheetRow, rows: list[SheetRow], names: list[str]) -> Entries:
         if len(names) not in (0, 2):
             raise ProblemError(f"it holds a matrix, which has 2 axes, not {len(names)}")
+        if self.ragged and self.separator != " ":  # a row may simply stop
+            rows = [SheetRow(r.line, r.texts + [""] * (header.width - len(r.texts))) for r in rows]
         check_widths(rows, header)
         side, _, top = (" ".join(part.split()) for part in header.texts[0].partition("\\"))
         names = names or [side or "the row axis", top or "the column axis"]
         columns = range(1, header.width)
-        axes = [
-            self._axis([row.cell(0) for row in rows], names[0]),
-            self._axis([header.cell(k) for k in columns], names[1]),
-        ]
-        values = self.notation.read([row.cell(k) for row in rows for k in columns])
-        return TableGrid(axes, np.reshape(values, (len(rows), -1)), self.stem, names)
+        down = self.notation.read([row.cell(0) for row in rows])
+        across = self.notation.read([header.cell(k) for k in columns])
+        points = np.column_stack([np.repeat(down, len(across)), np.tile(across, len(down))])
+        cells = [row.cell(k) for row in rows for k in columns]
+        kept, values = self._values([cells], has_a_grid=True)
+
+        def places(one: int, other: int) -> str:
+            return f"{cells[kept[one]].place} and {cells[kept[other]].place}"
+
+        return Entries(self.stem, names, points[kept], values, places)
 
     def _header(self, wanted: list[str]) -> SheetRow:
         """Pick the row of column names from among any titles, group names and units.
@@ -178,8 +196,10 @@ class _GridReader:
         while self.above and self.above[-1].has_numbers(1):
             self.body.insert(0, self.above.pop())
         width = self.body[0].width
-        wide = [row for row in self.above if row.width >= width and not row.has_numbers(1)]
-        last = [row for row in self.above[-1:] if row.width > 1]
+        rejoined = [with_units_rejoined(row, self.separator) for row in self.above]
+        above = [new if new.width >= width else old for old, new in zip(self.above, rejoined)]
+        wide = [row for row in above if row.width >= width and not row.has_numbers(1)]
+        last = [row for row in above[-1:] if row.width > 1]
         if candidates := wide + self.commented_header or last:
             return max(
                 candidates,
@@ -191,58 +211,33 @@ class _GridReader:
             )
         return SheetRow(self.body[0].line, [f"column {k + 1}" for k in range(width)])
 
-    def _columns(self, column: str | None, axes: list[str]) -> TableGrid:
+    def _columns(self, columns: list[str], axes: list[str]) -> Entries:
         """Read named columns: one axis, or several in long form."""
-        header = self._header([*axes, column] if column else axes)
+        header = self._header([*axes, *columns])
         check_widths(self.body, header)
         names = header.texts[: header.width]
         usable = self._usable(names)
         axis_columns = [_column_named(name, names) for name in axes] or [usable[0]]
         others = [k for k in usable if k not in axis_columns]
-        if column is None and len(others) != 1:
+        if not columns and len(others) != 1:
             raise ProblemError(
                 f"say which column holds the values, with column=. The names are: "
                 f"{', '.join(names)}. (A matrix needs text, or nothing, in its top left cell.)"
             )
-        chosen = others[0] if column is None else _column_named(column, names)
-        if len({*axis_columns, chosen}) <= len(axis_columns):
+        chosen = [_column_named(name, names) for name in columns] or others
+        if len(set(axis_columns) - set(chosen)) < len(axis_columns):
             raise ProblemError(
                 "the values and each axis need a column of their own; name the axes with axes="
             )
-        name = names[chosen] if column or names[chosen] != f"column {chosen + 1}" else self.stem
-        axis_names = [names[k] or f"column {k + 1}" for k in axis_columns]
-        *cells, value_cells = ([row.cell(k) for row in self.body] for k in (*axis_columns, chosen))
-        values = np.array(self.notation.read(value_cells))
-        if len(axis_columns) > 1:
-            return self._long_form(cells, values, name, axis_names)
-        try:
-            return TableGrid([self._axis(cells[0], axis_names[0])], values, name, axis_names)
-        except ProblemError as error:
-            if len(others) == 1 or len({cell.text for cell in cells[0]}) > len(values) / 2:
-                raise
-            raise ProblemError(f"{error}. If there are more axes, name all with axes=") from None
-
-    def _long_form(
-        self, cells: list[list[Cell]], values: np.ndarray, name: str, names: list[str]
-    ) -> TableGrid:
-        """Read a row for each point of the grid, in any order. `cells` holds the axes' columns."""
-        columns = [self.notation.read(column) for column in cells]
-        axes = [np.unique(column) for column in columns]
-
-        def described(point: Sequence[float]) -> str:
-            return ", ".join(f"{axis} = {x:.12g}" for axis, x in zip(names, point))
-
-        lines: dict[tuple[float, ...], int] = {}
-        for row, point in zip(self.body, zip(*columns)):
-            if lines.setdefault(point, row.line) != row.line:
-                raise ProblemError(
-                    f"lines {lines[point]} and {row.line} are both for {described(point)}"
-                )
-        shape = tuple(map(len, axes))
-        if len(lines) < math.prod(shape):
-            missing = next(point for point in product(*axes) if point not in lines)
-            raise ProblemError(
-                f"no line is for {described(missing)}; a table needs every combination of its "
-                f"axes' points, and {len(lines)} of {math.prod(shape)} are here"
-            )
-        return TableGrid(axes, values[np.lexsort(columns[::-1])].reshape(shape), name, names)
+        is_unnamed = not columns and names[chosen[0]] == f"column {chosen[0] + 1}"
+        cells = [[row.cell(k) for row in self.body] for k in chosen]
+        kept, values = self._values(cells, has_a_grid=len(axis_columns) > 1)
+        rows = [self.body[k] for k in kept]
+        return Entries(
+            self.stem if is_unnamed else names[chosen[0]],
+            [names[k] or f"column {k + 1}" for k in axis_columns],
+            np.transpose([self.notation.read([row.cell(k) for row in rows]) for k in axis_columns]),
+            values,
+            lambda one, other: f"lines {rows[one].line} and {rows[other].line}",
+            "If there are more axes, name all with axes=. " * (len(others) > len(chosen)),
+        )

@@ -6,7 +6,7 @@ which records those outside the table's range.
 """
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -26,6 +26,9 @@ from frpm.errors import ProblemError
 RANGE_TOLERANCE = 1e-6
 # To learn whether a read is used, its value is changed by this multiple of 1 + |value|.
 PERTURBATION = 10.0
+
+# By the number of an axis: its least and greatest point, from the coordinates before it.
+Limits = Mapping[int, Callable[..., ModelValue]]
 
 _REALS = (float, int, np.floating, np.integer)
 _SCALARS = (*_REALS, ADNumber)
@@ -129,11 +132,7 @@ class Overrun(NamedTuple):
     extent: Extent
     x: float
     read: int  # its number among the reads that were watched, from 1
-
-    @property
-    def relative(self) -> float:
-        """How far x lies outside the axis, as a fraction of the axis's length."""
-        return self.extent.excess(self.x) / (self.extent.upper - self.extent.lower)
+    relative: float  # how far x lies outside, as a fraction of the whole axis's length
 
 
 @dataclass
@@ -152,10 +151,11 @@ class Watch:
     def record(self, table: "Lookup", point: Sequence[float], result: np.ndarray) -> np.ndarray:
         """Record one read, and return the value that its caller should get."""
         self.reads += 1
-        for extent, x in zip(table.extents, point):
-            allowed = RANGE_TOLERANCE * (extent.upper - extent.lower)
-            if extent.is_watched and extent.excess(x) > allowed:
-                self.overruns.append(Overrun(table, extent, x, self.reads))
+        for k, (whole, x) in enumerate(zip(table.extents, point)):
+            extent = table.extent_at(k, point) if k in table.envelope else whole
+            relative = extent.excess(x) / (whole.upper - whole.lower)
+            if whole.is_watched and relative > RANGE_TOLERANCE:
+                self.overruns.append(Overrun(table, extent, x, self.reads, relative))
         if self.reads == self.perturbed:
             return result + self.direction * PERTURBATION * (1 + abs(result))
         return result
@@ -185,17 +185,36 @@ class Lookup:
     """A tabulated formula, called with a coordinate for each axis.
 
     `formula` takes floats, float arrays of one shape, or traced or dual numbers. It returns one
-    value of the same kind, or a tuple of them if `results` is more than 1.
+    value of the same kind, or a tuple of them if `results` is more than 1. The `envelope` narrows
+    the ranges of a ragged table's axes.
     """
 
     formula: Callable[..., ModelValue]
     name: str
     extents: tuple[Extent, ...]
     results: int = 1
+    envelope: Limits = field(default_factory=dict)
 
     @property
     def is_watched(self) -> bool:
         return any(extent.is_watched for extent in self.extents)
+
+    def extent_at(self, axis: int, point: Sequence[float]) -> Extent:
+        """The range of one axis within the envelope, at the coordinates before it."""
+        (lower, upper), whole = self.envelope[axis](*point[:axis]), self.extents[axis]
+        where = ", ".join(f"{each.axis} = {x:.6g}" for each, x in zip(self.extents[:axis], point))
+        return Extent(f"the envelope of {whole.table}, at {where}", whole.axis, lower, upper)
+
+    def _note_reads(self, point: Sequence[ModelValue]) -> None:
+        """Show a trace each coordinate, and how far it is inside each side of the envelope."""
+        reads = list(zip(self.extents, point))
+        for k, limits in self.envelope.items():
+            (lower, upper), whole = limits(*point[:k]), self.extents[k]
+            inside = whole._replace(lower=0.0, upper=whole.upper - whole.lower)
+            reads += [(inside, point[k] - lower), (inside, upper - point[k])]
+        for extent, x in reads:
+            if isinstance(x, Tracer):
+                note_read(x.tape, (extent, x.node))
 
     def vector(self, point: Sequence[ModelValue]) -> np.ndarray:
         """The results as one array, along its last axis."""
@@ -208,10 +227,10 @@ class Lookup:
         else:
             return self._at_floats([float(x) for x in point])
         if all(isinstance(x, _SCALARS) for x in point):
-            for extent, x in zip(self.extents, point) if self.is_watched else ():
-                if isinstance(x, Tracer):
-                    note_read(x.tape, (extent, x.node))
-            return self.formula(*[x if isinstance(x, ADNumber) else float(x) for x in point])
+            point = [x if isinstance(x, ADNumber) else float(x) for x in point]
+            if self.is_watched and any(isinstance(x, Tracer) for x in point):
+                self._note_reads(point)
+            return self.formula(*point)
         return self._at_arrays(self._broadcast(point))
 
     def _at_floats(self, point: list[float]) -> ModelValue:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Literal, Self, TypeAlias
 
 import numpy as np
@@ -11,10 +13,12 @@ from frpm.arguments import ModelValue, Numbers
 from frpm.autodiff.rules import Scalar
 from frpm.errors import ProblemError, unknown_name
 from frpm.tables.checks import checked_grid, split_axes
-from frpm.tables.csv_layouts import read_grid
-from frpm.tables.lookup import Extent, Lookup
+from frpm.tables.csv_layouts import read_entries
+from frpm.tables.gridding import Repeats, check_repeats, gridded
+from frpm.tables.lookup import Extent, Limits, Lookup
+from frpm.tables.ragged import envelope, filled
 from frpm.tables.splines import METHODS, OUTSIDE_RULES, Spline
-from frpm.textio.sheets import Source
+from frpm.textio.sheets import Source, read_sheet, reading
 
 Interpolation: TypeAlias = Literal["linear", "cubic", "monotone"]
 OutsideRule: TypeAlias = Literal["extend", "linear", "hold", "periodic"]
@@ -94,11 +98,15 @@ class Table:
         outside: OutsideRule | Sequence[OutsideRule] = "extend",
         name: str | None = None,
         decimal: Literal[".", ","] | None = None,
+        ragged: bool = False,
+        repeats: Repeats | None = None,
+        sheet: str | int | None = None,
     ) -> Self:
-        """Read a table from a CSV file. Its encoding, separator and decimal mark are detected.
+        """Read a table from a CSV file or an .xlsx workbook, as people save those.
 
         The file holds named columns, or a matrix with its first axis down the side and its second
-        along the top. Columns for several axes need a row for each point of the grid.
+        along the top. Columns for several axes need a row for each point of the grid. The points
+        may come in any order, and an exact repeat is dropped.
 
         Args:
             file: A path, or an open text or binary file.
@@ -109,6 +117,12 @@ class Table:
             method, outside: As for `Table`.
             name: What messages call the table. By default, the name of the column or the file.
             decimal: "." or ",", for a file whose numbers can be read both ways.
+            ragged: Whether the data may cover only an envelope, in which each value of one axis
+                has its own points on the next. A solution that leaves it says so.
+            repeats: What to take where a point has different values: "mean", "first" or "last".
+                By default that is an error.
+            sheet: A workbook's sheet, by name or by position from 0. By default, the only one that
+                holds numbers.
 
         Returns:
             The table.
@@ -120,15 +134,26 @@ class Table:
             >>> print(frpm.Table.from_csv(file, "CD")(0.5).round(4))
             0.02
         """
-        grid = read_grid(file, column, _names(axes, "axes"), decimal)
-        return cls(
-            grid.axes,
-            grid.values,
+        names = _names(axes, "axes")
+        with reading(file, decimal) as source:
+            check_repeats(repeats)
+            stem, cells = Path(source).stem, read_sheet(file, sheet)
+            entries = read_entries(cells, stem, column, names, decimal, bool(ragged))
+            points, values = gridded(entries, repeats, bool(ragged))
+            limits: Limits = {}
+            if not (is_given := ~np.isnan(values[..., 0])).all():
+                limits = envelope(points, is_given, entries.axis_names)
+                values = filled(points, values, method)
+        table = cls(
+            points,
+            values[..., 0] if isinstance(column, str | None) else values,
             method=method,
             outside=outside,
-            name=name or grid.name,
-            axis_names=grid.axis_names,
+            name=name or entries.name,
+            axis_names=entries.axis_names,
         )
+        table._lookup = replace(table._lookup, envelope=limits)
+        return table
 
     @property
     def axes(self) -> tuple[np.ndarray, ...]:
@@ -137,7 +162,7 @@ class Table:
 
     @property
     def values(self) -> np.ndarray:
-        """The values at the points of `axes`."""
+        """The values at the points of `axes`. Those that a ragged file lacks are filled in."""
         return self._values.view()
 
     def __call__(self, *point: Scalar | Numbers) -> ModelValue:

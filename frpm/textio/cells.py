@@ -8,6 +8,8 @@ from typing import NamedTuple
 from frpm.errors import ProblemError
 from frpm.forks import cached_property
 
+# What spreadsheets and other programs write for a missing value, in lower case.
+MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "\u2013", "\u2014"}
 # The spaces and apostrophes that may separate groups of digits.
 _SPACES = " '\u00a0\u2009\u202f\u2019"
 _ADVICE = 'pass decimal="." for the first or decimal="," for the second'

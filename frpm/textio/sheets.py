@@ -1,6 +1,5 @@
-"""Read a CSV file into rows of cells, whatever its encoding and separator, and write CSV."""
+"""Read a CSV file or a workbook into rows of cells, whatever the separator, and write CSV."""
 
-import codecs
 import csv
 import io
 import os
@@ -8,6 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Protocol, TypeAlias
@@ -17,19 +17,18 @@ import numpy as np
 from frpm.errors import ProblemError
 from frpm.textio.cells import Cell, is_number
 from frpm.textio.files import is_database
+from frpm.textio.headings import BRACKETED
+from frpm.textio.workbooks import XLS, XLSX, NumberedRows, SheetChoice, workbook_rows
 
 SEPARATORS = "\t;|, "  # the earlier wins a tie, since the later also occur within numbers
 ROWS_SAMPLED = 200  # how many lines, from the end, are examined to find the separator
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+ENCODINGS = "ascii", "utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\0\x1a"), "")
 _FULL_WIDTH = {ord(character) + 0xFEE0: character for character in "0123456789.+-"}
 _FORMULA = re.compile(r"['\s]*[-=+@]")
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how .xlsx and .xls files start
+# Brackets with words in them, as in `Altitude (ft, input)`, keep their separators.
+_IN_BRACKETS = re.compile(r'\((?=[^()"]*[^\W\d_])[^()"]*\)|\[(?=[^][\"]*[^\W\d_])[^]["]*\]')
+_HIDDEN = "\0"  # stands for such a separator while a line is split
 # A spreadsheet's error, such as #N/A, is a faulty cell, not a comment.
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t])|%|!|//|```)+")
 
@@ -101,32 +100,26 @@ def _content_of(file: Source) -> str | bytes:
     raise ProblemError("this is a database; export its table as CSV, and give that")
 
 
-def _decoded(content: str | bytes) -> str:
-    """Decode by a byte order mark, else as UTF-16 if many bytes are zero, else UTF-8 or cp1252."""
-    if isinstance(content, str):
-        return content
-    if content.startswith(_WORKBOOKS):
-        raise ProblemError("this is a workbook or an archive; save the sheet as CSV")
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return content.decode(encoding, "replace")
-    for start, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        if content[start::2].count(0) > len(content) / 3:
-            return content.decode(encoding, "replace")
-    try:
-        return content.decode()
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
+def _decoded(content: bytes) -> str:
+    import chardet
+
+    found = chardet.detect(content, include_encodings=ENCODINGS, max_bytes=len(content) + 1)
+    return content.decode(found["encoding"] or "utf-8", "replace")
 
 
 def _rows(lines: list[tuple[int, str]], separator: str) -> Iterator[SheetRow]:
     """Split numbered lines into cells, and skip the rows that are empty."""
     texts = (text.replace("\t", " ").strip() if separator == " " else text for _, text in lines)
-    reader = csv.reader((f"{text}\n" for text in texts), delimiter=separator, skipinitialspace=True)
+    hide = partial(_IN_BRACKETS.sub, lambda match: match[0].replace(separator, _HIDDEN))
+    reader = csv.reader(
+        (f"{hide(text)}\n" for text in texts), delimiter=separator, skipinitialspace=True
+    )
     start = 0
     try:
         for cells in reader:
-            row = SheetRow(lines[start][0], [cell.strip() for cell in cells])
+            row = SheetRow(
+                lines[start][0], [cell.strip().replace(_HIDDEN, separator) for cell in cells]
+            )
             # A quoted name may span lines, but numbers inside the quotes mean that one is open.
             for _, text in lines[start + 1 : reader.line_num]:
                 if is_number(text.split(separator)[0].strip()):
@@ -170,9 +163,29 @@ def _commas_are_within_numbers(lines: list[tuple[int, str]]) -> bool:
     return bool(full) and not any("," in "".join(row.texts) for row in rows if row not in full)
 
 
-def read_sheet(file: Source) -> Sheet:
+def read_sheet(file: Source, sheet: SheetChoice = None) -> Sheet:
     """Read a path or an open file. Call it within `reading`, so that errors name the file."""
-    text = _decoded(_content_of(file)).translate(_INVISIBLE | _FULL_WIDTH)
+    content = _content_of(file)
+    if isinstance(content, bytes) and content.startswith((XLSX, XLS)):
+        return _of_a_workbook(workbook_rows(content, sheet))
+    if sheet is not None:
+        raise ProblemError("sheet= is for a workbook, and this is text")
+    text = content if isinstance(content, str) else _decoded(content)
+    return _of_text(text.translate(_INVISIBLE | _FULL_WIDTH))
+
+
+def _of_a_workbook(numbered: NumberedRows) -> Sheet:
+    rows, comments = [], []
+    for number, texts in numbered:
+        if mark := _COMMENT.match(texts[0]):
+            comments.append(SheetRow(number, [texts[0][mark.end() :].strip(), *texts[1:]]))
+        else:
+            rows.append(SheetRow(number, texts))
+    used = {number for number, _ in numbered}
+    return Sheet(rows, comments, ",", [k for k in range(1, max(used, default=0)) if k not in used])
+
+
+def _of_text(text: str) -> Sheet:
     lines, comments = [], []
     for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):
         if mark := _COMMENT.match(line):
@@ -183,6 +196,17 @@ def read_sheet(file: Source) -> Sheet:
     comment_rows = [row for comment in comments for row in _rows([comment], separator)]
     blanks = [number for number, line in lines if not line.strip(f'"{SEPARATORS}')]
     return Sheet(list(_rows(lines, separator)), comment_rows, separator, blanks)
+
+
+def with_units_rejoined(row: SheetRow, separator: str) -> SheetRow:
+    """Where spaces separate the cells, "h (ft)" has become two cells. Make it one again."""
+    texts: list[str] = []
+    for text in row.texts:
+        if separator == " " and texts and BRACKETED.fullmatch(text):
+            texts[-1] += f" {text}"
+        else:
+            texts.append(text)
+    return SheetRow(row.line, texts)
 
 
 def check_widths(rows: Sequence[SheetRow], header: SheetRow) -> None:

@@ -69,6 +69,41 @@ def test_layouts_of_one_axis(content, options):
     assert numbers(read(content, **options)) == ([[1, 2]], [10, 20])
 
 
+@pytest.mark.parametrize("separator", [",", ", ", ";", "\t", "  "])
+def test_a_heading_keeps_the_separators_within_its_brackets(separator):
+    names = "Mach (input)", "Altitude (ft, input)", "Thrust [lbf; output]"
+    rows = [names, *([str(m), str(h), str(9 * m + h)] for m, h in product([0, 1], [0, 5]))]
+    text = "# deck (v2, draft)\n\n" + "\n".join(map(separator.join, rows))
+    table = read(text, names[2], axes=names[:2])
+    assert numbers(table) == ([[0, 1], [0, 5]], [[0, 5], [9, 14]])
+    assert "table 'Thrust [lbf; output]': Mach (input) from 0 to 1, Altitude (ft, in" in repr(table)
+
+
+def test_points_are_sorted_and_exact_repeats_dropped():
+    assert numbers(read("0,0\n1,5\n1,5\n3,9\n2,7")) == ([[0, 1, 2, 3]], [0, 5, 7, 9])
+    matrix = "m,5,0,5\n1,4,3,4\n0,2,1,2\n1,4,3,4"
+    assert numbers(read(matrix)) == ([[0, 1], [0, 5]], [[1, 2], [3, 4]])
+    rounded = "a,b,c\n0,0.3,1\n0,0,2\n1,0.30000000000000004,3\n1,0,4"
+    assert numbers(read(rounded, axes=["a", "b"])) == ([[0, 1], [0, 0.3]], [[2, 1], [4, 3]])
+
+
+@pytest.mark.parametrize(("rule", "expected"), [("mean", 6), ("first", 5), ("last", 4)])
+def test_a_rule_settles_a_point_with_different_values(rule, expected):
+    assert numbers(read("1,5\n0,0\n1,9\n1,9\n1,4", repeats=rule)) == ([[0, 1]], [0, expected])
+
+
+def test_two_columns_of_one_name_do_no_harm_unless_one_is_wanted():
+    text = "note,h,x,T,x,note\na,1,0,10,5,b\nc,2,1,20,6,d"
+    assert numbers(read(text, "T", axes="h")) == ([[1, 2]], [10, 20])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("rows", [2, 30_000])
+def test_names_survive_each_encoding(encoding, rows):
+    text = "".join(f"# run {k}\n" for k in range(rows)) + "Höhe,T (°C)\n0,15\n1,8\n"
+    assert read(text.encode(encoding), "T (°C)", axes="Höhe")(1) == 8
+
+
 def test_long_form_in_any_order(tmp_path):
     points = np.random.default_rng(0).permutation(list(product([0, 1], [1, 2, 4], [3, 5], [0, 9])))
     rows = np.column_stack([points @ [1, 10, 100, 1000], points])
@@ -86,13 +121,15 @@ def test_long_form_in_any_order(tmp_path):
         ("h;T\n0;0.5\n1;0,5", {}, "use one mark"),
         ("h,T\n0,0,5\n1,0,7", {}, "line 2 has 3 cells, but line 1 has 2"),
         ("m,1,2\n0,1,2\n1,2", {}, "line 3 has 2 cells"),
-        ("m,1,2\n0,1,\n1,2,3", {}, "line 2, column 3 is empty"),
-        ("m,1,1\n0,1,2\n1,2,3", {}, "line 1, column 3 repeats"),
+        ("m,1,2\n0,1,\n1,2,3", {}, "line 2, column 3 is empty.*ragged=True"),
+        ("m,1,1\n0,1,2\n1,2,3", {}, "line 2, column 2 and line 2, column 3 are both for"),
         ("h,T\nn/a,1\n1,2\n2,3", {}, "'n/a' at line 2, column 1"),
         ("h,T\n0,1\n#N/A,2\n2,3", {}, "'#N/A' at line 3, column 1"),
         ("h,T\n0,1\n1,2\n2,nan", {}, "'nan' at line 4, column 2"),
         ("h,T\n0,1\n1,2\n2,1e999", {}, "not a finite number"),
-        ("h,T\n0,1\n2,2\n1,3\n3,4", {}, "1 at line 4, column 1 follows 2"),
+        ("1,5\n1,6", {}, "lines 1 and 2 are both for column 1 = 1, .* 5 and 6.*repeats="),
+        ("0,1\n1,2", {"repeats": "max"}, "repeats=.*mean, first, last"),
+        ("0,1\n1,2", {"sheet": "deck"}, "sheet= is for a workbook"),
         ("h,T\n500 m,1\n1 km,2", {}, "differ in their units"),
         ('h,T,note\n0,1,a\n1,2,"b\n2,3,c', {"column": "T"}, "line 3 opens a quote"),
         ("h,T\n0,1", {}, "at least 2 points"),
@@ -102,8 +139,8 @@ def test_long_form_in_any_order(tmp_path):
         ("h,T,T\n0,1,2\n1,2,3", {"column": "T"}, "both named 'T'"),
         (MATRIX, {"column": "lift"}, "holds a matrix"),
         ("0,1,2\n3,4,5\n6,7,8", {}, "top left cell"),
-        ("a,b,c\n0,0,1\n0,1,1\n1,0,1\n1,1,1", {"column": "c"}, "name all with axes="),
-        ("a,b,c\n0,0,1\n0,1,1\n1,0,1", {"axes": ["a", "b"]}, "no line is for a = 1, b = 1"),
+        ("a,b,c\n0,0,1\n0,1,2\n1,0,1\n1,1,1", {"column": "c"}, "name all with axes="),
+        ("a,b,c\n0,0,1\n0,1,1\n1,0,1", {"axes": ["a", "b"]}, "for a = 1, b = 1.*ragged=True"),
         ("a,b,c\n0,0,1\n0,1,1\n0,0,2", {"axes": ["a", "b"]}, "lines 2 and 4 are both"),
         ("", {}, "no row"),
         (b"PK\x03\x04", {}, "save the sheet as CSV"),
