@@ -29,18 +29,16 @@ MACH = [0, 0.6, 0.8, 1.0, 1.2, 1.5, 2, 3, 5, 10]
 DRAG = [0.30, 0.30, 0.36, 0.58, 0.66, 0.60, 0.50, 0.36, 0.26, 0.22]
 
 MU, RADIUS, SPIN = 3.986004418e14, 6378137.0, np.array([0, 0, 7.2921159e-5])
-LATITUDE, EDGE = np.radians(28.5), 86e3  # the standard atmosphere ends at that altitude
+LATITUDE = np.radians(28.5)
 UP, EAST = np.array([np.cos(LATITUDE), 0, np.sin(LATITUDE)]), np.array([0.0, 1, 0])
 NORTH, PAD_VELOCITY = np.cross(UP, EAST), np.cross(SPIN, RADIUS * UP)
 
 
 def air(x: Fields) -> tuple[Any, Any, Any, Any]:
-    """The airspeed vector, q, the Mach number and the pressure. The air is isothermal high up."""
-    h, velocity = norm(x.r) - RADIUS, x.v - np.cross(SPIN, x.r)
-    low = frpm.standard_atmosphere(np.minimum(h, EDGE))
-    thinning = np.exp(-7.3844e9 * (1 / (6356766 + EDGE) - 1 / (6356766 + np.maximum(h, EDGE))))
-    q = 0.5 * thinning * low.density * velocity @ velocity
-    return velocity, q, norm(velocity) / low.speed_of_sound, thinning * low.pressure
+    """The airspeed vector, q, the Mach number and the pressure."""
+    ambient, velocity = frpm.standard_atmosphere(norm(x.r) - RADIUS), x.v - np.cross(SPIN, x.r)
+    q = 0.5 * ambient.density * velocity @ velocity
+    return velocity, q, norm(velocity) / ambient.speed_of_sound, ambient.pressure
 
 
 def rates(x: Fields, stage: Stage, throttle: Any, direction: Any) -> dict[str, Any]:

@@ -57,8 +57,8 @@ def test_the_transfer_to_mars_needs_the_published_propellant():
 
 
 def test_the_launcher_from_a_guess_that_coasts_through_the_earth():
-    solution = solved("launcher")  # multiple shooting in CasADi gives 22021.7 kg
-    assert solution.verified and solution.objective == pytest.approx(22021.7, rel=2e-5)
+    solution = solved("launcher")  # meshes refined to 1e-7 and 1e-8 both give 22022.074 kg
+    assert solution.verified and solution.objective == pytest.approx(22022.074, rel=2e-5)
     assert solution.phase["insertion"].final_time > solution.phase["coast"].final_time + 1
 
 
