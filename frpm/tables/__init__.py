@@ -1,4 +1,4 @@
-"""Look-up tables and the standard atmosphere.
+"""Look-up tables, and the standard atmosphere (atmosphere.py, upper_atmosphere.py).
 
 A table is a formula that reads fixed arrays (lookup.py), so a model traces it like any other code.
 `Table` checks its data (checks.py) and fits a spline (splines.py, monotone.py). A file's entries
