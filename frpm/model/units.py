@@ -6,6 +6,21 @@ import re
 _RADIANS = re.compile(r"^rad(?=$|/)")
 MIN_EPOCH = 1e5  # from here on, six digits of a time no longer show tenths of its unit
 
+# The units that an ephemeris converts, and by which a position is recognized.
+KILOMETRES = {
+    **dict.fromkeys(["m", "meter", "meters", "metre", "metres"], 1e-3),
+    **dict.fromkeys(["km", "kilometer", "kilometers", "kilometre", "kilometres"], 1.0),
+    **dict.fromkeys(["ft", "foot", "feet"], 0.3048e-3),
+    **dict.fromkeys(["au", "AU"], 149_597_870.7),
+    "nmi": 1.852,
+}
+SECONDS = {
+    **dict.fromkeys(["s", "sec", "second", "seconds"], 1.0),
+    **dict.fromkeys(["min", "minute", "minutes"], 60.0),
+    **dict.fromkeys(["h", "hr", "hour", "hours"], 3600.0),
+    **dict.fromkeys(["d", "day", "days"], 86400.0),
+}
+
 
 def displayed(unit: str) -> tuple[float, str]:
     """The factor and the unit with which to show a quantity to a person."""

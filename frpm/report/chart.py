@@ -48,7 +48,7 @@ class Curve(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     label: str = ""
-    style: Literal["line", "dots", "area"] = "line"
+    style: Literal["line", "dots", "mark", "area"] = "line"  # a mark is a larger dot
 
 
 class LimitLine(NamedTuple):
@@ -73,6 +73,7 @@ class Chart:
     log: bool = False  # whether y is logarithmic
     whole_x: bool = False  # whether the ticks must be whole numbers
     whole_y: bool = False
+    equal: bool = False  # whether x and y have the same scale, as for a path
 
 
 def gallery(charts: Sequence[Chart]) -> Html:
@@ -120,13 +121,19 @@ def picture(chart: Chart, strips: int = MAX_STRIPS) -> Html | None:
     limits = _near_limits(chart, *y_range)
     levels = [*y_range, *(limit.value for limit in limits)]
     y_axis = ChartAxis.of_values(min(levels), max(levels), chart.log)
-    frame = _Frame(chart, ChartAxis.of_span(*x_range), y_axis)
+    if chart.equal:
+        frame = _equal_frame(chart, x_range, y_range)
+    else:
+        frame = _Frame(chart, ChartAxis.of_span(*x_range), y_axis)
     parts = frame.background(chart.dividers)
     parts += [_curve_path(curve, k, frame, strips) for k, curve in enumerate(curves)]
     parts += _limit_paths(limits, frame)
+    # The pointer finds a curve's value by x, which does not tell a place on a path.
+    readout = None if chart.equal else frame.readout
+    label = chart.title if chart.equal else f"{chart.title} against {chart.x_label}"
     return tag(
         "svg", *parts, viewBox=f"0 0 {WIDTH} {HEIGHT}", role="img", fill="none",
-        aria_label=f"{chart.title} against {chart.x_label}", data_frame=frame.readout,
+        aria_label=label, data_frame=readout,
         stroke_linecap="round", stroke_linejoin="round", style="display:block;width:100%",
     )  # fmt: skip
 
@@ -215,11 +222,11 @@ class ChartAxis:
 class _Frame:
     """The rectangle that holds the curves. It maps values to the picture's coordinates."""
 
-    def __init__(self, chart: Chart, x_axis: ChartAxis, y_axis: ChartAxis) -> None:
-        self.x_axis, self.y_axis = x_axis, y_axis
+    def __init__(self, chart: Chart, x_axis: ChartAxis, y_axis: ChartAxis, left: int = 0) -> None:
+        self.x_axis, self.y_axis, self.is_path = x_axis, y_axis, chart.equal
         self.y_ticks = y_axis.ticks(6, chart.whole_y)
         longest = max((len(label) for _, label in self.y_ticks), default=0)
-        self.left, self.right = 70 + LETTER_WIDTH * max(5, longest), WIDTH - RIGHT_MARGIN
+        self.left, self.right = max(left, 70 + LETTER_WIDTH * max(5, longest)), WIDTH - RIGHT_MARGIN
         for most in (8, 5, 3, 2):  # until the labels fit side by side
             self.x_ticks = x_axis.ticks(most, chart.whole_x)
             longest = max((len(label) for _, label in self.x_ticks), default=0)
@@ -261,6 +268,23 @@ class _Frame:
         return " ".join(map(str, (self.left, self.right, BOTTOM, TOP, *ranges)))
 
 
+def _equal_frame(
+    chart: Chart, x_range: tuple[float, float], y_range: tuple[float, float]
+) -> _Frame:
+    """A frame round these ranges, in which a unit is as long across as it is upward."""
+    centres, extents = np.mean([x_range, y_range], axis=1), np.ptp([x_range, y_range], axis=1)
+    extents = np.maximum(extents, CONSTANT * np.abs(centres).max())
+    extents = (1 + 2 * PADDING) * extents if extents.max() > SMALLEST else np.ones(2)
+    left = 0
+    while True:  # the labels of y take room from x, which may change the scale and so the labels
+        room = np.array([WIDTH - RIGHT_MARGIN - left, BOTTOM - TOP])
+        halves = room * np.max(extents / room) / 2
+        x_axis, y_axis = map(ChartAxis, (centres - halves).tolist(), (centres + halves).tolist())
+        if (frame := _Frame(chart, x_axis, y_axis, left)).left == left:
+            return frame
+        left = frame.left
+
+
 def _limit_paths(limits: Sequence[LimitLine], frame: _Frame) -> list[Html]:
     """A limit of one component takes its colour, so that the others do not seem to violate it."""
     lines: dict[str, list[str]] = {}
@@ -273,11 +297,12 @@ def _limit_paths(limits: Sequence[LimitLine], frame: _Frame) -> list[Html]:
 
 
 def _curve_path(curve: Curve, number: int, frame: _Frame, strips: int) -> Html:
-    colour, is_dots = COLOURS[number % len(COLOURS)], curve.style == "dots"
+    colour, is_dots = COLOURS[number % len(COLOURS)], curve.style in ("dots", "mark")
     data = _path_data(frame.x(curve.x), frame.y(curve.y), WIDTH / strips, is_dots)
     filled = {"fill": colour, "fill_opacity": 0.15} if curve.style == "area" else {}
-    width = {"line": 16, "dots": 42, "area": 9}[curve.style]
-    return tag("path", d=data, stroke=colour, stroke_width=width, data_curve=curve.label, **filled)
+    width = {"line": 16, "dots": 42, "mark": 90, "area": 9}[curve.style]
+    named = {"data_arc" if frame.is_path else "data_curve": curve.label}
+    return tag("path", d=data, stroke=colour, stroke_width=width, **named, **filled)
 
 
 def _path_data(x: np.ndarray, y: np.ndarray, strip_width: float, is_dots: bool) -> str:

@@ -13,6 +13,7 @@ from frpm.errors import ProblemError
 from frpm.report import fit, listings, numerics, time_histories
 from frpm.report.header import headline, verdict_block
 from frpm.report.markup import Html, tag
+from frpm.report.path import paths
 from frpm.solution.data import SolutionData
 from frpm.solution.verdict import CheckedSolution
 from frpm.textio.files import check_writable, spare_database, write_whole
@@ -20,6 +21,7 @@ from frpm.textio.files import check_writable, spare_database, write_whole
 # In the page's order. A section that yields nothing, or only what is empty, is left out.
 SECTIONS: list[tuple[str, Callable[[CheckedSolution], Iterable[Html]]]] = [
     ("Fit", fit.measurements),
+    ("Path", paths),
     ("States", time_histories.states),
     ("Controls", time_histories.controls),
     ("Outputs", time_histories.outputs),
