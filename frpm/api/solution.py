@@ -7,6 +7,7 @@ when it is called, so that a plain solve does not wait for Matplotlib, HDF5 or t
 import os
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -216,6 +217,7 @@ class Solution(SolutionData):
         self,
         *names: str | Sequence[str],
         x: str = "t",
+        phase: str | None = None,
         path: str | os.PathLike[str] | None = None,
         show: bool | None = None,
     ) -> "Figure":
@@ -226,6 +228,7 @@ class Solution(SolutionData):
                 name or "name.residual". By default, the states, controls, outputs and path
                 constraints, with any data and residuals.
             x: The quantity on the horizontal axis.
+            phase: The name of a phase to plot alone. By default, all are plotted.
             path: A file to save the plot to. Its ending sets the format.
             show: Whether to open a window, where there is a screen. By default one opens unless
                 there is a `path`.
@@ -242,7 +245,36 @@ class Solution(SolutionData):
         from frpm.plots.curves import flat_names
         from frpm.plots.solution import plot_solution
 
-        return plot_solution(self, flat_names(names), x, path, show)
+        return plot_solution(self, flat_names(names), x, phase, path, show)
+
+    def plot_path(
+        self,
+        *names: str | Sequence[str],
+        body: float | None = None,
+        path: str | os.PathLike[str] | None = None,
+        show: bool | None = None,
+    ) -> "Figure":
+        """Plot the path in two or three dimensions, to equal scales, with a colour for each phase.
+
+        Args:
+            *names: The two or three coordinates, in one unit: a vector as "r", scalars as "x", "y",
+                or components as "r[0]", "r[2]". By default, the state that is plainly a position.
+            body: The radius of a body to draw at the origin, in the coordinates' unit.
+            path, show: As for `plot`.
+
+        Returns:
+            The figure.
+
+        Example:
+            >>> import frpm
+            >>> solution = frpm.solve(frpm.problems.get("brachistochrone"))
+            >>> solution.plot_path("x", "y", path="slide.png").axes[0].get_aspect()
+            1.0
+        """
+        from frpm.plots.curves import flat_names
+        from frpm.plots.path import plot_path
+
+        return plot_path(self, flat_names(names), body, path, show)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HDF5 file, which `frpm.load` reads. It appears whole or not at all.
@@ -269,15 +301,34 @@ class Solution(SolutionData):
         samples: int | None = None,
         step: float | None = None,
         degrees: bool = False,
+        position: str | Sequence[str] | None = None,
+        velocity: str | Sequence[str] | None = None,
+        epoch: str | datetime | None = None,
+        center: str | None = None,
+        frame: str | None = None,
+        phase: str | Sequence[str] | None = None,
     ) -> None:
-        """Write the trajectory as a table for other programs. It appears whole or not at all.
+        """Write the trajectory for other programs. The file appears whole or not at all.
+
+        It is a table, or a CCSDS Orbit Ephemeris Message (OEM) with a segment for each phase. Only
+        an OEM takes the arguments from `position` on, and it needs all of them but `phase`.
 
         Args:
-            path: A file that ends in .csv or .mat.
-            samples: The number of rows, at even times. By default there is a row at each point
-                of `time`.
+            path: A file that ends in .csv, .mat or .oem.
+            samples: The number of rows, at even times. By default a table has a row at each point
+                of `time`, and an OEM as many as accurate interpolation needs. An OEM always has
+                both ends of each phase.
             step: The time between rows, in place of `samples`. The end gets a row too.
             degrees: Whether to convert radians to degrees. Costates are not converted.
+            position, velocity: The name of a vector state or output, or a list of scalars' names.
+                They are converted from their declared units to km and km/s. With two components,
+                z is 0.
+            epoch: The date at t = 0, as a datetime or ISO 8601 text. It is UTC, unless it has a
+                time zone, which is converted, or the text ends in TAI, TT, TDB or GPS.
+            center, frame: The names of the origin and the axes that the model uses, such as
+                "EARTH" and "EME2000". Nothing is transformed.
+            phase: The phase, or a list of the phases, to write. By default, all. Branches that
+                overlap in time need it.
 
         Example:
             >>> import frpm
@@ -287,9 +338,11 @@ class Solution(SolutionData):
             ['time (s)', '0.0', '0.25', '0.5', '0.75', '0.8243...']
         """
         from frpm.files.export import export_solution
+        from frpm.files.oem import OemOptions
         from frpm.files.tabulation import Sampling
 
-        export_solution(self, path, Sampling(samples, step, degrees))
+        options = OemOptions(position, velocity, epoch, center, frame, phase)
+        export_solution(self, path, Sampling(samples, step, degrees), options)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page, with the verdict first.
@@ -390,12 +443,24 @@ class Correction(CorrectionData):
 
         Args:
             *names: The quantities to plot. The default is all of them.
-            **options: `x`, `path` and `show`, as for `Solution.plot`.
+            **options: `x`, `phase`, `path` and `show`, as for `Solution.plot`.
 
         Returns:
             The Matplotlib figure.
         """
         return self.trajectory.plot(*names, **options)
+
+    def plot_path(self, *names: str | Sequence[str], **options: Any) -> "Figure":
+        """Plot the path in two or three dimensions, to equal scales.
+
+        Args:
+            *names: The coordinates, as for `Solution.plot_path`.
+            **options: `body`, `path` and `show`, as there.
+
+        Returns:
+            The Matplotlib figure.
+        """
+        return self.trajectory.plot_path(*names, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HDF5 file. `frpm.load` gives its trajectory, whose `correction` is this.
@@ -406,11 +471,11 @@ class Correction(CorrectionData):
         self.trajectory.save(path)
 
     def export(self, path: str | os.PathLike[str], **options: Any) -> None:
-        """Write the trajectory as a table.
+        """Write the trajectory as a table or an ephemeris.
 
         Args:
-            path: A .csv or a .mat file.
-            **options: `samples`, `step` and `degrees`, as for `Solution.export`.
+            path: A .csv, a .mat or an .oem file.
+            **options: Those of `Solution.export`.
         """
         self.trajectory.export(path, **options)
 

@@ -101,6 +101,15 @@ def plot(
     envelope: Annotated[
         bool, Option("--envelope", help="Of a database, the band that holds every trajectory.")
     ] = False,
+    phase: Annotated[
+        str | None, Option(metavar="NAME", help="Of a solution, this phase alone.")
+    ] = None,
+    as_path: Annotated[
+        bool, Option("--path", help="Of a solution, the path of a position, as r or x y.")
+    ] = False,
+    body: Annotated[
+        float | None, Option(metavar="RADIUS", help="With --path, draw a body at the origin.")
+    ] = None,
     out: Annotated[
         str | None,
         Option(metavar="FILE", help="Save as .png, .pdf, .svg or the like, and open no window."),
@@ -126,14 +135,23 @@ def plot(
         raise CommandError(
             "--ellipse needs the names of two columns, as lon.final lat.final, and no --x"
         )
+    if (as_path or phase is not None) and not isinstance(saved, Solution):
+        advice = "; pick it with --case N" if isinstance(saved, frpm.Database) else ""
+        raise CommandError(f"--path and --phase are for one solution{advice}")
+    if as_path and (x or phase is not None):
+        raise CommandError("--path draws every phase, and takes neither --x nor --phase")
+    if body is not None and not as_path:
+        raise CommandError("--body needs --path")
     if out is None and not figures.has_screen():
         raise CommandError("there is no screen to show the plot on; save it with --out FILE.png")
     path = None if out is None else _output_path(out, file)
     if path is not None:
         figures.image_format(path)
     with running_users_code():  # which shows a warning, as of a letter missing from a font, once
-        if isinstance(saved, Solution):
-            figure = saved.plot(*names, x=x or "t", show=path is None)
+        if isinstance(saved, Solution) and as_path:
+            figure = saved.plot_path(*names, body=body, show=path is None)
+        elif isinstance(saved, Solution):
+            figure = saved.plot(*names, x=x or "t", phase=phase, show=path is None)
         elif not isinstance(saved, frpm.Database):
             figure = _plot_family(saved, names, x, show=path is None)
         elif ellipse:
@@ -181,31 +199,58 @@ def _plot_database(database: "Database", names: list[str], x: str | None, show: 
 
 def export(
     file: File,
-    out: Annotated[str, Option(metavar="FILE", help="A .csv or a .mat file.")],
+    out: Annotated[str, Option(metavar="FILE", help="A .csv, a .mat or an .oem file.")],
     samples: Annotated[
         int | None, Option(metavar="N", help="N evenly spaced times. By default, the nodes.")
     ] = None,
     step: Annotated[float | None, Option(metavar="TIME", help="The time between two rows.")] = None,
     degrees: Annotated[bool, Option("--degrees", help="Convert radians to degrees.")] = False,
+    position: Annotated[
+        str | None, Option(metavar="NAMES", help="For an OEM, the position, as r or x,y,z.")
+    ] = None,
+    velocity: Annotated[
+        str | None, Option(metavar="NAMES", help="For an OEM, the velocity, as v or vx,vy,vz.")
+    ] = None,
+    epoch: Annotated[
+        str | None,
+        Option(metavar="DATE", help="For an OEM, the date at t = 0, as 2030-01-31T12:00:00."),
+    ] = None,
+    center: Annotated[
+        str | None, Option(metavar="NAME", help="For an OEM, the origin, as EARTH.")
+    ] = None,
+    frame: Annotated[
+        str | None, Option(metavar="NAME", help="For an OEM, the axes, as EME2000.")
+    ] = None,
+    phase: Annotated[
+        str | None, Option(metavar="NAMES", help="For an OEM, only these phases, as burn,coast.")
+    ] = None,
     case: Case = None,
 ) -> None:
-    """Export a saved result as CSV or MAT, or a database's table as CSV."""
+    """Export a saved result as CSV, MAT or a CCSDS OEM, or a database's table as CSV."""
     from frpm.files import export as formats
+    from frpm.files.oem import OemOptions
     from frpm.files.tabulation import Sampling
 
     saved, path = _open(file, case), _output_path(out, file)
     kind, sampling = formats.export_format(path), Sampling(samples, step, degrees)
+    position_names, velocity_names, phases = (
+        _split(text, saved) for text in (position, velocity, phase)
+    )
+    options = OemOptions(position_names, velocity_names, epoch, center, frame, phases)
+    formats.refuse_oem_options(kind, options)
     if isinstance(saved, Solution):
-        content = formats.solution_bytes(saved, kind, sampling)
+        content = formats.solution_bytes(saved, kind, sampling, options)
         verdict, grade = _checked(saved, file).verdict
         warning = verdict if grade in ("doubtful", "bad") else ""
     elif isinstance(saved, frpm.Feedback):
         if degrees:
             raise CommandError("a table of gains stays in the model's units; leave out --degrees")
-        content, warning = formats.FORMATS[kind].feedback(saved, sampling), ""
+        content, warning = formats.feedback_bytes(saved, kind, sampling), ""
     elif isinstance(saved, frpm.Database):
         from frpm.sweeps.database import table_bytes
 
+        if kind == formats.OEM:
+            raise CommandError("an OEM holds one trajectory; pick it with --case N")
         if samples is not None or step is not None:
             raise CommandError(
                 "--samples and --step apply to one trajectory; pick it with --case N"
@@ -215,9 +260,17 @@ def export(
         content = formats.family_bytes(saved.trajectories(), saved.parameter, kind, sampling)
         warning = "" if saved.complete else saved.message
     outputs.save_bytes(content, path)
-    if warning:  # the exported file has no place for it
+    if warning:  # a CSV has no place for it, and an OEM's comment may go unread
         streams.note(f"Warning: {file}: {warning}")
     streams.result(f"Wrote {out}")
+
+
+def _split(text: str | None, saved: object) -> list[str] | None:
+    """The names in a list with commas, unless the whole text is one of a solution's names."""
+    if text is None:
+        return None
+    is_one = isinstance(saved, Solution) and (text in saved.phase or text in saved.unit)
+    return [text] if is_one else [name.strip() for name in text.split(",")]
 
 
 def report(

@@ -13,6 +13,10 @@ docs/files.md specifies every format. Stored keys never change, so that old file
         export.py         the choice of a format by the file's ending, and CSV
         matlab.py         MAT
         gain_table.py     a feedback law, in either
+        oem.py            a CCSDS Orbit Ephemeris Message: its text
+        ephemeris.py      its segments, and the times of their states
+        state_vectors.py  its positions and velocities, from a user's names and units
+        epochs.py         its dates
     Guesses
         guess_file.py     a saved solution, or a CSV's rows divided among the phases
         guess_sheet.py    a CSV's numbers, from among its titles, units and totals
@@ -23,5 +27,6 @@ file and the packed form store. Read it as optional, since older files lack it.
 
 To export a new format, write a module like matlab.py, which turns `tabulate`'s table into bytes,
 and give it an entry in `FORMATS` in export.py. `Solution.export`, `Family.export` and the command
-all go through that table.
+all go through that table. The OEM stands beside it, as it has arguments of its own and holds only
+one solution.
 """

@@ -10,6 +10,7 @@ import numpy as np
 from frpm.errors import ProblemError
 from frpm.files import matlab
 from frpm.files.gain_table import gains_csv, gains_mat
+from frpm.files.oem import OemOptions, solution_oem
 from frpm.files.tabulation import Sampling, tabulate
 from frpm.guidance.law import FeedbackData
 from frpm.model.units import component_name, labelled
@@ -48,30 +49,57 @@ FORMATS = {
     "csv": ExportFormat(_solution_csv, _family_csv, gains_csv),
     "mat": ExportFormat(matlab.solution_mat, matlab.family_mat, gains_mat),
 }
+OEM = "oem"  # the ending of an ephemeris, which is no table and holds only one solution
 
 
 def export_format(path: str | os.PathLike[str]) -> str:
-    """The key of `FORMATS` that the ending of `path` asks for."""
-    if (kind := Path(path).suffix[1:].lower()) not in FORMATS:
+    """The key of `FORMATS`, or `OEM`, that the ending of `path` asks for."""
+    if (kind := Path(path).suffix[1:].lower()) not in (*FORMATS, OEM):
         endings = " or ".join(f".{ending}" for ending in FORMATS)
-        raise ProblemError(f"cannot export to {Path(path).name}; end the name with {endings}")
+        raise ProblemError(
+            f"cannot export to {Path(path).name}; end the name with {endings}, or with .{OEM} "
+            "for one trajectory's ephemeris"
+        )
     return kind
 
 
-def solution_bytes(solution: SolutionData, kind: str, sampling: Sampling) -> bytes:
+def refuse_oem_options(kind: str, options: OemOptions) -> None:
+    """Raise if a format that is a table was given the arguments of an OEM."""
+    if kind != OEM and options.given:
+        raise ProblemError(f"only an .oem file takes {', '.join(options.given)}; this is .{kind}")
+
+
+def solution_bytes(
+    solution: SolutionData, kind: str, sampling: Sampling, options: OemOptions
+) -> bytes:
+    refuse_oem_options(kind, options)
+    if kind == OEM:
+        return solution_oem(solution, sampling, options)
     return FORMATS[kind].solution(solution, sampling)
 
 
 def family_bytes(
     members: Sequence[SolutionData], parameter: str, kind: str, sampling: Sampling
 ) -> bytes:
+    if kind == OEM:
+        raise ProblemError(
+            "an OEM holds one trajectory, and a family has many; export one member, as family[0]"
+        )
     return FORMATS[kind].family(members, parameter, sampling)
 
 
+def feedback_bytes(law: FeedbackData, kind: str, sampling: Sampling) -> bytes:
+    if kind == OEM:
+        raise ProblemError(
+            "an OEM has no place for a feedback law's gains; export the solution that it follows"
+        )
+    return FORMATS[kind].feedback(law, sampling)
+
+
 def export_solution(
-    solution: SolutionData, path: str | os.PathLike[str], sampling: Sampling
+    solution: SolutionData, path: str | os.PathLike[str], sampling: Sampling, options: OemOptions
 ) -> None:
-    write_whole(path, solution_bytes(solution, _checked_format(path), sampling))
+    write_whole(path, solution_bytes(solution, _checked_format(path), sampling, options))
 
 
 def export_family(
@@ -84,7 +112,7 @@ def export_family(
 
 
 def export_feedback(law: FeedbackData, path: str | os.PathLike[str], sampling: Sampling) -> None:
-    write_whole(path, FORMATS[_checked_format(path)].feedback(law, sampling))
+    write_whole(path, feedback_bytes(law, _checked_format(path), sampling))
 
 
 def _checked_format(path: str | os.PathLike[str]) -> str:

@@ -63,7 +63,7 @@ def tabulate(solution: SolutionData, sampling: Sampling) -> Tabulation:
     phases = list(solution.phase.values())
     is_resampled = sampling.samples is not None or sampling.step is not None
     if is_resampled:
-        times = _times_by_phase(_even_times(solution, sampling), phases)
+        times = _times_by_phase(even_times(solution.trajectory.instants, sampling), phases)
         parts = list(map(_at_times, phases, times))
     else:
         parts = list(map(_at_points, phases))
@@ -108,9 +108,8 @@ def _at_times(phase: PhaseSolution, times: np.ndarray) -> _PhaseTable:
     return _PhaseTable(times, quantities, from_nodes @ phase.hamiltonian)
 
 
-def _even_times(solution: SolutionData, sampling: Sampling) -> np.ndarray:
-    """Evenly spaced times over all the phases, with both ends."""
-    instants = solution.trajectory.instants
+def even_times(instants: np.ndarray, sampling: Sampling) -> np.ndarray:
+    """Evenly spaced times over these ends of phases, of which the start comes first."""
     if not np.isfinite(instants).all():
         raise ProblemError("this solution's times are not finite, so it has no even grid")
     first, last = instants.min(), instants.max()

@@ -1,14 +1,16 @@
 """What of a solution can be plotted, and the quantities that a user's names pick from that."""
 
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from frpm.errors import ProblemError, unknown_name
-from frpm.plots.figures import MAX_PANELS, axis_of
+from frpm.plots.figures import CONSTANT, MAX_PANELS, axis_of
 from frpm.solution.data import PhaseSolution, SolutionData
+from frpm.solution.fit import SAMPLE_FIELDS, Measured
+from frpm.solution.trajectory import rounding_margin
 
 SAMPLES = 600  # the least number of points on a curve, in each phase
 Curves = dict[str, np.ndarray]  # the dense values of one phase by name, with the time as "t"
@@ -16,10 +18,10 @@ RESIDUAL = ".residual"  # follows the name of a measurement
 _COMPONENT = re.compile(r"(.+)\[(\d+)\]")
 
 
-def phase_curves(phase: PhaseSolution) -> Curves:
+def phase_curves(phase: PhaseSolution, samples: int = SAMPLES) -> Curves:
     """All that can be plotted of a phase, on dense points that include its nodes."""
     trajectory = phase.trajectory
-    tau = trajectory.dense_tau(SAMPLES)
+    tau = trajectory.dense_tau(samples)
     sample = phase.sample(trajectory.times(tau))
     curves = {"t": sample.time, **sample.state, **sample.control, **sample.output}
     from_nodes = trajectory.grid.interpolation(tau, nodes_only=True)
@@ -28,9 +30,36 @@ def phase_curves(phase: PhaseSolution) -> Curves:
     return {name: from_nodes @ values for name, values in stored.items()} | curves
 
 
-def measurement_curves(solution: SolutionData) -> list[Curves]:
+def measurements_in(solution: SolutionData, phase: PhaseSolution) -> dict[str, Measured]:
+    """The measurements that have samples in a phase, with those samples alone."""
+    found = {}
+    for name, each in solution.derived.measurement.items():
+        misses = {other: _misses(each, other) for other in solution.phase.values()}
+        # A time may lie in two branches. The sample is of the one whose value it was fitted to.
+        is_own = np.isfinite(misses[phase]) & (misses[phase] <= np.min([*misses.values()], axis=0))
+        if is_own.any():
+            found[name] = replace(each, **{f: getattr(each, f)[is_own] for f in SAMPLE_FIELDS})
+    return found
+
+
+def _misses(measured: Measured, phase: PhaseSolution) -> np.ndarray:
+    """How far each modelled value is from the phase's own: 0 if unknown, infinite outside it."""
+    margin = rounding_margin(phase.time)
+    misses = np.where(phase.trajectory.contains(measured.times, margin), 0.0, np.inf)
+    if not measured.quantity:
+        return misses
+    sample = phase.sample(measured.times)
+    own = {**sample.state, **sample.control, **sample.output}.get(measured.quantity)
+    if own is None or own.size != measured.modelled.size:
+        return misses + np.inf
+    gaps = np.abs(own.reshape(measured.modelled.shape) - measured.modelled)
+    gaps[gaps <= CONSTANT * np.abs(measured.modelled).max()] = 0  # a junction is in both phases
+    return misses + gaps.reshape(len(misses), -1).max(axis=1)
+
+
+def measurement_curves(measurements: Mapping[str, Measured]) -> list[Curves]:
     """For each measurement, the model at its samples and their residuals, as if it were a phase."""
-    ordered = {name: each.in_order() for name, each in solution.derived.measurement.items()}
+    ordered = {name: each.in_order() for name, each in measurements.items()}
     return [
         {"t": each.times, name: each.modelled, name + RESIDUAL: each.residual}
         for name, each in ordered.items()

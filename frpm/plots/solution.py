@@ -1,14 +1,24 @@
 """Plot a solution: a panel for each quantity, with its limits, its data and its phases' starts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from frpm.errors import ProblemError, unknown_name
 from frpm.plots import figures
-from frpm.plots.curves import RESIDUAL, Curves, Plottable, choose, measurement_curves, phase_curves
+from frpm.plots.curves import (
+    RESIDUAL,
+    Curves,
+    Plottable,
+    choose,
+    measurement_curves,
+    measurements_in,
+    phase_curves,
+)
 from frpm.solution.data import PhaseSolution, SolutionData
+from frpm.solution.fit import Measured
 from frpm.solution.record import INTERPOLATED, SIMULATED
 
 MAX_LABELLED_COMPONENTS = 8  # a longer vector gets no legend
@@ -19,39 +29,52 @@ def plot_solution(
     solution: SolutionData,
     names: Sequence[str],
     x: str,
+    phase: str | None,
     path: figures.Destination,
     show: bool | None,
 ) -> Figure:
     """The figure of `Solution.plot`."""
-    phases = list(solution.phase.values())
-    curves = [phase_curves(phase) for phase in phases]
-    horizontal, quantities = choose(names, x, solution, curves + measurement_curves(solution))
-    jump = _final_jump(solution, curves[-1])
+    phases, measurements = list(solution.phase.values()), solution.derived.measurement
+    last, where = phases[-1], ""
+    if phase is not None:
+        if not isinstance(phase, str) or phase not in solution.phase:
+            raise ProblemError(f"cannot plot: {unknown_name(phase, 'phase', solution.phase)}")
+        phases, where = [solution.phase[phase]], f"phase {phase!r}"
+        measurements = measurements_in(solution, phases[0])
+    curves = [phase_curves(each) for each in phases]
+    try:
+        horizontal, quantities = choose(
+            names, x, solution, curves + measurement_curves(measurements)
+        )
+    except ProblemError as error:
+        raise (ProblemError(f"in {where}, {error}") if where else error) from None
+    jump = _final_jump(solution, curves[-1]) if phases[-1] is last else {}
+    span = np.concatenate([each.time for each in phases])
     figure, panels = figures.open_panels(len(quantities), path, show)
     for axes, quantity in zip(panels, quantities):
         _draw_panel(axes, horizontal, quantity, phases, curves, jump)
         if horizontal.name == "t":
-            _draw_measurements(axes, horizontal, quantity, solution, curves)
+            _draw_measurements(axes, horizontal, quantity, measurements, curves)
         figures.flatten_rounding(axes)
         figures.label_axes(axes, horizontal.label, quantity.label)
         if horizontal.name == "t":
-            if np.ptp(solution.time):
-                times = horizontal.factor * solution.time
+            if np.ptp(span):
+                times = horizontal.factor * span
                 axes.set_xlim(times.min(), times.max())
         elif quantity.unit and quantity.unit == horizontal.unit:
             axes.set_aspect("equal", adjustable="datalim")
-    return figures.finish(figure, _title(solution), path, show)
+    return figures.finish(figure, title_of(solution, where), path, show)
 
 
-def _title(solution: SolutionData) -> str:
-    """The problem's name, with a warning unless this is a verified optimum."""
+def title_of(solution: SolutionData, part: str = "") -> str:
+    """The problem's name and the part shown, with a warning unless this is a verified optimum."""
     if solution.status in (SIMULATED, INTERPOLATED):
         warning = solution.status
     elif solution.verified:
         warning = ""
     else:
         warning = "NOT VERIFIED" if solution.converged else "NOT CONVERGED"
-    return ": ".join(filter(None, [solution.name, warning]))
+    return ": ".join(filter(None, [solution.name, part, warning]))
 
 
 def _draw_panel(
@@ -81,11 +104,11 @@ def _draw_measurements(
     axes: Axes,
     time: Plottable,
     quantity: Plottable,
-    solution: SolutionData,
+    measurements: Mapping[str, Measured],
     curves: Sequence[Curves],
 ) -> None:
     """The data or the residuals that belong in a panel, as dots, and the fit if it lacks that."""
-    for name, measured in solution.derived.measurement.items():
+    for name, measured in measurements.items():
         each = measured.in_order()
         if quantity.name not in (name, each.quantity, name + RESIDUAL):
             continue
