@@ -57,7 +57,7 @@ def solve(
             "cd5", "cd7", "forward" and "backward".
         solver: "native", "ipopt", "slsqp", or "auto": native, and IPOPT if that fails.
         guess: In place of the declared guess: an earlier solution on any mesh, a correction, a dict
-            by name, or the path of a saved result or a CSV file.
+            by name, or the path of a saved result, a CSV file or a workbook.
         parameters: New values for constants. A value for a free parameter pins it.
         tol: The solver's tolerance on the scaled optimality conditions (1e-8).
         max_iterations: A limit on the iterations, over all meshes.

@@ -65,8 +65,8 @@ def sweep(
         out: The database to make, or to resume.
         samples: The number of cases in the Latin hypercube that the dispersions share.
         seed: The seed of those samples; 0 by default.
-        cases: A CSV file, a dict or a DataFrame, with a column for each parameter and a row for
-            each case.
+        cases: A CSV file, a workbook, a dict or a DataFrame, with a column for each parameter and
+            a row for each case.
         decimal: The CSV file's decimal mark, "." or ",", if that is in doubt.
         parameters: Values that are the same in every case, as for `solve`.
         workers: The number of processes; by default, one for each core. On a cluster, the most

@@ -1,4 +1,4 @@
-"""Find a table's axes and values among the rows of a CSV file.
+"""Find a table's axes and values among the rows of a CSV file or a workbook.
 
 There are three layouts. *Columns* have one column for the axis and one for each quantity. A
 *matrix* has its first axis down the side and its second along the top. The *long form* has a column
