@@ -98,8 +98,8 @@ class _GridReader:
         first = self.body[0]
         comments = [row for row in sheet.comments if row.line < first.line]
         # np.savetxt writes the header as a comment.
-        last = [with_units_rejoined(row, self.separator) for row in comments[-1:]]
-        self.commented_header = [row for row in last if row.width == first.width]
+        headers = [with_units_rejoined(row, self.separator) for row in comments[-1:]]
+        self.commented_header = [row for row in headers if row.width == first.width]
         cells = (row.cell(k) for row in self.body for k in range(len(row.texts)))
         self.notation = Notation(cells, sheet.separator, decimal)
 
