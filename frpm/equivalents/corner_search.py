@@ -1,14 +1,15 @@
 """Find the corners in a model's graph that a solve needs lifted (`corners.py`).
 
-A norm of controls and an angle that a control enters are lifted from the start, since the default
-guess lies right on them. Any other corner is lifted once a run has got stuck near it. The graph
-only shows where the model branches: whether the results bend there is found by moving the
-argument across it.
+A norm or an absolute value of controls and an angle that a control enters are lifted from the
+start, since the default guess lies right on them. Any other corner is lifted once a run has got
+stuck near it. The graph only shows where the model branches: whether the results bend there is
+found by moving the argument across it.
 """
 
 import math
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +31,16 @@ MAX_FOLDS = 12  # that one search of a phase, or of the ends, may add: those wit
 
 
 def corners_expected(source: Source, number: int) -> list[Corner]:
-    """A phase's angles that controls enter, and its norms of controls that may go to zero."""
+    """A phase's angles that controls enter, and its norms of controls that may go to zero.
+
+    An absolute value is the norm of one term, and is lifted as a fold.
+    """
     phase, graph = source.model.phases[number], source.graphs[number]
     found: list[Corner] = [a for a in _angles(graph) if graph.reach[a.node] & graph.choices]
     norms = [n for n in _norms(graph) if all(graph.reach[k] & graph.choices for k, _ in n.terms)]
-    if not norms:
+    two_sided = sum(1 << int(j) for j in phase.algebraic if phase.lower[j] < 0 < phase.upper[j])
+    folds = [fold for fold in _absolute_values(graph) if graph.reach[fold.argument] & two_sided]
+    if not (norms or folds):
         return found
     points = graph.samples.copy()
     points[:, phase.algebraic] = np.clip(0.0, phase.lower, phase.upper)[phase.algebraic]
@@ -52,6 +58,10 @@ def corners_expected(source: Source, number: int) -> list[Corner]:
         norm = search.completed(norm, found)
         if (search.bent_by(norm) < graph.first_limit).any():  # a rate or a cost, not only a limit
             found.append(norm)
+    for fold in folds:
+        if not fold.distance(at_rest).any():
+            fold = search.located(search.sized(fold), slice(graph.first_limit))
+            found += [search.splitting(fold, found)] if fold.nodes and fold.size > 0 else []
     return found
 
 
@@ -127,8 +137,10 @@ class _Search:
             if is_held and len(self.bent_by(norm)):
                 found.append(norm)
         held = sorted(self._folds_held(known), key=lambda pair: -pair[0])
-        folds = (replace(fold, nodes=self._first_continuous(fold)) for _, fold in held)
-        return found + [fold for fold, _ in zip((f for f in folds if f.nodes), range(MAX_FOLDS))]
+        folds = (self.located(fold) for _, fold in held)
+        for fold in islice((fold for fold in folds if fold.nodes), MAX_FOLDS):
+            found.append(self.splitting(fold, [*known, *found]))
+        return found
 
     def completed(self, norm: Norm, others: Collection[Corner]) -> Norm:
         """The norm with its size, and with its terms' controls if only bounds limit them."""
@@ -137,16 +149,32 @@ class _Search:
         steps = [self._graph.steps[node] for node, _ in norm.terms]
         if self._place is None or any(step.name != "variable" for step in steps):
             return norm
-        model, controls = self._source.model, tuple(step.data for step in steps)
+        controls = tuple(step.data for step in steps)
+        is_plain = self._plain(others).issuperset(controls) and len(set(controls)) == len(controls)
+        return replace(norm, controls=controls) if is_plain else norm
+
+    def splitting(self, fold: Fold, others: Collection[Corner]) -> Fold:
+        """The fold with its control, if that is its argument and only bounds limit it."""
+        name, _, j = self._graph.steps[fold.argument]
+        if self._place is None or name != "variable" or isinstance(fold.knot, int):
+            return fold
+        if j not in self._plain(others):
+            return fold
+        phase = self._source.model.phases[self._place]
+        room = float(phase.upper[j] - fold.knot), float(fold.knot - phase.lower[j])
+        return replace(fold, controls=(j,), room=room) if min(room) > 0 else fold
+
+    def _plain(self, others: Collection[Corner]) -> set[int]:
+        """The controls that only bounds limit, and that none of these corners replaces."""
+        assert self._place is not None
+        model = self._source.model
         phase, read = model.phases[self._place], np.any(model.end_facts[self._place].read, axis=0)
-        plain = {
+        return {
             j
-            for j in phase.algebraic
+            for j in phase.algebraic.tolist()
             if phase.lower[j] < phase.upper[j]
             and not (read[j] or phase.numeric.components[j][0].limits.tied())
-        }.difference(*(other.controls for other in others if isinstance(other, Norm)))
-        is_plain = plain.issuperset(controls) and len(set(controls)) == len(controls)
-        return replace(norm, controls=controls) if is_plain else norm
+        }.difference(*(other.controls for other in others if not isinstance(other, Angle)))
 
     def bent_by(self, norm: Norm) -> np.ndarray:
         """The numbers of the results that have a corner where this norm is zero. v·|v| has none."""
@@ -169,13 +197,12 @@ class _Search:
     def _folds_held(self, known: Collection[Corner]) -> Iterator[tuple[int, Fold]]:
         """Each branch of the graph that may hold nodes, with their number."""
         graph = self._graph
-        for fold in (fold for fold in _folds(graph) if fold not in known):
+        for fold in (self.sized(fold) for fold in _folds(graph) if fold not in known):
             distance, reads = fold.distance(self._values), graph.reach[fold.argument]
+            size = fold.size
             if isinstance(fold.knot, int):
                 reads |= graph.reach[fold.knot]
-                size = np.median(np.abs(fold.distance(self._moves)))
             else:  # a scale may be that of all the phases, and far above this one's range
-                size = np.median(np.abs(self._moves[fold.argument]))
                 size = min(size, max(np.ptp(distance), abs(fold.knot) or NEAR * size))
             if (
                 size > 0
@@ -184,8 +211,18 @@ class _Search:
             ):
                 yield count, replace(fold, size=float(size))
 
-    def _first_continuous(self, fold: Fold) -> tuple[int, ...]:
-        """The nodes in which a fold first shows. It has none if the results jump, or are smooth."""
+    def sized(self, fold: Fold) -> Fold:
+        """The fold with its size: how far its argument moves from its knot, by the scales."""
+        moves = self._moves[fold.argument]
+        if isinstance(fold.knot, int):
+            moves = moves - self._moves[fold.knot]
+        return replace(fold, size=float(np.median(np.abs(moves))))
+
+    def located(self, fold: Fold, results: slice = slice(None)) -> Fold:
+        """The fold with the nodes in which it first shows.
+
+        It has none if any result jumps there, or if these `results` are all smooth.
+        """
         graph, distance = self._graph, fold.distance(self._values)
         nearest = self._nearest(distance)
         knots = (self._values[fold.argument] - distance)[nearest]
@@ -193,10 +230,11 @@ class _Search:
             [k for k in (fold.argument, fold.knot) if isinstance(k, int)], knots
         )
         jumps, bends = self._irregular(nearest, centres, {fold.argument: PROBE * fold.size})
-        if jumps[graph.results].any() or not bends[graph.results].any():
-            return ()
+        if jumps[graph.results].any() or not bends[graph.results][results].any():
+            return fold
         bent = np.flatnonzero(bends).tolist()
-        return tuple(k for k in bent if jumps[list(graph.steps[k].operands)].any())
+        nodes = tuple(k for k in bent if jumps[list(graph.steps[k].operands)].any())
+        return replace(fold, nodes=nodes)
 
     @np.errstate(all="ignore")
     def _irregular(
@@ -232,6 +270,17 @@ def _folds(graph: ModelGraph) -> Collection[Fold]:
             found.append(Fold(argument, graph.literals[knot]))
         elif graph.steps[knot].name != "select" or knot not in graph.downstream(argument):
             found.append(Fold(argument, knot))
+    return dict.fromkeys(found)
+
+
+def _absolute_values(graph: ModelGraph) -> Collection[Fold]:
+    """The folds of |s|, which the graph has as −s if s < 0, and else s."""
+    found = []
+    for node in graph.named("select"):
+        condition, below, above = graph.steps[node].operands
+        is_negated = graph.steps[below][:2] == ("negative", (above,))
+        if is_negated and graph.steps[condition][:2] == ("less", (above, graph.zero)):
+            found.append(Fold(above, 0.0))
     return dict.fromkeys(found)
 
 

@@ -5,10 +5,11 @@ abs, min, max, clip, a linear table, or an `if` whose two sides meet. Two variab
 
     s − k = s⁺ − s⁻,    s⁺ ≥ 0,    s⁻ ≥ 0,    and y becomes    y + Δ·(s⁺ − max(s − k, 0)),
 
-in which the two changes of slope cancel. So |s| becomes s⁺ + s⁻. That is exact where s⁺·s⁻ = 0,
-which holds by itself if the Hamiltonian is convex across the fold, as it is wherever an optimum
-rests there. The cost ρ·s⁺·s⁻ enforces it elsewhere, and is zero at the solution (the exact penalty
-of Leyffer, López-Calva and Nocedal, SIAM J. Optim. 17, 2006).
+in which the two changes of slope cancel. So |s| becomes s⁺ + s⁻. Where s is a control, k + s⁺ − s⁻
+takes its place, and its bounds become theirs. The form is exact where s⁺·s⁻ = 0, which holds by
+itself if the Hamiltonian is convex across the fold, as it is wherever an optimum rests there. The
+cost ρ·s⁺·s⁻ enforces it elsewhere, and is zero at the solution (the exact penalty of Leyffer,
+López-Calva and Nocedal, SIAM J. Optim. 17, 2006).
 
 **A norm** √Σ aᵢ² is not smooth at zero. It becomes a magnitude n ≥ 0, with a direction d:
 
@@ -55,16 +56,22 @@ class Added(NamedTuple):
     size: int
     lower: float
     scale: float = math.nan  # NaN leaves it to be chosen
+    upper: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """`nodes` are the first after the branch that are continuous, and `size` is that of s."""
+    """`nodes` are the first after the branch that are continuous, and `size` is that of s.
+
+    If s is a control that s⁺ and s⁻ replace, `controls` holds it, and `room` their upper bounds.
+    """
 
     argument: int
     knot: int | float  # a node, or a number
     nodes: tuple[int, ...] = ()
     size: float = math.nan
+    controls: tuple[int, ...] = ()
+    room: tuple[float, float] = math.inf, math.inf
 
     def __eq__(self, other: object) -> bool:  # node 3 is not the number 3.0
         return isinstance(other, Fold) and self._key == other._key
@@ -77,8 +84,8 @@ class Fold:
         return self.argument, self.knot, isinstance(self.knot, int)
 
     def added(self, graph: ModelGraph) -> list[Added]:
-        label = graph.label([self.argument])
-        return [Added(f"{label} {side} a corner", 1, 0.0, self.size) for side in ("above", "below")]
+        label, sides = graph.label([self.argument]), zip(("above", "below"), self.room)
+        return [Added(f"{label} {side} a corner", 1, 0.0, self.size, room) for side, room in sides]
 
     def distance(self, values: np.ndarray) -> np.ndarray:
         """s − k, from the values of the graph's nodes."""
@@ -90,7 +97,11 @@ class Fold:
 
     def conditions(self, copy: GraphCopy, added: Sequence[Scalar]) -> list[Scalar]:
         """What must equal zero."""
-        return [self._distance(copy) - added[0] + added[1]]
+        return [] if self.controls else [self._distance(copy) - added[0] + added[1]]
+
+    def replacements(self, added: Sequence[Any] | np.ndarray) -> list[Any]:
+        """What takes the place of each of `controls`."""
+        return [self.knot + added[0] - added[1] for _ in self.controls]
 
     def penalty(self, added: Sequence[Scalar]) -> Scalar:
         return added[0] * added[1] / self.size**2

@@ -31,12 +31,14 @@ class Lifting:
     Attributes:
         added: The variables that they add, by a name that the model does not use.
         size: The number of their components.
-        replaced: The controls whose place a norm and its direction take.
+        replaced: The controls whose place they take.
+        split: Of those, each that a fold replaces, with the components that are s⁺ and s⁻.
     """
 
     def __init__(self, graph: ModelGraph, form: Form, place: Place) -> None:
         self._graph, self._factor, self._is_relaxed = graph, FIRMER**form.firmness, form.is_relaxed
         self.added: dict[str, Added] = {}
+        self.split: dict[int, tuple[int, int]] = {}
         self.size, self._corners = 0, []
         for corner in form.corners_in(place):
             if isinstance(corner, Angle):
@@ -48,8 +50,11 @@ class Lifting:
                     name += "'"
                 self.added[name], self.size = variable, self.size + variable.size
             self._corners.append((corner, slice(first, self.size)))
+            if isinstance(corner, Fold):
+                self.split |= dict.fromkeys(corner.controls, (first, first + 1))
         self._norms = [(c, part) for c, part in self._corners if isinstance(c, Norm)]
-        self.replaced = [j for norm, _ in self._norms for j in norm.controls]
+        self._replacing = [(c, part) for c, part in self._corners if not isinstance(c, Angle)]
+        self.replaced = [j for corner, _ in self._replacing for j in corner.controls]
 
     def exact(self, points: np.ndarray) -> np.ndarray:
         """The added variables at these points of the user's model."""
@@ -69,7 +74,7 @@ class Lifting:
 
     def replacements(self, added: Sequence[Any] | np.ndarray) -> list[Any]:
         """The value of each of `replaced`, from a value or a row for each added variable."""
-        return [v for norm, part in self._norms for v in norm.replacements(added[part])]
+        return [v for corner, part in self._replacing for v in corner.replacements(added[part])]
 
     def lifted(
         self, tape: Tape, inputs: Sequence[int], added: Sequence[int], held: Held, stake: float

@@ -146,7 +146,9 @@ class _Revisions:
             form, found = self.from_form(_with_corners(Form(stretches), corners, start), start)
         except _Solved as done:
             return done.solution
-        if found is None or not (form.is_always_exact or self.budget.interrupted):
+        # On a given mesh, an exact lifting has already found the model's own solution.
+        is_the_same = self.mesh is not None and found in self.candidates and not form.is_held
+        if found is None or not (form.is_always_exact or is_the_same or self.budget.interrupted):
             found = self.solve(source.model, source.scaling, start, self.mesh, None, None)
         found = found if found.verified else with_causes(found, self.causes)
         for other in self.candidates:

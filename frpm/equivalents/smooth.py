@@ -120,9 +120,15 @@ class SmoothEquivalent(SmoothLayout):
         return own
 
     def _made_exact(self, number: int, points: np.ndarray) -> np.ndarray:
-        """Points of the equivalent, with the added variables that the source's own imply."""
+        """Points of the equivalent, with the added variables that the source's own imply.
+
+        The two parts of a split control stay. The barrier keeps both a little above zero, and
+        taking that out between the nodes alone would count as an error of every segment.
+        """
         lifting, first = self.liftings[number], self.first_added[number]
         added = lifting.exact(self.own_points(number, points))
+        parts = [k for pair in lifting.split.values() for k in pair]
+        added[:, parts] = points[:, first:][:, parts]
         return np.hstack([points[:, :first], added, points[:, first + lifting.size :]])
 
     def stretches_of(self, trajectory: Trajectory, number: int) -> Stretches:
@@ -168,6 +174,10 @@ class SmoothEquivalent(SmoothLayout):
             by_column[:, lifting.replaced] = 0.0
             if bounded := self.bounded(number):
                 by_column[:, bounded] = arc.density[BOUNDS].reshape(len(values), -1)
+            for j, (above, below) in lifting.split.items():
+                parts = np.column_stack([arc.density[name] for name in lifting.added])
+                on_upper_bounds = np.fmax(parts, 0.0)
+                by_column[:, j] = on_upper_bounds[:, above] - on_upper_bounds[:, below]
             density |= numeric.layout.split(by_column)
         added = (*lifting.added, CORNERS, CROSSING, AVOIDANCE)
         multiplier = {n: v for n, v in arc.multiplier.items() if not n.startswith(added)}

@@ -3,7 +3,7 @@
 Corners add controls and path constraints to a phase, or free parameters and constraints to the ends
 (`corners.py`). A stretch holds one branch, and ends on its crossing (`switches.py`). A phase's
 variables are the user's states and controls, then the added controls, and then the rates. A control
-that a norm replaces is pinned to zero.
+that is replaced is pinned to zero.
 """
 
 from dataclasses import replace
@@ -68,7 +68,8 @@ class SmoothLayout:
         """The controls that a norm replaces, and whose bounds thus become path constraints."""
         phase = self.source.model.phases[number]
         is_bounded = np.isfinite(phase.lower) | np.isfinite(phase.upper)
-        return [j for j in self.liftings[number].replaced if is_bounded[j]]
+        lifting = self.liftings[number]
+        return [j for j in lifting.replaced if is_bounded[j] and j not in lifting.split]
 
     def entries(self, ends: EndsLayout) -> np.ndarray:
         """The positions of the source's ends' point in that of the equivalent."""
@@ -113,7 +114,7 @@ def _parameters(layout: SmoothLayout, guess: np.ndarray) -> Parameters:
     old, declared = model.parameters, dict(model.problem.parameters)
     guesses, first = old.free.split(old.guess), old.free.size
     values = {**old.constants, **{name: guesses[name] for name in old.pinned}}
-    for name, (_, size, lower, scale) in lifting.added.items():
+    for name, (_, size, lower, scale, _) in lifting.added.items():
         declared[name] = Free(lower=lower, size=size, scale=None if np.isnan(scale) else scale)
         guesses[name], first = guess[first : first + size], first + size
     return Parameters(declared, values, guesses)
@@ -266,10 +267,10 @@ def _free_end(count: int) -> End:
 
 
 def _added_control(name: str, added: Added, like: Variable) -> Variable:
-    count = added.size
+    count, upper = added.size, added.upper if added.upper < np.inf else None
     return replace(
         like, name=name, kind="control", shape=(count,) if count > 1 else (), unit="",
-        limits=Limits((added.lower,) * count, (None,) * count), ends=(_free_end(count),) * 2,
+        limits=Limits((added.lower,) * count, (upper,) * count), ends=(_free_end(count),) * 2,
         declared_scale=np.full(count, added.scale), integrated=False,
         continued=np.zeros(count, dtype=bool),
     )  # fmt: skip

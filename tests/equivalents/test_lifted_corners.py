@@ -56,7 +56,8 @@ def test_an_absolute_value_with_its_costates_and_multipliers():
     solution = solved(cart(lambda t, x, u, p: abs(u.a)), accuracy=1e-12)
     assert solution.objective == pytest.approx(2 * BURN, rel=1e-9)
     assert solution.costate["x"] == pytest.approx(-2 / COAST, abs=1e-6)
-    assert solution.costate["v"] == pytest.approx(primer(solution.time), abs=1e-6)
+    # The objective is stationary in a switch's time, so that is found to the root of the accuracy.
+    assert solution.costate["v"] == pytest.approx(primer(solution.time), rel=1e-6, abs=1e-6)
     assert set(solution.control) == {"a"} and solution.verify().passed
     assert set(solution.multiplier) == {
         "x",
@@ -70,6 +71,27 @@ def test_an_absolute_value_with_its_costates_and_multipliers():
     # On a bound, the multiplier is what the primer has beyond the price of the fuel.
     beyond = -np.sign(primer(solution.time)) * np.maximum(np.abs(primer(solution.time)) - 1, 0)
     assert solution.multiplier["a"][1:] == pytest.approx(beyond[1:], abs=1e-4)
+
+
+def test_fixed_thrusters_need_no_finer_mesh_than_controls_split_by_hand():
+    both_ways = Control(size=3, lower=0, upper=1)
+    free = {"constraints": {}}
+    fixed = in_space(lambda u: u.T, T=Control(size=3, lower=-1, upper=1)).replace(
+        running_cost=lambda t, x, u, p: np.abs(u.T).sum(), **free
+    )
+    by_hand = in_space(lambda u: u.P - u.M, P=both_ways, M=both_ways).replace(
+        running_cost=lambda t, x, u, p: np.sum(u.P + u.M), **free
+    )
+    solution, peer = solved(fixed), frpm.solve(by_hand, solver="native")
+    assert solution.objective == pytest.approx(np.sum(30 - np.sqrt(900 - 400 * ALONG)), rel=1e-5)
+    assert all(step.status == "optimal" for step in solution.history)
+    assert solution.nodes < 2 * peer.nodes
+
+
+def test_a_lifting_is_not_followed_by_the_model_as_written_on_a_given_mesh():
+    with pytest.warns(frpm.SolveWarning, match="between its nodes"):
+        coarse = frpm.solve(cart(lambda t, x, u, p: abs(u.a)), nodes=40, solver="native")
+    assert all(step.status == "optimal" for step in coarse.history)
 
 
 def test_a_norm_with_its_costates_and_multipliers():
@@ -124,7 +146,7 @@ def test_the_bounds_of_a_vector_keep_their_multipliers():
 def test_a_budget_of_fuel_as_an_integral_constraint():
     fuel = frpm.IntegralConstraint(lambda t, x, u, p: abs(u.a), upper=2 * BURN)
     quickest = cart(None, final_time=Free(guess=25), constraints={"fuel": fuel})
-    solution = solved(quickest.replace(terminal_cost=lambda start, end, p: end.t))
+    solution = solved(quickest.replace(terminal_cost=lambda start, end, p: end.t), accuracy=1e-8)
     assert solution.final_time == pytest.approx(30, rel=1e-6)
     # T = 200/fuel + fuel/2
     assert solution.multiplier["fuel"] == pytest.approx(50 / BURN**2 - 0.5, rel=1e-3)

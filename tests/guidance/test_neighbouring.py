@@ -273,7 +273,8 @@ def test_beyond_a_conjugate_point(duration, final, time):
             {},
             "rate 'u.rate'",
         ),
-        (cart(running_cost=lambda t, x, u, p: u.u**2 + 9 * abs(u.u)), {}, "corner .* t = 0.[34]"),
+        # The control rests on the corner throughout a coast about the middle.
+        (cart(running_cost=lambda t, x, u, p: u.u**2 + 9 * abs(u.u)), {}, "corner .* t = 0.[345]"),
         (cart(dynamics=lambda t, x, u, p: [x.v, u.u - abs(x.x - 0.5)]), {}, "corner .* t = 0.[45]"),
         (
             scalar(0.9, running_cost=lambda t, x, u, p: u.u**2 + abs(u.u) * 9 * t),
