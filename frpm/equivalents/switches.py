@@ -411,6 +411,10 @@ def _jumping(graph: ModelGraph) -> list[int]:
             else:
                 level, forced[node][own] = values[threshold, own], side
                 forced.setdefault(threshold, np.full(count, np.nan))[own] = level
+                # A table's search may meet one knot twice. The steps that chose it stay as they
+                # are.
+                for earlier in set(conditions).intersection(graph.upstream(threshold)):
+                    forced[earlier][own] = values[earlier, own]
             forced[argument][own] = level
         sides.append(evaluated()[graph.results])
     with np.errstate(invalid="ignore"):

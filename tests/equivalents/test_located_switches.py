@@ -286,3 +286,18 @@ def test_a_phase_may_end_on_the_surface():
 
     switched, by_hand = course(*[lambda x: 0.5 * (x > 30)] * 2), course(lambda x: 0, lambda x: 0.5)
     assert switched.verified and switched.objective == pytest.approx(by_hand.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("count", [11, 30, 149])
+def test_a_linear_table_in_free_time_is_no_switch(count):
+    times = np.r_[0, 1e-4, np.linspace(1, 5, count - 2)]
+    values = np.r_[0, np.random.default_rng(0).uniform(1, 2, count - 2), 0]
+    thrust = frpm.Table(times, values, method="linear", outside="hold")
+    sled = Problem(
+        states={"x": State(initial=0, final=100), "v": State(initial=0)},
+        dynamics=lambda t, x, u, p: [x.v, thrust(t)],
+        final_time=Free(guess=20),
+    )
+    solution = solved(sled, accuracy=1e-5)
+    assert solution.final_state["v"] == pytest.approx(np.trapezoid(values, times), rel=1e-4)
+    assert all(step.note != "in a smooth form" for step in solution.history)
