@@ -14,7 +14,7 @@ from frpm.errors import ProblemError, unknown_name
 from frpm.tables.checks import MAX_AXES
 from frpm.tables.gridding import Entries
 from frpm.textio.cells import MISSING, Cell, Notation, is_number
-from frpm.textio.headings import is_common_unit, matching, splits
+from frpm.textio.headings import BRACKETED, is_common_unit, matching, splits
 from frpm.textio.sheets import (
     Sheet,
     SheetRow,
@@ -70,6 +70,11 @@ def _column_named(name: str, names: Sequence[str]) -> int:
     if len(found) > 1:
         raise ProblemError(f"columns {found[0] + 1} and {found[1] + 1} are both named {name!r}")
     return found[0]
+
+
+def _may_be_a_unit(text: str) -> bool:
+    has_a_word = any(map(str.isalpha, text))
+    return bool(BRACKETED.fullmatch(text)) or is_common_unit(text) or "/" in text or not has_a_word
 
 
 def _is_footer(row: SheetRow) -> bool:
@@ -191,6 +196,7 @@ class _GridReader:
         """Pick the row of column names from among any titles, group names and units.
 
         The best has the most of the `wanted` names, then the data's width, then the most names.
+        Among equals it is the last that is plainly no row of units, and else the first.
         """
         # A row with a single number is faulty data, not a header: keep it, to report its fault.
         while self.above and self.above[-1].has_numbers(1):
@@ -207,6 +213,7 @@ class _GridReader:
                     sum(bool(matching(name, row.texts)) for name in wanted),
                     row.width == width,
                     len(set(row.texts) - {""}),
+                    0 if any(map(_may_be_a_unit, row.texts[: row.width])) else row.line,
                 ),
             )
         return SheetRow(self.body[0].line, [f"column {k + 1}" for k in range(width)])

@@ -176,11 +176,11 @@ def read_sheet(file: Source, sheet: SheetChoice = None) -> Sheet:
 
 def _of_a_workbook(numbered: NumberedRows) -> Sheet:
     rows, comments = [], []
-    for number, texts in numbered:
-        if mark := _COMMENT.match(texts[0]):
-            comments.append(SheetRow(number, [texts[0][mark.end() :].strip(), *texts[1:]]))
+    for row in _without_margin([SheetRow(*each) for each in numbered]):
+        if mark := _COMMENT.match(first := row.texts[0]):
+            comments.append(SheetRow(row.line, [first[mark.end() :].strip(), *row.texts[1:]]))
         else:
-            rows.append(SheetRow(number, texts))
+            rows.append(row)
     used = {number for number, _ in numbered}
     return Sheet(rows, comments, ",", [k for k in range(1, max(used, default=0)) if k not in used])
 
@@ -195,7 +195,16 @@ def _of_text(text: str) -> Sheet:
     separator = _separator([line for line in lines if line[1].strip()])
     comment_rows = [row for comment in comments for row in _rows([comment], separator)]
     blanks = [number for number, line in lines if not line.strip(f'"{SEPARATORS}')]
-    return Sheet(list(_rows(lines, separator)), comment_rows, separator, blanks)
+    return Sheet(_without_margin(list(_rows(lines, separator))), comment_rows, separator, blanks)
+
+
+def _without_margin(rows: list[SheetRow]) -> list[SheetRow]:
+    """The rows without the columns to the left of the data. A title there moves up to the data."""
+    filled = [[k for k, text in enumerate(row.texts) if text] for row in rows]
+    data = [own for own in filled if len(own) > 1] or filled
+    if not (margin := min((own[0] for own in data), default=0)):
+        return rows
+    return [SheetRow(r.line, r.texts[min(margin, own[0]) :]) for r, own in zip(rows, filled)]
 
 
 def with_units_rejoined(row: SheetRow, separator: str) -> SheetRow:

@@ -41,7 +41,7 @@ def workbook_rows(content: bytes, sheet: SheetChoice) -> NumberedRows:
     except Exception:  # a damaged file may raise anything
         message = "it is an archive, or a damaged workbook; save the sheet as CSV or as .xlsx"
         raise ProblemError(message) from None
-    return _trimmed(_with_the_numbers(found))
+    return _of_one_width(_with_the_numbers(found))
 
 
 def _name_of(sheet: str | int, names: list[str]) -> str:
@@ -69,8 +69,6 @@ def _with_the_numbers(sheets: dict[str, NumberedRows]) -> NumberedRows:
     return sheets[max(counts, key=counts.__getitem__)] if sheets else []
 
 
-def _trimmed(rows: NumberedRows) -> NumberedRows:
-    """All of one width, without the empty columns to the left of the data."""
-    used = [k for _, row in rows for k, text in enumerate(row) if text]
-    first, end = min(used, default=0), max(used, default=0) + 1
-    return [(number, (row + [""] * (end - len(row)))[first:end]) for number, row in rows]
+def _of_one_width(rows: NumberedRows) -> NumberedRows:
+    width = max((k + 1 for _, row in rows for k, text in enumerate(row) if text), default=1)
+    return [(number, (row + [""] * (width - len(row)))[:width]) for number, row in rows]

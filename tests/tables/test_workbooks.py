@@ -42,6 +42,23 @@ def test_the_one_sheet_of_numbers_is_found_wherever_its_data_start(saved, margin
         ]
 
 
+@pytest.mark.parametrize("label", [None, "Mach"])
+def test_a_title_may_stand_to_the_left_of_a_matrix(saved, tmp_path, label):
+    matrix = [[None, label], ["CL", 0.2, 0.8], [0, 1, 2], [1, 3, 4]]
+    rows = [["CD against CL and Mach"], [], *([None, *row] for row in matrix)]
+    lines = (",".join("" if cell is None else str(cell) for cell in row) for row in rows)
+    (tmp_path / "polar.csv").write_text("\n".join(lines))
+    for path in (saved(polar=rows), tmp_path / "polar.csv"):
+        assert Table.from_csv(path, axes=("CL", "Mach")).values.tolist() == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize("units", [[], [["s", "lbf"]], [["(s)", "(kgf)"]]])
+def test_a_title_of_two_cells_is_not_the_header(saved, units):
+    rows = [["Static fire", "14 March"], ["Time", "Thrust"], *units, [0, 0], [1, 8]]
+    table = Table.from_csv(saved(fire=rows))
+    assert "Thrust" in repr(table) and "Time" in repr(table)
+
+
 def test_a_sheet_is_chosen_by_name_or_position(saved):
     path = saved(Drag=DRAG, Lift=LIFT)
     assert Table.from_csv(path, sheet="lift")(0.5) == Table.from_csv(path, sheet=1)(0.5) == 3.5
