@@ -63,6 +63,7 @@ DEPENDENT = (
     "{} out, and make sure that the other conditions agree with what is conserved."
 )
 BETTER_GUESS = "Try a better guess, and bounds that keep the model where it is valid."
+MAY_BE_FEASIBLE = "If the conditions can be met, try a better guess, such as a simulation."
 _FAILURES = {"unbounded": "the objective ran away"}
 _INTERRUPTIONS = {
     "time_limit": "The time limit was reached",
@@ -88,6 +89,8 @@ def report(model: Model, attempt: CollocationAttempt, budget: Budget) -> MethodR
         findings += _notable(jumps, attempt.trial.options.accuracy)
         if len(findings) == 1 and attempt.status in ("stalled", "iteration_limit"):
             findings.append(Finding("advice", BETTER_GUESS))
+        elif attempt.status == "infeasible" and all(f.kind == "not_converged" for f in findings):
+            findings.append(Finding("advice", MAY_BE_FEASIBLE))
     if attempt.converged and not model.has_cost and any(p.controls.size for p in model.phases):
         findings.append(Finding("no_cost", NO_COST))
     trial = attempt.trial

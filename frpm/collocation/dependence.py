@@ -10,7 +10,9 @@ each constraint's unit gradient g is projected on the directions that keep the d
     P g = g − Aᵀ (A Aᵀ)⁻¹ A g.
 
 A singular value near zero of the projected gradients shows a dependence, and its singular vector
-says which constraints take part.
+says which constraints take part. What is conserved is so along every trajectory, while constraints
+may lose their independence by chance on one, as when a burn has shrunk to nothing. So a dependence
+must also show on a propagation of the problem's own guess.
 """
 
 from dataclasses import dataclass
@@ -26,6 +28,7 @@ from frpm.scaling.scales import Scaling
 from frpm.solution.radau import uniform_grid
 from frpm.solution.trajectory import Trajectory
 from frpm.solvers.nlp import constraint_violation
+from frpm.strategy.changed_guesses import perturbed, propagated
 from frpm.strategy.guesses import as_guess
 
 if TYPE_CHECKING:
@@ -60,16 +63,27 @@ def find_dependence(model: Model, scaling: Scaling, trajectory: Trajectory) -> D
     nlp = Transcription(model, scaling, mesh)
     if not (constraints := _equality_constraints(nlp)):
         return None
-    z = starting_point(nlp.layout, as_guess(model.numeric, trajectory))
+    here = starting_point(nlp.layout, as_guess(model.numeric, trajectory))
+    null_vectors = _null_vectors(nlp, _perturbed(nlp, here), list(constraints))
+    if null_vectors is None or not null_vectors.size:
+        return None
+    flown = propagated(model, perturbed(model, model.numeric.guess))
+    elsewhere = _null_vectors(nlp, starting_point(nlp.layout, flown), list(constraints))
+    if elsewhere is not None and not elsewhere.size:
+        return None
+    return _chosen(null_vectors, list(constraints.values()))
+
+
+def _null_vectors(nlp: Transcription, z: np.ndarray, constraints: list[int]) -> np.ndarray | None:
+    """As columns, the combinations of the constraints that no motion changes. None if unknown."""
     try:
-        gradients = _projected_gradients(nlp, _perturbed(nlp, z), list(constraints))
+        gradients = _projected_gradients(nlp, z, constraints)
     except Exception:  # the user's model may refuse a point that no solver asked for
         return None
     if gradients is None:
         return None
     combinations, sizes, _ = np.linalg.svd(gradients, full_matrices=False)
-    null_vectors = combinations[:, sizes < ZERO_GRADIENT]
-    return _chosen(null_vectors, list(constraints.values())) if null_vectors.size else None
+    return combinations[:, sizes < ZERO_GRADIENT]
 
 
 def _equality_constraints(nlp: Transcription) -> dict[int, ConstraintPlace]:

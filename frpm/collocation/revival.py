@@ -22,10 +22,10 @@ from frpm.collocation.run import (
 from frpm.model.guesses import Guess
 from frpm.scaling.rules import choose_scaling
 from frpm.solution.assessment import Finding
+from frpm.solution.trajectory_checks import COLLAPSED_TIME
 from frpm.strategy.budget import Budget
 from frpm.strategy.optimality import is_better
 
-VANISHED = 1e-2  # of its guessed duration, in a solution that may be only a rough one
 KEPT = 0.5  # of its guessed duration: the least that a revived phase lasts, for one run
 BARRIER = 1e-3  # of both runs, in which the other phases have far to move
 KEEPING = "with a vanished phase kept"
@@ -50,23 +50,24 @@ def with_vanished_phases_revived(
         return first
     guessed = np.array([np.diff(timeline.span(k))[0] for k in range(len(trial.mesh))])
     found = np.array([arc.duration for arc in first.trajectory.phases])
-    vanished = np.flatnonzero(np.abs(found) < VANISHED * np.abs(guessed)).tolist()
+    vanished = np.flatnonzero(np.abs(found) < COLLAPSED_TIME * np.abs(guessed)).tolist()
     is_noise = trial.model.has_cost and first.solved.sizes.stake < first.solved.gap
-    never_moves = len(vanished) == len(found) and (is_noise or bool(trial.scaling.least_stake))
-    # If all phases are merely short, it is the guess that was far too long.
-    if not (never_moves or (is_new and 0 < len(vanished) < len(found))):
+    all_vanished = len(vanished) == len(found)
+    # If the phases are merely short, the guess may have been far too long.
+    never_moves = all_vanished and (is_noise or bool(trial.scaling.least_stake))
+    if not (never_moves or (is_new and vanished)):
         return first
     first_run, least = len(budget.history), tuple((k, KEPT * float(guessed[k])) for k in vanished)
     warm = warm_trial(trial, first, trial.mesh, ROUGH_TOL, BARRIER)
     keeping = replace(warm, least_durations=least, max_iterations=MAX_COLD_ITERATIONS, note=KEEPING)
-    if never_moves:  # then nothing is left to start from, or to take scales from
+    if all_vanished:  # then nothing is left to start from, or to take scales from
         scaling = choose_scaling(trial.model, trial.guess)
         other = solve(replace(keeping, start=trial.guess, scaling=scaling, barrier=None))
     else:
         other = run(keeping, budget)
     if other.converged and not budget.interrupted:
         free = replace(other.trial, least_durations=())
-        other = run(warm_trial(free, other, trial.mesh, trial.rough_tol), budget)
+        other = run(warm_trial(free, other, free.mesh, trial.rough_tol), budget)
         if is_better(other, first):
             budget.mark_as_retry(first_run, REVIVED)
             return other

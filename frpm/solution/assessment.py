@@ -25,7 +25,7 @@ OPTIMALITY_FAULTS = {"not_optimal", "jump", "misleading_derivative", "unbounded"
 Caution = Literal[
     "table_range",  # a table is read outside its data
     "no_root",  # a `find_root` within the model fails on the trajectory, and leaves a NaN
-    "runaway_time",  # a free duration grew as if it had no optimum
+    "runaway_time",  # a free duration grew as if it had no optimum, or all but vanished
     "equilibrium",  # a correction found a trajectory that does not move
     "undetermined",  # the measurements cannot determine some estimates, or tell them apart
     "no_covariance",  # a fit's model jumps where that was not located

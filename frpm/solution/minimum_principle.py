@@ -27,6 +27,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from frpm.model.angles import full_turn
 from frpm.model.ends_model import END, START
 from frpm.model.model import Model
 from frpm.model.sizes import IDLE_BOUNDS_RATIO
@@ -48,6 +49,7 @@ NEARLY = 0.8  # of the best gain: a sample that gains this much does nearly as w
 PROJECTIONS = 6  # Gauss-Newton steps that move a sample onto the path constraints
 ADMISSIBLE = 1e-7  # of a constraint's size: a sample that violates it by more is not used
 NEGLIGIBLE = 1e-7  # of the objective: a gain or a loss below this is the solver's noise
+NEARLY_A_TURN = 0.99  # of a whole one, as between the bounds ±3.14
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -60,6 +62,7 @@ class BetterControls(NamedTuple):
     control: int = 0  # the variable that changes most
     time: float = 0.0  # where the gain is largest
     tied_loss: float = 0.0  # the gain where the controls are tied, which is no part of `gain`
+    is_concave: bool = False  # whether H is so in that control there, which rewards chatter
 
 
 @np.errstate(all="ignore")
@@ -99,7 +102,7 @@ def better_controls(
     best[tied], gains[tied] = arc.values[arc.grid.nodes][tied][:, controls], 0.0
     values, gain = arc.values.copy(), duration * float(shares @ gains)
     changes = np.abs(best - values[arc.grid.nodes][:, controls]) / sampler.widths
-    control, time = controls[(gains @ changes).argmax()], arc.point_times()[arc.grid.nodes]
+    most, time = int((gains @ changes).argmax()), arc.point_times()[arc.grid.nodes]
     prospect = np.inf if flat.any() else gain
     best[:, flat] = (sampler.lower + _GOLDEN**0.5 * sampler.widths)[flat]
     for j in np.flatnonzero(weak).tolist():
@@ -107,8 +110,16 @@ def better_controls(
         best[:, j] = np.where(duration * by_the_step > noise, stepped, best[:, j])
         prospect = max(prospect, duration * float(shares @ by_the_step))
     values[arc.grid.nodes, controls] = best
-    when = float(time[gains.argmax()])
-    return BetterControls(values, 0.0 if vanished else gain, prospect, control, when, tied_loss)
+    node = int(gains.argmax())
+    where = controls[most], float(time[node])
+    return BetterControls(
+        values,
+        0.0 if vanished else gain,
+        prospect,
+        *where,
+        tied_loss,
+        sampler.is_concave(node, most),
+    )
 
 
 def _tied_nodes(model: Model, arc: PhaseTrajectory, number: int) -> np.ndarray:
@@ -252,13 +263,30 @@ class _Sampler:
     def _newton_step(
         self, points: np.ndarray, weights: np.ndarray, gradient: np.ndarray
     ) -> np.ndarray:
-        """u − H_u / H_uu for each control in which H is convex. It does not depend on a scale."""
+        """u − H_u / H_uu for each control in which H is convex. It does not depend on a scale.
+
+        An angle that passes one bound comes round from the other, if they are a whole turn apart.
+        """
+        curvature, (lower, upper) = self._curvature(points, weights), self._bounds
+        stepped = points[:, self._controls] - np.where(curvature > 0, gradient / curvature, 0.0)
+        sides = (stepped > upper).astype(int) - (stepped < lower)
+        for j in np.flatnonzero(sides.any(axis=0) & (upper - lower > NEARLY_A_TURN * 2 * np.pi)):
+            turn = full_turn(self._phase, self._controls[j])
+            if turn and upper[j] - lower[j] > NEARLY_A_TURN * turn:
+                stepped[:, j] -= turn * sides[:, j]
+        return np.clip(stepped, lower, upper)
+
+    def _curvature(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The diagonal of H_uu, by node and control."""
         function, controls = self._phase.function, self._controls
         first, second = function.hessian_pattern
         hessian = finite(function.hessian(points, self._scale, weights))
-        curvature = hessian @ ((first[:, None] == controls) & (second[:, None] == controls))
-        step = np.where(curvature > 0, gradient / curvature, 0.0)
-        return np.clip(points[:, controls] - step, *self._bounds)
+        return hessian @ ((first[:, None] == controls) & (second[:, None] == controls))
+
+    def is_concave(self, node: int, j: int) -> bool:
+        """Whether H is concave in control j at this node, and that control has two bounds."""
+        curvature = self._curvature(self._points[[node]], self._weights[[node]])[0, j]
+        return bool(curvature < 0 and np.isfinite(self._bounds[1][j] - self._bounds[0][j]))
 
     def _values(self, points: np.ndarray) -> np.ndarray:
         """The phase's results. A model may refuse a control, which is then not admissible."""

@@ -19,6 +19,7 @@ from frpm.solution.trajectory import Trajectory
 from frpm.tables.lookup import Overrun
 
 RUNAWAY_TIME = 1e4  # times its guess: no guess is that crude, so such a duration has run away
+COLLAPSED_TIME = 1e-2  # of its guess: so short a duration may belong to a trivial optimum
 
 
 def missed_events(model: Model, trajectory: Trajectory) -> Iterator[Finding]:
@@ -45,7 +46,18 @@ def missed_events(model: Model, trajectory: Trajectory) -> Iterator[Finding]:
 
 
 def runaway_times(model: Model, trajectory: Trajectory) -> Iterator[Finding]:
-    """The durations with no upper bound that grew far beyond their guesses."""
+    """The durations that grew far beyond their guesses, or all shrank, with no bound to stop them.
+
+    A rocket that is to end at rest has a local optimum in which it never leaves its pad.
+    """
+    guessed, found = np.ptp(model.timeline.guess), np.ptp(trajectory.instants)
+    may_vanish = all(low <= 0 <= high for low, high in model.timeline.durations)
+    if may_vanish and found < COLLAPSED_TIME * guessed:
+        message = (
+            f"The duration shrank from a guess of {guessed:.3g} to {found:.3g}: if the trajectory "
+            "is a trivial one, give the duration a lower bound."
+        )
+        yield Finding("runaway_time", message, "duration")
     for phase, arc in zip(model.phases, trajectory.phases):
         start, end = model.timeline.span(phase.number)
         is_unbounded = model.timeline.upper[phase.number + 1] == np.inf

@@ -67,7 +67,8 @@ def flown_if_absurd(model: Model, guess: Guess) -> Guess | None:
     """Of several phases, propagate each that is absurd or follows such a one. None if none is.
 
     A straight line serves for a short burn, but for a coast it is a chord through the planet. The
-    rates along such a guess would move a state by many times its size.
+    rates along such a guess would move a state by many times its size. A guess that stands still,
+    as the default does where no end is given, says nothing at all of a phase that moves.
     """
     absurd: set[int] = set()
     for phase in model.phases if len(model.phases) > 1 else ():
@@ -81,6 +82,8 @@ def flown_if_absurd(model: Model, guess: Guess) -> Guess | None:
         )
         continues = phase.numeric.joined(lambda v: v.continued)[states]
         has_a_start = continues if number else np.equal(*phase.numeric.end_limits(START))[states]
+        stands_still = has_a_start.all() and not np.ptp(values[:, states], axis=0).any()
+        is_absurd |= stands_still & (travel > 0)
         if (is_absurd & has_a_start).any() or phase.numeric.previous in absurd:
             absurd.add(number)
     return propagated(model, guess, absurd) if absurd else None

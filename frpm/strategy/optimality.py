@@ -171,10 +171,16 @@ def _not_minimal(model: Model, attempt: Attempt[MeshT, SolvedT], gain: float) ->
     phase, found = max(zip(model.phases, attempt.solved.better_controls), key=lambda p: p[1].gain)
     variable, component = phase.numeric.components[found.control]
     name = component_name(variable.name, variable.shape, component)
+    advice = "Try another guess of that control, or bound it to where the model is valid"
+    if found.is_concave:
+        advice = (
+            "The Hamiltonian is concave in that control, so the model rewards chatter between its "
+            "bounds. Make the model linear in it, or give it a rate limit"
+        )
     message = (
         f"It is not optimal, for other values of {name!r} near t = {instant(found.time)}"
-        f"{phase.numeric.place} lower the Hamiltonian, and would gain about {gain:.1e} in the "
-        "objective. Try another guess of that control, or bound it to where the model is valid."
+        f"{phase.numeric.place} lower the Hamiltonian, and to first order would gain {gain:.1e} in "
+        f"the objective. {advice}."
     )
     return Finding("not_optimal", message, name, phase.name, found.time)
 
