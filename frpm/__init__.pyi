@@ -58,8 +58,8 @@ from .solution.verification import StateError as StateError
 from .solution.verification import Verification as Verification
 from .strategy.options import Progress as Progress
 from .sweeps.database import Database as Database
-from .sweeps.database import load as load
 from .sweeps.ellipse import Ellipse as Ellipse
+from .sweeps.load import load as load
 from .sweeps.monte_carlo import monte_carlo as monte_carlo
 from .sweeps.plans import Normal as Normal
 from .sweeps.plans import Uniform as Uniform

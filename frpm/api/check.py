@@ -10,20 +10,23 @@ from frpm.api.inputs import GuessInput, read_problem
 from frpm.autodiff.differentiate import differentiate
 from frpm.autodiff.kernels import MAX_COMPILED_STEPS
 from frpm.autodiff.schemes import SCHEMES
-from frpm.collocation.diagnosis import not_finite, variable_names
 from frpm.collocation.meshes import MAX_BLOCK_ENTRIES, block_entries, read_mesh
 from frpm.collocation.nlp_layout import NO_ROW, PhaseIndices
+from frpm.collocation.not_finite import not_finite
 from frpm.collocation.transcription import Transcription
 from frpm.collocation.warm_start import starting_point
 from frpm.model.constraints import ScalarConstraint
 from frpm.model.ends_model import CONTINUITY, EndsModel
 from frpm.model.guesses import Guess
+from frpm.model.labels import variable_names
 from frpm.model.model import Model
 from frpm.model.parameters import ParameterValues
 from frpm.model.phase_model import PhaseModel
 from frpm.model.problem import Problem
 from frpm.model.units import instant, with_unit
 from frpm.scaling.rules import choose_scaling
+from frpm.solution.trajectory import Trajectory, phase_trajectory
+from frpm.solution.trajectory_checks import table_overruns
 from frpm.solvers.nlp import COLD_PUSH, pushed_inside
 from frpm.strategy.guesses import as_guess
 
@@ -75,12 +78,24 @@ def check_up(problem: Problem, parameters: ParameterValues, earlier: GuessInput)
     inside = pushed_inside(z, nlp.lower, nlp.upper, COLD_PUSH)
     fault = not_finite(nlp, inside, raising=True)
     violations = list(_violations(nlp, guess, z))
+    if not fault:
+        violations += [found.message for found in table_overruns(model, _sampled(nlp, guess))]
     if not fault and (on_a_bound := not_finite(nlp, z)):
         violations.append(f"{on_a_bound}; that is on a bound, and a solver starts inside it")
     parts: list[PhaseModel | EndsModel] = [*model.phases, model.ends]
     functions = [function for part in parts for function in _functions(part)]
     disagreements = {} if fault else dict(_disagreements(nlp, guess, inside))
     return Checkup(model, guess, functions, violations, fault, disagreements)
+
+
+def _sampled(nlp: Transcription, guess: Guess) -> Trajectory:
+    """The guess on the NLP's mesh, within its bounds."""
+    model, arcs = nlp.model, []
+    for k, (phase, grid) in enumerate(zip(model.phases, nlp.mesh)):
+        values = np.clip(guess.curves[k](grid.fractions), phase.lower, phase.upper)
+        span = model.timeline.span(k, guess.instants)
+        arcs.append(phase_trajectory(model, k, grid, span, values, guess.parameters))
+    return Trajectory(tuple(arcs), model.parameters.by_name(guess.parameters))
 
 
 def _functions(part: PhaseModel | EndsModel) -> Iterator[CheckedFunction]:

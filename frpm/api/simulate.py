@@ -92,7 +92,7 @@ def simulate(
         Parameters(declared, values, {})  # which checks them
     values, initial_state = split_values({str(name): value for name, value in values.items()})
     simulator = Simulator(numeric_problem(problem, values), options)
-    flight = simulator.fly(simulator.model, initial_state, searches=True)
+    flight = simulator.propagate(simulator.model, initial_state, searches=True)
     return Solution(*simulation_result(flight, options.accuracy, started), simulator.model)
 
 

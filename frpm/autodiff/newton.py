@@ -35,7 +35,7 @@ EPSILON = 2.0**-52
 # In multiples of the bound on its rounding: the F that is still a root if no step can lower it.
 ROUNDING_MARGIN = 16.0
 # An unknown whose root is zero has no size of its own. It gets this fraction of the largest one's.
-LEAST_SIZE = 1e-8
+MIN_SIZE = 1e-8
 # However flat F is, a step moves an unknown by at most max(|x|, 1), so that an angle keeps to its
 # turn. That limit grows by this factor each time that it cuts short a step over which F is linear:
 LIMIT_GROWTH = 4.0
@@ -70,7 +70,7 @@ def _is_within_rounding(values: np.ndarray, n: int, size: float, margin: float) 
     for i in range(n):
         rounding = values[n + i]
         for j in range(n):
-            rounding += abs(values[(2 + i) * n + j]) * LEAST_SIZE * size
+            rounding += abs(values[(2 + i) * n + j]) * MIN_SIZE * size
         if not (values[i] == 0 or abs(values[i]) <= margin * EPSILON * rounding < math.inf):
             return False
     return True

@@ -3,7 +3,8 @@
 The NLP:        transcription (start here), nlp_layout, placements, damping, stretching
 Its structure:  stages, long_segments
 Into and out:   meshes, warm_start, extraction (the costate map)
-The pipeline:   method (start here), run, recoveries, assessment, diagnosis, nonsmooth
+The pipeline:   method (start here), run, recoveries, assessment, diagnosis, not_finite,
+                nonsmooth
 The next mesh:  first_mesh, sequencing (to a fixed mesh), adaptation, refinement, chatter,
                 constant_pieces, junctions, timed_breaks
 Reformulations: redundancy and dependence, kink_smoothing

@@ -42,7 +42,7 @@ LARGE_ERROR = 2e-2  # relative, in the states: the solver then has far to go on 
 LARGE_ERROR_BARRIER = 1e-4  # which gives it the room to go there
 # Otherwise the barrier falls with the error, or each mesh would settle anew along flat directions.
 BARRIER_PER_ERROR = 1e-4
-LEAST_BARRIER = 1e-8
+MIN_BARRIER = 1e-8
 FEW_ACCEPTABLE_STEPS = 2
 MEANINGLESS = 0.5  # with this error a solution is no trajectory, and the guess is the better start
 MISLEADING_CHATTER = 1e-3  # relative, in the objective: cure it before judging the mesh
@@ -186,7 +186,7 @@ class Adaptation:
         if self._calms_more():
             return self._solve(self._trial_on(mesh, 0.0, WARM_BARRIER))
         error = shortfall(mesh, errors, self._accuracy) * self._accuracy
-        barrier = float(np.clip(BARRIER_PER_ERROR * error, LEAST_BARRIER, WARM_BARRIER))
+        barrier = float(np.clip(BARRIER_PER_ERROR * error, MIN_BARRIER, WARM_BARRIER))
         if attempt.status == "acceptable" and self._stagnation.is_costly():
             # More steps along a flat direction gain nothing, and raise new swings to be resolved.
             barrier = attempt.solved.result.multipliers.barrier

@@ -1,24 +1,18 @@
 """Say why a solve failed, in the user's names."""
 
 import dataclasses
-import traceback
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from frpm.autodiff.tracing.rebinding import is_users
 from frpm.collocation.extraction import physical
 from frpm.collocation.nlp_layout import NO_ROW
+from frpm.collocation.not_finite import not_finite
 from frpm.collocation.transcription import Transcription
 from frpm.jacobian.hybrid import NO_VARIABLE
 from frpm.model.constraints import ScalarConstraint
-from frpm.model.model import Model
-from frpm.model.phase_model import PhaseModel
-from frpm.model.roots import why_no_root
-from frpm.model.traced_functions import Expression, TracedFunctions
-from frpm.model.units import component_name, instant, with_unit
-from frpm.model.user_function import OVERSTEP
+from frpm.model.labels import Name, other_names, variable_names
+from frpm.model.units import instant, with_unit
 from frpm.solution.assessment import Fault, Finding
 from frpm.solvers.nlp import (
     ACCEPTABLE_ERROR,
@@ -27,9 +21,6 @@ from frpm.solvers.nlp import (
     transposed_product,
 )
 
-if TYPE_CHECKING:
-    from frpm.jacobian.assembler import Term
-
 MAX_NAMED = 3  # causes of one kind in a message
 NOTABLE = 1e-2  # the share of the largest violation or multiplier that is worth naming
 ON_A_BOUND = 1e-3  # scaled; an interior-point solver stops a little short of an active bound
@@ -37,7 +28,6 @@ HUGE = 1 / ACCEPTABLE_ERROR  # a scaled variable this large has run away
 AFFORDABLE = 1e8  # operations in one factorization, up to which a second search is worth its time
 
 Cause = tuple[float, str]  # how much it matters, and what to say
-Name = tuple[str, str]  # a label and a unit
 
 _OPENINGS = {
     "infeasible": "No trajectory was found that meets all the conditions",
@@ -107,27 +97,6 @@ def _notable(causes: Iterator[Cause]) -> list[str]:
     return [text for size, text in ranked if size >= NOTABLE * ranked[0][0]]
 
 
-def variable_names(phase: PhaseModel) -> list[Name]:
-    """The label and the unit of each component of a phase's variables."""
-    components = phase.numeric.components
-    return [(phase.variables[v.name].label(k), v.unit) for v, k in components]
-
-
-def _other_names(model: Model) -> tuple[list[Name], list[Name]]:
-    """The labels and units of the phases' times, and of the free parameters."""
-    unit, free = model.problem.time_unit, model.parameters.free
-    instants = [
-        ("initial_time", unit),
-        *((f"final_time{p.numeric.place}", unit) for p in model.phases),
-    ]
-    parameters = [
-        (f"parameter {component_name(name, free.shapes[name], k)!r}", model.parameters.units[name])
-        for name, part in free.slices.items()
-        for k in range(part.stop - part.start)
-    ]
-    return instants, parameters
-
-
 def _times(nlp: Transcription, z: np.ndarray) -> list[np.ndarray]:
     instants = physical(nlp.model, nlp.layout, z)[1]
     spans = (nlp.model.timeline.span(k, instants) for k in range(len(nlp.mesh)))
@@ -141,7 +110,7 @@ def _variables(nlp: Transcription, z: np.ndarray) -> Iterator[tuple[Name, np.nda
         places = np.array([f" at t = {instant(time)}" for time in times])
         for name, columns in zip(variable_names(phase.model), phase.columns.T):
             yield name, columns[columns != NO_VARIABLE], list(places[columns != NO_VARIABLE])
-    for names, numbers in zip(_other_names(nlp.model), (layout.instants, layout.parameters)):
+    for names, numbers in zip(other_names(nlp.model), (layout.instants, layout.parameters)):
         for name, column in zip(names, numbers):
             if column != NO_VARIABLE:
                 yield name, np.array([column]), [""]
@@ -229,116 +198,3 @@ def _blocking_limits(nlp: Transcription, result: SolverResult) -> Iterator[Cause
 
 def _normalized(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(values) / (np.abs(np.nan_to_num(values)).max() or 1.0)
-
-
-@np.errstate(all="ignore")
-def not_finite(nlp: Transcription, z: np.ndarray, raising: bool = False) -> str:
-    """Which function or derivative is NaN or infinite at z, if any is, and where.
-
-    With `raising`, an error of the user's own function there is raised.
-    """
-    remembered, nlp.last_not_finite = nlp.last_not_finite, None
-    nlp.values(z)
-    nlp.first_derivatives(z)
-    suspect, nlp.last_not_finite = nlp.last_not_finite is not None, remembered
-    terms = nlp.assembler.terms if suspect else []
-    for term in terms:
-        results = term.placement.results
-        for point, k in np.argwhere(
-            ~np.isfinite(term.values[:, results]) & (term.placement.factors != 0)
-        ):
-            return _describe(nlp.model, term, point, results[k], None, raising)
-    for term in terms:
-        results, inputs = term.function.jacobian_pattern
-        for point, k in np.argwhere(~np.isfinite(term.jacobian)):
-            return _describe(nlp.model, term, point, results[k], inputs[k])
-    for placed in nlp.samples if suspect else []:
-        if found := placed.not_finite(z):
-            (at, result, variable), sampled = found, placed.terms.sampled
-            total = sampled.quantity.expressions[result]
-            names = [*variable_names(placed.phase), ("t", ""), *_other_names(nlp.model)[1]]
-            when = f" at t = {instant(at[placed.phase.width])}"
-            is_nan = np.isnan(sampled.function.values(at[None])).any()
-            return sampled.given.label + _fault(
-                sampled.traced, total, at, names, when, is_nan, variable, raising
-            )
-    return ""
-
-
-def _describe(
-    model: Model, term: "Term", point: int, result: int, variable: int | None, raising: bool = False
-) -> str:
-    """Name the result that is not finite, or its derivative by `variable`, and the inputs there."""
-    function, at = term.function, term.points[point]
-    instants, parameters = _other_names(model)
-    if function is model.ends.function:
-        traced, total, when = model.ends.traced, model.ends.results[result], ""
-        label = model.ends.scalar_constraints[result - 1].label if result else "terminal_cost"
-        names = [
-            (f"the {side} value of {name}", unit)
-            for k in range(len(model.phases))
-            for side in ("initial", "final")
-            for name, unit in variable_names(model.phases[k])
-        ] + instants
-    else:
-        phase = next(
-            p for p in model.phases if function in (p.function, p.state_constraint_function)
-        )
-        if function is not phase.function:
-            result = phase.first_path_result + list(phase.state_constraints)[result]
-        traced, total, label = phase.traced, phase.results[result], phase.result_labels[result]
-        when, names = (
-            f" at t = {instant(at[phase.width])}",
-            [*variable_names(phase), ("t", "")],
-        )
-    is_nan = np.isnan(term.values[point]).any()
-    return label + _fault(traced, total, at, names + parameters, when, is_nan, variable, raising)
-
-
-def _fault(
-    traced: TracedFunctions,
-    total: Expression,
-    at: np.ndarray,
-    names: list[tuple[str, str]],
-    when: str,
-    is_nan: np.bool_,
-    variable: int | None,
-    raising: bool,
-) -> str:
-    """The words that follow a function's label. `names` are its inputs', with their units."""
-    # A variable at zero is the likeliest cause, so those come first.
-    reads = sorted(traced.reads(total), key=lambda j: (j != variable, at[j] != 0))[:6]
-    shown = (j for j in reads if not (when and names[j][0] == "t"))
-    where = ", ".join(f"{names[j][0]} = {with_unit(at[j], names[j][1])}" for j in shown)
-    if variable is None and (error := _own_error(traced, total, at)):
-        if raising:
-            raise error
-        fault = f"raises {_with_its_line(error)}"
-    elif variable is None:
-        fault = "is NaN" if is_nan else "is infinite"
-    else:
-        fault = f"has no finite derivative in {names[variable][0]}"
-    no_root = why_no_root(traced, [total], at)
-    causes = f", where {where}" * bool(where) + f", because {no_root}" * bool(no_root)
-    return f" {fault}{when}{causes}"
-
-
-def _own_error(traced: TracedFunctions, total: Expression, point: np.ndarray) -> Exception | None:
-    """What the user's function raises at a point where its graph gives NaN, if it raises."""
-    evaluate = traced.evaluator([total], own=True)
-    try:
-        if np.isfinite(evaluate(point[None])).all():
-            # Right at an edge the function was continued from inside, so step over the edge.
-            evaluate(point[None] + 2 * OVERSTEP * (point - traced.samples[0]))
-    except Exception as error:
-        return error
-    return None
-
-
-def _with_its_line(error: Exception) -> str:
-    places = [
-        f"{frame.f_code.co_filename}, line {line}: "
-        for frame, line in traceback.walk_tb(error.__traceback__)
-        if is_users(frame.f_globals.get("__name__"))
-    ]
-    return f"{type(error).__name__} ({''.join(places[-1:])}{error})"

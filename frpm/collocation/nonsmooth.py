@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frpm.collocation.diagnosis import variable_names
 from frpm.model.ends_model import START
+from frpm.model.labels import variable_names
 from frpm.model.model import Model
 from frpm.model.phase_model import PhaseModel
 from frpm.scaling.scales import ROUNDING_LEVEL, Scaling

@@ -30,7 +30,7 @@ from frpm.strategy.guesses import as_guess
 MAX_STEPS = 15  # with those that are rejected
 SETTLED = 0.05  # the last step lowers the penalized cost by less than this share of it
 FIRST_DAMPING, DAMPING_FACTOR = 1e-6, 30.0  # of the diagonal; its change after each step
-LEAST_CURVATURE = 1e-6  # of the mean, for a variable that has no effect yet
+MIN_CURVATURE = 1e-6  # of the mean, for a variable that has no effect yet
 
 
 @np.errstate(all="ignore")
@@ -64,7 +64,7 @@ def relaxed_fit(model: Model, scaling: Scaling, guess: Guess, max_steps: int | N
         slope = gradient + A.T @ (weights * violations)
         free = may_move & np.where(slope > 0, z > nlp.lower, z < nlp.upper)
         B = (W + A.T @ diags_array(in_force) @ A)[free][:, free]
-        B += diags_array(damping * (np.abs(B.diagonal()) + LEAST_CURVATURE * curvature / len(z)))
+        B += diags_array(damping * (np.abs(B.diagonal()) + MIN_CURVATURE * curvature / len(z)))
         moved = z.copy()
         try:
             moved[free] -= splu(B.tocsc()).solve(slope[free])

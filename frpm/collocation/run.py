@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from frpm.collocation.dependence import Dependence, find_dependence
-from frpm.collocation.diagnosis import not_finite
 from frpm.collocation.extraction import extract
+from frpm.collocation.not_finite import not_finite
 from frpm.collocation.stretching import stretched_grid
 from frpm.collocation.transcription import Transcription
 from frpm.collocation.warm_start import starting_multipliers, starting_point

@@ -157,7 +157,7 @@ class PlacedSamples:
         return self._last[1]
 
     def not_finite(self, z: np.ndarray) -> tuple[np.ndarray, int, int | None] | None:
-        """A point, a result that is not finite there, and an input if only that slope is not."""
+        """A point and a result that is not finite; and an input, if only its derivative is not."""
         points, terms = self.points(z), self.terms
         values = self._function.values(points)[terms.samples, terms.components]
         for term in np.flatnonzero(~np.isfinite(values)):
@@ -174,11 +174,11 @@ class PlacedSamples:
 
     def first_derivatives(self, z: np.ndarray) -> tuple[np.ndarray | float, np.ndarray]:
         """Its part of the objective's gradient, and its entries of the Jacobian."""
-        slopes = self._function.jacobian(self.points(z), self._scale)
+        jacobian = self._function.jacobian(self.points(z), self._scale)
         if not self._is_cost:
-            entries = slopes[self._jacobian_sources] * self._jacobian_factors
+            entries = jacobian[self._jacobian_sources] * self._jacobian_factors
             return 0.0, np.bincount(self._jacobian_places, entries, len(self.jacobian_pattern[0]))
-        by_input = slopes @ (self._function.jacobian_pattern[1][:, None] == self._inputs)
+        by_input = jacobian @ (self._function.jacobian_pattern[1][:, None] == self._inputs)
         sums = self._in_chunks(by_input).transpose(2, 0, 1)[:, :, None, :] @ self._bases
         # The index -1, of no variable, goes to a spare first entry.
         gradient = np.bincount(self._columns.ravel() + 1, sums.ravel(), self._count + 1)[1:]

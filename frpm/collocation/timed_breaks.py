@@ -23,7 +23,7 @@ from frpm.solution.radau import radau_grid
 MAX_KINKS = 64
 # With more than this, each segment starts with one node, which is often exact for such data.
 MANY_EVENTS = 1000
-LEAST_DEGREE = 6  # of a part of a segment, unless the whole segment had fewer nodes
+MIN_DEGREE = 6  # of a part of a segment, unless the whole segment had fewer nodes
 NEAR_A_BREAK = 0.15  # a break within this fraction of a segment is moved to the event
 
 
@@ -63,7 +63,7 @@ def _cut_at_given_times(grid: Grid, phase: PhaseModel) -> Grid:
 
 def degrees_of_parts(degrees: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Each part of a segment that is cut takes its share of the nodes, down to a least degree."""
-    return np.clip(np.ceil(degrees * shares), np.minimum(degrees, LEAST_DEGREE), degrees)
+    return np.clip(np.ceil(degrees * shares), np.minimum(degrees, MIN_DEGREE), degrees)
 
 
 def break_places(events: TimeEvents, flipped: bool, includes_kinks: bool = True) -> np.ndarray:

@@ -134,8 +134,9 @@ class Fold:
             for s in (copy.nodes[self.argument], self._knot(copy))
         )
         (value,), entries, _ = derivatives.program.levels
-        slopes = dict(zip(derivatives.jacobian_pattern[1].tolist(), entries))
-        return along[value], at_the_knot[slopes[count]] if count in slopes else tape.zero, is_alone
+        gradient = dict(zip(derivatives.jacobian_pattern[1].tolist(), entries))
+        slope = at_the_knot[gradient[count]] if count in gradient else tape.zero
+        return along[value], slope, is_alone
 
     def _piece(self, copy: GraphCopy, node: int, side: int, s: int) -> tuple[int, bool]:
         """A node's copy with `s` for the argument, and its branches as they are beside the knot."""

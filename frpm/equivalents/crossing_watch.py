@@ -24,7 +24,7 @@ from frpm.strategy.trial import Attempt
 
 GUESS_EDGES = np.linspace(0, 1, 513)  # between which a guess is searched for crossings
 ROUGH = 1e-3  # relative: how far a guess, or a run that failed, is trusted
-LEAST_ERROR = 10.0  # times its tolerance: how far a run that converged is
+MIN_ERROR = 10.0  # times its tolerance: how far a run that converged is
 
 SLIDES = (
     "The motion slides along the surface on which the model switches with {}, from t = {}{}: {}. "
@@ -47,7 +47,7 @@ def error_of(attempt: Attempt[Any, Any]) -> float:
     if not attempt.has_solution:
         return ROUGH
     beyond_limits = max(float(phase.limits.max()) for phase in attempt.errors.phases)
-    return max(attempt.errors.motion, beyond_limits, LEAST_ERROR * attempt.trial.tol)
+    return max(attempt.errors.motion, beyond_limits, MIN_ERROR * attempt.trial.tol)
 
 
 class CrossingWatch:
@@ -106,7 +106,7 @@ class CrossingWatch:
         if not (smooth.form.is_held and found.converged):
             return []
         guess, slides = as_guess(self._source.model.numeric, smooth.restored(found.trajectory)), []
-        tolerance = max(found.mesh_error, LEAST_ERROR * self._options.tol)
+        tolerance = max(found.mesh_error, MIN_ERROR * self._options.tol)
         for k in self.phases:
             along, held = self._along(guess, k), smooth.stretches_of(found.trajectory, k)
             if stretch := self._source.switches[k].riding(along, held, tolerance):

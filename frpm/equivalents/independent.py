@@ -38,7 +38,7 @@ from frpm.strategy.guesses import as_guess, matching_phases
 MORE_NODES = 2  # than a segment has in L: a polynomial in L is none in time
 MAX_CUTS = 6  # times that a segment in time is halved
 AGREEMENT = 0.1  # of the solution's own error: what sampling it in time may add ...
-LEAST_ERROR = 1e-11  # ... but it need not be under this
+MIN_ERROR = 1e-11  # ... but it need not be under this
 STEADY = 1e-4  # of its magnitude: the least range by which a state's error is measured
 CHORD_STEPS = 6  # that find the L of a time, from the nearest of ...
 TABLE_POINTS = 16  # ... so many points in each gap between nodes
@@ -116,7 +116,7 @@ class AlongAState:
     def restored(self, found: SolutionData, scaling: Scaling) -> SolutionData:
         """The solution in time. `scaling` is that of the source."""
         error = min(found.mesh_error, found.settings["accuracy"] or math.inf)
-        tolerance = max(AGREEMENT * error, LEAST_ERROR) if found.converged else math.inf
+        tolerance = max(AGREEMENT * error, MIN_ERROR) if found.converged else math.inf
         phases = [self._in_time(found, phase, tolerance) for phase in self._source.phases]
         trajectory = replace(found.trajectory, phases=tuple(arc for arc, _ in phases))
         hamiltonians, settings = [h for _, h in phases], {"independent": self._name}
@@ -262,7 +262,7 @@ def _inverted(arc: PhaseTrajectory, column: int, shares: np.ndarray) -> np.ndarr
         tau = tau + first - np.interp(arc.grid.interpolation(tau) @ at_points, table, places)
     # A control may jump at a break, so a node that belongs there must not miss it.
     breaks = arc.grid.breaks[(arc.grid.breaks[1:] + arc.grid.breaks[:-1]).searchsorted(2 * tau)]
-    return np.where(np.abs(tau - breaks) < LEAST_ERROR, breaks, np.clip(tau, 0.0, 1.0))
+    return np.where(np.abs(tau - breaks) < MIN_ERROR, breaks, np.clip(tau, 0.0, 1.0))
 
 
 def _densities(arc: PhaseTrajectory, tau: np.ndarray, factors: np.ndarray) -> Arrays:

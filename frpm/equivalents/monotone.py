@@ -15,7 +15,7 @@ from frpm.model.phase_model import PhaseModel
 
 SAMPLES = np.linspace(0, 1, 2049)  # of a phase, at which the guess is read
 SCREENING_STRIDE = 64  # one in so many of those shows most states to be unsteady
-LEAST_TURNS = 3.0  # of an angle, for a mesh along it to be worth a try
+MIN_TURNS = 3.0  # of an angle, for a mesh along it to be worth a try
 
 
 def check_independent(numeric: NumericProblem, name: str) -> None:
@@ -116,6 +116,6 @@ def winding_state(model: Model, guess: Guess) -> tuple[str, float] | None:
         courses = courses_of(model, guess, name)
         turns = sum(np.ptp(course.values) for course in courses) / turn
         is_steady = all(course.is_monotone for course in courses)
-        if turns >= LEAST_TURNS and is_steady and not is_changed_by_a_link(model, name):
+        if turns >= MIN_TURNS and is_steady and not is_changed_by_a_link(model, name):
             return name, turns
     return None

@@ -36,7 +36,7 @@ NULL = 1e-13  # a smaller curvature belongs to a control with no effect, such as
 # A control is singular if the curvature of h in it is under this fraction of the terms of h_u.
 SINGULAR = 1e-6
 # A control rests on a corner where h_u exceeds this share of them, and what a solver leaves.
-STATIONARY, LEAST_RESIDUAL = 1e-2, 1e-3
+STATIONARY, MIN_RESIDUAL = 1e-2, 1e-3
 NO_EFFECT = 1e-9  # a control whose scaled column of B is smaller than this moves nothing
 # Nodes that are no more than this many, or cover no more than this share of the phase, are only
 # the mesh's blur of a switch. They are no singular arc.
@@ -234,7 +234,7 @@ class PhaseExtremal:
         costates = np.abs(self._scaled_costates(tau)) + SINGULAR
         is_limited = np.isin(run.nodes, self._limited_nodes)  # by a limit on a state or a rate
         terms = np.einsum("ps,psu->p", costates, np.abs(found.B))
-        is_off = np.abs(found.h_u).max(axis=1) > STATIONARY * terms + LEAST_RESIDUAL
+        is_off = np.abs(found.h_u).max(axis=1) > STATIONARY * terms + MIN_RESIDUAL
         if not self._is_blur(off := run.nodes[is_off & ~is_limited]):
             self._refuse_a_corner(f"{self._times(off)}, on which the controls rest")
 

@@ -33,12 +33,10 @@ from frpm.model.declarations import (
     Limited,
     Link,
     LinkConstraint,
-    PointConstraint,
 )
 from frpm.model.fields import Fields, Layout, explaining_unknown_fields
 from frpm.model.given_times import COST, Sampled, SampleTerms
 from frpm.model.limits import Condition
-from frpm.model.measurement import by_time_and_component
 from frpm.model.numeric_phase import SIDES
 from frpm.model.numeric_problem import NumericProblem
 from frpm.model.phase import PhaseArguments
@@ -51,7 +49,6 @@ PhaseEnd: TypeAlias = tuple[int, int]  # a phase's number, and START or END
 CONTINUITY = "the continuity of"  # the kind of a quantity that joins a state across two phases
 MANY_ALIKE = 3  # so many conditions that differ only in their variables share a kernel ...
 LONG = 20  # ... if they have more steps than this
-MAX_POINT_VALUES = 10_000  # in one point constraint: its times, times its components
 
 
 class EndsLayout:
@@ -186,34 +183,8 @@ class EndsModel:
 
     def _add_point_constraint(self, sampled: Sampled) -> range:
         """Add a component for each time and each value of f. Returns their scalar constraints."""
-        given, like, first = sampled.given, sampled.quantity, len(self.scalar_constraints)
-        shape, declared = (len(given.times), *like.shape), given.declared
-        assert isinstance(declared, PointConstraint)
-        if (count := len(given.times) * len(like.expressions)) > MAX_POINT_VALUES:
-            raise ProblemError(
-                f"{given.label} limits {count:,} values, and may limit {MAX_POINT_VALUES:,}; a "
-                "PathConstraint holds at all times"
-            )
-        flat = {
-            name: by_time_and_component(np.array(limit, object), shape, f"{name}= of {given.label}")
-            .ravel()
-            .tolist()
-            for name in ("lower", "upper", "equals", "scale")
-            if not isinstance(limit := getattr(declared, name), str | None)
-        }
-        place = "" if given.owner is None else like.place
-        quantity = Quantity(
-            given.name,
-            "constraint",
-            shape,
-            "",
-            ((),) * count,
-            phase=given.owner,
-            place=place,
-            times=tuple(given.times.tolist()),
-        )
-        unit = declared.unit or like.unit
-        self._add_constraint(quantity, dataclasses.replace(declared, unit=unit, **flat))
+        first = len(self.scalar_constraints)
+        self._add_constraint(*sampled.as_a_constraint())
         return range(first, len(self.scalar_constraints))
 
     def _terms_in(self, rows: range, sampled: Sampled) -> tuple[np.ndarray, ...]:

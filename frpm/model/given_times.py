@@ -10,7 +10,7 @@ Collocation takes y_s from its polynomials, and shooting ends a leg there. Both 
 a fixed fraction of its phase, so that phase must have a fixed start and end.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +21,19 @@ from frpm.errors import ProblemError
 from frpm.forks import cached_property
 from frpm.model.constraints import Quantity
 from frpm.model.declarations import PointConstraint
-from frpm.model.measurement import MeasuredData, Measurement, read_data, read_times
+from frpm.model.measurement import (
+    MeasuredData,
+    Measurement,
+    by_time_and_component,
+    read_data,
+    read_times,
+)
 from frpm.model.numeric_problem import NumericProblem
 from frpm.model.traced_functions import TracedFunctions
 
 COST = 0  # its place among the results of the ends' function; constraint k is result k + 1
 SPAN_ROUNDING = 1e-9  # of its length: a time this far outside a phase counts as its end
+MAX_POINT_VALUES = 10_000  # in one point constraint: its times, times its components
 
 
 class GivenTimes(NamedTuple):
@@ -118,6 +125,35 @@ class Sampled:
             )
         return data
 
+    def as_a_constraint(self) -> tuple[Quantity, PointConstraint]:
+        """A point constraint as one on the ends, with a component for each time and value of f."""
+        given, like = self.given, self.quantity
+        shape, declared = (len(given.times), *like.shape), given.declared
+        assert isinstance(declared, PointConstraint)
+        if (count := len(given.times) * len(like.expressions)) > MAX_POINT_VALUES:
+            raise ProblemError(
+                f"{given.label} limits {count:,} values, and may limit {MAX_POINT_VALUES:,}; a "
+                "PathConstraint holds at all times"
+            )
+        flat = {
+            name: by_time_and_component(np.array(limit, object), shape, f"{name}= of {given.label}")
+            .ravel()
+            .tolist()
+            for name in ("lower", "upper", "equals", "scale")
+            if not isinstance(limit := getattr(declared, name), str | None)
+        }
+        quantity = Quantity(
+            given.name,
+            "constraint",
+            shape,
+            "",
+            ((),) * count,
+            phase=given.owner,
+            place="" if given.owner is None else like.place,
+            times=tuple(given.times.tolist()),
+        )
+        return quantity, replace(declared, unit=declared.unit or like.unit, **flat)
+
 
 class MisfitFunction:
     """±½ r² of a measurement, as a `PointFunction` that takes the points of its samples alone.
@@ -144,7 +180,7 @@ class MisfitFunction:
     def _errors(self, points: np.ndarray) -> np.ndarray:
         return np.where(self._is_known, self._f.values(points) - self._values, 0.0)
 
-    def _slopes(self, points: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    def _jacobian_of_f(self, points: np.ndarray, scale: np.ndarray) -> np.ndarray:
         is_known = self._is_known[:, self.jacobian_pattern[0]]
         return np.where(is_known, self._f.jacobian(points, scale), 0.0)
 
@@ -153,12 +189,12 @@ class MisfitFunction:
 
     def jacobian(self, points: np.ndarray, scale: np.ndarray) -> np.ndarray:
         factors = self._weights * self._errors(points)
-        return factors[:, self.jacobian_pattern[0]] * self._slopes(points, scale)
+        return factors[:, self.jacobian_pattern[0]] * self._jacobian_of_f(points, scale)
 
     def hessian(self, points: np.ndarray, scale: np.ndarray, weights: np.ndarray) -> np.ndarray:
         (one, other), weights = self._pairs, weights * self._weights
-        slopes = self._slopes(points, scale)
-        terms = weights[:, self.jacobian_pattern[0][one]] * slopes[:, one] * slopes[:, other]
+        entries = self._jacobian_of_f(points, scale)
+        terms = weights[:, self.jacobian_pattern[0][one]] * entries[:, one] * entries[:, other]
         if len(self._places) > len(one) and not self._gauss_newton:
             curved = self._f.hessian(points, scale, weights * self._errors(points))
             terms = np.hstack([terms, np.where(self._is_known.any(axis=1)[:, None], curved, 0.0)])
@@ -243,8 +279,10 @@ def sample_effects(
     for each, own in zip(terms, points):
         function, (term, entry) = each.function, each.entries
         each.add_to(found.values, finite(function.values(own)))
-        slopes = np.abs(finite(function.jacobian(own, scale)))[each.samples[term], entry]
-        np.add.at(found.jacobian, (each.targets[term], function.jacobian_pattern[1][entry]), slopes)
+        entries = np.abs(finite(function.jacobian(own, scale)))[each.samples[term], entry]
+        np.add.at(
+            found.jacobian, (each.targets[term], function.jacobian_pattern[1][entry]), entries
+        )
         if each.sampled.is_measurement:
             first, second = function.hessian_pattern
             hessian = finite(function.hessian(own, scale, np.ones((len(own), each.size))))

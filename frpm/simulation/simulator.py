@@ -94,7 +94,7 @@ class Simulator:
         return all(loop.holds_for(parameters) for loop in self.loops)
 
     @np.errstate(all="ignore")
-    def fly(
+    def propagate(
         self, model: Model, initial_state: Mapping[str, np.ndarray | float], searches: bool
     ) -> Flight:
         """Fly one case.

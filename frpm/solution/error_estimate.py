@@ -280,11 +280,11 @@ def _misfit_errors(
     states, tau = model.phases[number].integrated, terms.fractions
     points = points_at(model, trajectory, number, terms)
     entries = model.sign * terms.function.jacobian(points, sizes.solver.of_point(model, number))
-    slopes = entries @ (terms.function.jacobian_pattern[1][:, None] == states)
+    gradients = entries @ (terms.function.jacobian_pattern[1][:, None] == states)
     parts = edges[1:-1].searchsorted(tau)
     shares = ((tau - edges[parts]) / np.diff(edges)[parts])[:, None]
     errors = (before[parts] + shares * (after[parts] - before[parts]))[:, : len(states)]
-    return np.bincount(parts, (slopes * errors).sum(axis=1), len(before))
+    return np.bincount(parts, (gradients * errors).sum(axis=1), len(before))
 
 
 @np.errstate(all="ignore")

@@ -27,7 +27,7 @@ ROUNDS_WITH_TABLES = 4  # in place of that, since each knot is a change of branc
 # With more parts than this in a round, a step is dropped where it is abrupt in most parts of a gap.
 # What fills a gap is not narrow, and the usual cause is a trajectory that runs along a branch.
 MANY_PARTS = 1024
-MOST_OF_A_GAP = 0.75
+MAX_SHARE_OF_A_GAP = 0.75
 MAX_PARTS = 40_000  # in a round; the search then stops, and says so
 
 PEAK_PARTS = 8  # into which an interval that may hold a peak is cut
@@ -100,7 +100,7 @@ def program_features(
         within = steps.within(constants, _boxes(phase, points_at(gauss_points(*finer.T))))
         within = within.reshape(*abrupt.shape, PARTS) & abrupt[:, :, None]
         if within.any(axis=0).sum() * PARTS > MANY_PARTS:
-            within &= within.mean(axis=2, keepdims=True) < MOST_OF_A_GAP
+            within &= within.mean(axis=2, keepdims=True) < MAX_SHARE_OF_A_GAP
         smallest.append(parts[(abrupt & ~within.any(axis=2)).any(axis=0)])
         parts, abrupt = finer, within.reshape(len(abrupt), -1)
     switches = parts[abrupt.any(axis=0)]

@@ -60,8 +60,8 @@ def better_parameters(
     best, scales = BetterParameters(free), sizes.solver.parameters
     if not (len(free) and model.has_cost and trajectory.phases[0].costate):
         return best
-    slopes = np.sum([each.gradient[-len(free) :] for each in sizes.effects], axis=0)
-    is_blind = slopes * scales <= BLIND * sizes.size.objective + sizes.rounding.objective
+    gradient = np.sum([each.gradient[-len(free) :] for each in sizes.effects], axis=0)
+    is_blind = gradient * scales <= BLIND * sizes.size.objective + sizes.rounding.objective
     for j in np.flatnonzero(is_blind & (parameters.lower < parameters.upper)).tolist():
         values = steps_from(free[[j]], scales[j], parameters.lower[j], parameters.upper[j])[0]
         gains = _gains_of_a_parameter(model, sizes, trajectory, j - len(free), values)

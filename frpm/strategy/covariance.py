@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 DOMINANCE = 100.0  # a limit is active if its scaled multiplier is this many times its slack ...
-LEAST_MULTIPLIER = 1e-9  # ... and more than this
+MIN_MULTIPLIER = 1e-9  # ... and more than this
 SPRING = 1e3  # K, over the largest entry of W
 REGULARIZATION = 1e-14  # relative; for a control with no effect, and for redundant constraints
 SETTLED = 1e-9  # a smaller eigenvalue of Eᵀ Z belongs to a direction that the constraints settle
@@ -101,7 +101,7 @@ def _active(solved: NLPSolution) -> list[np.ndarray]:
         (nlp.values(z)[1], nlp.row_lower, nlp.row_upper, multipliers.constraints),
     ):
         slacks = np.abs(np.where(own > 0, upper - values, values - lower))
-        found.append((lower == upper) | (np.abs(own) > DOMINANCE * slacks + LEAST_MULTIPLIER))
+        found.append((lower == upper) | (np.abs(own) > DOMINANCE * slacks + MIN_MULTIPLIER))
     return found
 
 

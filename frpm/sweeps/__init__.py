@@ -11,7 +11,7 @@
    of `monte_carlo` flies it instead. `columns` makes its row.
 
 `format` defines the SQLite file. `database` reads it, with `interpolation`, `ellipse`, `plots` and
-`dispersion_plots`.
+`dispersion_plots`. `load` opens it, or any other saved file.
 
 Why a case is quick. New values change only the numbers of the NLP, so a worker keeps it, with its
 KKT ordering and its last factors, as `frpm.prepare` does (`collocation/kept_nlp.py`). A case starts

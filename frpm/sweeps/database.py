@@ -1,7 +1,4 @@
-"""`frpm.Database`, a sweep's file as columns and solutions; and `frpm.load`, which opens one.
-
-`load` opens every other saved file too. It stands here, in the highest package that it needs.
-"""
+"""`frpm.Database`: a sweep's file, as columns and solutions."""
 
 import copy
 import html
@@ -18,14 +15,10 @@ from typing import TYPE_CHECKING, get_args, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frpm.api.family import Family
-from frpm.api.feedback import Feedback
 from frpm.api.solution import Solution
 from frpm.arguments import as_floats, number_within
 from frpm.errors import Named, ProblemError, unknown_name
 from frpm.files.packing import unpack
-from frpm.files.storage import StoredFamily, read
-from frpm.guidance.law import FeedbackData
 from frpm.model.units import counted, displayed, labelled
 from frpm.solution.record import SIMULATED
 from frpm.solution.trajectory import FloatOrArray
@@ -44,7 +37,7 @@ from frpm.sweeps.format import (
     quoted,
 )
 from frpm.sweeps.plans import positions_of
-from frpm.textio.files import application_id, spare_database, write_whole
+from frpm.textio.files import spare_database, write_whole
 from frpm.textio.sheets import csv_bytes
 
 if TYPE_CHECKING:
@@ -521,34 +514,3 @@ def _meets(values: np.ndarray, condition: Condition, name: str) -> np.ndarray:
     is_above = (values >= lowest) | np.isclose(values, lowest, rtol=MATCH_TOL, atol=zero)
     is_below = (values <= highest) | np.isclose(values, highest, rtol=MATCH_TOL, atol=zero)
     return is_above & is_below
-
-
-def load(path: str | os.PathLike[str]) -> Solution | Family | Feedback | Database:
-    """Open a saved solution, family or feedback law, or a database. No model is needed.
-
-    Args:
-        path: A file that `save`, `sweep` or `--out` wrote. Its kind is told by its content,
-            and not its name, so a type checker needs an `isinstance`, as in the example.
-
-    Returns:
-        A `Solution`, a `Family`, a `Feedback` or a `Database`. A saved `Correction` comes back as
-        its trajectory, a `Solution` whose `correction` has the rest.
-
-    Raises:
-        ProblemError: If the file is damaged, is of a newer format, or was not written by frpm.
-
-    Example:
-        >>> import frpm
-        >>> frpm.solve(frpm.problems.get("brachistochrone")).save("slide.h5")
-        >>> solution = frpm.load("slide.h5")
-        >>> assert isinstance(solution, frpm.Solution)
-        >>> round(solution.final_time, 4)
-        0.8243
-    """
-    if not isinstance(path, str | os.PathLike):
-        raise ProblemError(f"load needs a file's path, not {type(path).__name__}")
-    if application_id(path) is not None:
-        return Database(path)
-    if isinstance(stored := read(path), FeedbackData):
-        return Feedback(Solution.of(stored.nominal), stored.gains, stored.message)
-    return Family.restored(*stored) if isinstance(stored, StoredFamily) else Solution.of(stored)

@@ -137,7 +137,7 @@ class FlightRequest(Request):
             warnings.simplefilter("ignore")
             for each in (point, *pilots):
                 with suppress(Exception):  # its worker will say why
-                    flight = pilot.fly(each)
+                    flight = pilot.propagate(each)
                     digest(flight, self.options.accuracy, 0.0)  # this compiles the outputs
                     has_pulses |= any(phase.has_pulses for phase in flight.phases)
         return replace(job, searches=has_pulses)
@@ -158,7 +158,7 @@ class FlightJob:
     searches: bool  # whether each flight is searched for pulses
 
     def performer(self) -> Perform:
-        return CaseFlyer(self).fly_batch
+        return CaseFlyer(self).propagate_batch
 
 
 class CaseFlyer:
@@ -174,7 +174,7 @@ class CaseFlyer:
         numeric = numeric_problem(job.problem, split_values(job.assignment(job.reference))[0])
         return Simulator(numeric, job.options), ValueChanger(numeric, is_optimized=False)
 
-    def fly(self, point: np.ndarray) -> Flight:
+    def propagate(self, point: np.ndarray) -> Flight:
         job, (simulator, changer) = self._job, self._prepared
         values, initial_state = split_values(job.assignment(point))
         model: Model | None = simulator.model
@@ -183,9 +183,9 @@ class CaseFlyer:
         if model is None or not simulator.holds_for(model.parameters):
             simulator = Simulator(numeric_problem(job.problem, values), job.options)
             model = simulator.model
-        return simulator.fly(model, initial_state, job.searches)
+        return simulator.propagate(model, initial_state, job.searches)
 
-    def fly_batch(self, batch: Batch) -> list[CaseResult] | WorkerFault:
+    def propagate_batch(self, batch: Batch) -> list[CaseResult] | WorkerFault:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the main process has shown those of the model
             try:
@@ -197,7 +197,7 @@ class CaseFlyer:
         """Fly one case. An exception of the model fails that case alone."""
         started = time.perf_counter()
         try:
-            solution, measures = digest(self.fly(point), self._job.options.accuracy, started)
+            solution, measures = digest(self.propagate(point), self._job.options.accuracy, started)
         except ImportError:
             raise
         except (Exception, SystemExit) as error:

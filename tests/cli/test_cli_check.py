@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 
+import frpm
 from frpm.api.check import check_up
 from frpm.problems import get
 
@@ -89,3 +90,13 @@ def test_each_scheme_is_as_close_to_dual_as_its_kind_allows():
     assert list(found) == ["complex", "cd3", "cd5", "cd7", "forward", "backward"]
     assert found["complex"].size == pytest.approx(0, abs=1e-14)
     assert 0 < found["cd3"].size < found["forward"].size < 1e-6
+
+
+def test_a_guess_that_leaves_a_table_is_named():
+    thrust = frpm.Table([0, 1, 2, 3], [0, 5, 4, 0], name="thrust")
+    sled = frpm.Problem(
+        states={"v": frpm.State(initial=0)}, dynamics=lambda t, x, u, p: [thrust(t)], final_time=20
+    )
+    assert any(
+        "thrust" in text and "0 to 3" in text for text in check_up(sled, {}, None).violations
+    )

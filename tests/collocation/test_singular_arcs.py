@@ -56,3 +56,16 @@ def test_refinement_without_progress_gives_up_and_says_why(monkeypatch):
 def test_on_a_fixed_mesh_the_first_advice_is_to_refine():
     with pytest.warns(frpm.SolveWarning, match=r"chatters.*\. Leave out nodes, so that refinement"):
         frpm.solve(FERMENTER, nodes=4, segments=12)
+
+
+def test_a_hamiltonian_that_is_concave_in_a_control_is_named_as_the_cause():
+    # The state follows t/3 at any mean rate of 1/3, and u = ±1 in turn is cheaper than u = 1/3.
+    follower = frpm.Problem(
+        states={"x": frpm.State(initial=0)},
+        controls={"u": frpm.Control(lower=-1, upper=1, guess=0.1)},
+        dynamics=lambda t, x, u, p: [u.u],
+        running_cost=lambda t, x, u, p: 100 * (x.x - t / 3) ** 2 + 1 - 0.1 * u.u**2,
+        final_time=1,
+    )
+    with pytest.warns(frpm.SolveWarning, match="'u' .* concave .* rate limit"):
+        assert not frpm.solve(follower, nodes=4, segments=5, solver="native").verified
