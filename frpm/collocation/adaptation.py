@@ -44,7 +44,8 @@ LARGE_ERROR_BARRIER = 1e-4  # which gives it the room to go there
 BARRIER_PER_ERROR = 1e-4
 MIN_BARRIER = 1e-8
 FEW_ACCEPTABLE_STEPS = 2
-MEANINGLESS = 0.5  # with this error a solution is no trajectory, and the guess is the better start
+# With this error a solution is no trajectory. If none has had less, the guess is the better start.
+MEANINGLESS = 0.5
 MISLEADING_CHATTER = 1e-3  # relative, in the objective: cure it before judging the mesh
 
 # ρ of a moving mesh (`stretching.py`), over the objective. It is at least this, and at least the
@@ -177,7 +178,7 @@ class Adaptation:
             raise _GivingUp(f"{MAX_MESHES} meshes were tried")
         if self._stagnation.has_stagnated():
             raise _GivingUp(self._stagnation.reason())
-        if errors.motion > MEANINGLESS and self._may_start_again:
+        if self._stagnation.best.errors.motion > MEANINGLESS and self._may_start_again:
             return self._started_again()
         if self._damps_more() and errors.objective > MISLEADING_CHATTER:
             return self._solve(self._trial_on(mesh, self._rough_tol(), LARGE_ERROR_BARRIER))
