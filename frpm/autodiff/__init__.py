@@ -24,12 +24,14 @@ The arithmetic, which traced and dual numbers share:
     overrides.py     Other NumPy functions, such as np.interp and np.linalg.solve
     arrays.py        Arrays of traced or dual numbers, and NumPy's dispatch on them
     operators.py     Python's operators
+    intervals.py     The same graph on intervals, to bound it between two points
 
 Functions within functions, such as the equations of `frpm.find_root` in a model:
 
     implicit.py      The `root` step, and its derivatives by the implicit function theorem
     newton.py        The compiled iteration that gives its value
     calls.py         A program or a root, on plain, traced or dual numbers
+    repeated.py      One small function, applied to many groups of variables
     plain_calls.py   Marks the calls on floats that must match a graph
 
 The other ways to a derivative:

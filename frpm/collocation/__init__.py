@@ -7,6 +7,7 @@ The pipeline:   method (start here), run, recoveries, assessment, diagnosis, not
                 nonsmooth
 The next mesh:  first_mesh, sequencing (to a fixed mesh), adaptation, refinement, chatter,
                 constant_pieces, junctions, timed_breaks
-Reformulations: redundancy and dependence, kink_smoothing
+Reformulations: redundancy and dependence, kink_smoothing, revival
+Given times:    sample_terms, relaxed_fit
 Other values:   kept_nlp (re-solves), sensitivity, switching
 """

@@ -18,6 +18,7 @@ and phases.
     exactness.py           Whether a lifted solution is one of the model
     switches.py            Where a trajectory crosses a surface on which the model jumps
     crossing_watch.py      How those crossings change from run to run
+    resting.py             Where a solution would do better to slide along such a surface
     smooth_model.py        The model with its corners lifted, and a phase for each branch
     smooth.py              The maps to and from it, with `joining.py`
 

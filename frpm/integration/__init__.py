@@ -4,6 +4,7 @@
 user's own Python functions, for simulation and as the independent check of a solution.
 
 ode, tableaus, stepper      The compiled integrator's types, its methods and its loop
+model_calls, rounding       How that loop calls a model, and the noise in what it returns
 motion, right_hand_sides    The equations of motion, in normalized time and with perturbations
 variational                 Their derivatives of any order
 held_branches               A model that switches, made smooth between its events

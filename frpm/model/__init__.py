@@ -25,4 +25,11 @@ An *expression* is a weighted sum of slots. Every rate, cost and constraint is o
 `TracedFunctions` compiles any list of them into a function with derivatives (traced_functions.py).
 A `Quantity` is a named vector of expressions, and its limits give `ScalarConstraint`s
 (constraints.py).
+
+The rest:
+
+    What a user writes    fields, returns, guesses, measurement, roots, orbits
+    Parts of a model      user_function, given_times, restated
+    What it shows         sizes, end_facts, switching_functions, angles, table_overruns
+    For messages          labels, units
 """

@@ -5,6 +5,7 @@
     header.py          the verdict and the key figures, with which both begin
     time_histories.py  sections: states, controls, outputs, constraints and costates along time
     path.py            section: a position's path, to equal scales
+    fit.py             section: a fit's estimates and residuals
     numerics.py        sections: checks, propagation error, mesh, convergence and Jacobian sparsity
     listings.py        sections: tables of phases, parameters, constraints and settings
     chart.py           a chart as inline SVG, as Matplotlib takes seconds for a page of panels

@@ -11,4 +11,5 @@
     method, run, recoveries, refinement, limit_points, checks, assessment
                                  shooting's part in each step of the pipeline
     extraction                   the solution as a trajectory
+    as_a_start                   a rough solution, as collocation's last resort
 """
