@@ -385,6 +385,11 @@ def _jumping(graph: ModelGraph) -> list[int]:
     tried = [node for node in conditions if not graph.reach[node] & graph.choices]
     if not tried:
         return []
+    # By condition, those that choose its threshold, as the earlier steps of a table's search do.
+    searches = {
+        node: [] if threshold is None else [k for k in graph.upstream(threshold) if k in arguments]
+        for node, (_, threshold) in arguments.items()
+    }
     random, count = np.random.default_rng(0), len(tried) * TRIALS
     of_column = np.repeat(tried, TRIALS)
     below = {argument: graph.downstream(argument) for argument, _ in arguments.values()}
@@ -413,10 +418,15 @@ def _jumping(graph: ModelGraph) -> list[int]:
                 forced.setdefault(threshold, np.full(count, np.nan))[own] = level
                 # A table's search may meet one knot twice. The steps that chose it stay as they
                 # are.
-                for earlier in set(conditions).intersection(graph.upstream(threshold)):
+                for earlier in searches[node]:
                     forced[earlier][own] = values[earlier, own]
             forced[argument][own] = level
         sides.append(evaluated()[graph.results])
     with np.errstate(invalid="ignore"):
         differs = (np.abs(sides[0] - sides[1]) > NOISE * np.abs(sides).max(axis=0)).any(axis=0)
-    return [node for node in tried if arguments[node][0] in owners[differs]]
+    # The steps of one search go together, and so do all the other conditions on an argument.
+    firsts = {earlier[0] for earlier in searches.values() if earlier}
+    roots = {node: [*searches[node], node][0] for node in tried}
+    groups = {k: (arguments[k][0], root if root in firsts else None) for k, root in roots.items()}
+    jumping = {groups[node] for node in of_column[differs].tolist()}
+    return [node for node in tried if groups[node] in jumping]

@@ -301,3 +301,16 @@ def test_a_linear_table_in_free_time_is_no_switch(count):
     solution = solved(sled, accuracy=1e-5)
     assert solution.final_state["v"] == pytest.approx(np.trapezoid(values, times), rel=1e-4)
     assert all(step.note != "in a smooth form" for step in solution.history)
+
+
+def test_only_the_jump_beside_a_long_linear_table_gets_a_break():
+    places = np.linspace(0, 10, 1001)
+    ramp = frpm.Table(places, 1 + places, method="linear")
+    sled = Problem(
+        states={"x": State(initial=0, final=7)},
+        dynamics=lambda t, x, u, p: [ramp(x.x) * (1 if x.x < 3 else 0.5)],
+        final_time=Free(guess=5),
+    )
+    solution = solved(sled)
+    assert solution.final_time == pytest.approx(np.log(4) + 2 * np.log(2), rel=1e-6)
+    assert max(step.segments for step in solution.history) < 50
