@@ -138,9 +138,7 @@ class _Search:
                 found.append(norm)
         held = sorted(self._folds_held(known), key=lambda pair: -pair[0])
         folds = (self.located(fold) for _, fold in held)
-        for fold in islice((fold for fold in folds if fold.nodes), MAX_FOLDS):
-            found.append(self.splitting(fold, [*known, *found]))
-        return found
+        return [*found, *islice((fold for fold in folds if fold.nodes), MAX_FOLDS)]
 
     def completed(self, norm: Norm, others: Collection[Corner]) -> Norm:
         """The norm with its size, and with its terms' controls if only bounds limit them."""
@@ -154,15 +152,12 @@ class _Search:
         return replace(norm, controls=controls) if is_plain else norm
 
     def splitting(self, fold: Fold, others: Collection[Corner]) -> Fold:
-        """The fold with its control, if that is its argument and only bounds limit it."""
+        """The fold of |s| with its control, if that is s and only bounds limit it."""
         name, _, j = self._graph.steps[fold.argument]
-        if self._place is None or name != "variable" or isinstance(fold.knot, int):
-            return fold
-        if j not in self._plain(others):
+        if self._place is None or name != "variable" or j not in self._plain(others):
             return fold
         phase = self._source.model.phases[self._place]
-        room = float(phase.upper[j] - fold.knot), float(fold.knot - phase.lower[j])
-        return replace(fold, controls=(j,), room=room) if min(room) > 0 else fold
+        return replace(fold, controls=(j,), room=(float(phase.upper[j]), -float(phase.lower[j])))
 
     def _plain(self, others: Collection[Corner]) -> set[int]:
         """The controls that only bounds limit, and that none of these corners replaces."""
@@ -274,13 +269,18 @@ def _folds(graph: ModelGraph) -> Collection[Fold]:
 
 
 def _absolute_values(graph: ModelGraph) -> Collection[Fold]:
-    """The folds of |s|, which the graph has as −s if s < 0, and else s."""
-    found = []
+    """The folds of |s|, which the graph has as −s if s < 0, and else s.
+
+    One is left out if another branch reads its controls, as in a dead band.
+    """
+    found, conditions = [], graph.named(*ORDERINGS)
     for node in graph.named("select"):
         condition, below, above = graph.steps[node].operands
         is_negated = graph.steps[below][:2] == ("negative", (above,))
         if is_negated and graph.steps[condition][:2] == ("less", (above, graph.zero)):
-            found.append(Fold(above, 0.0))
+            controls = graph.reach[above] & graph.choices
+            if not any(graph.reach[k] & controls for k in conditions if k != condition):
+                found.append(Fold(above, 0.0))
     return dict.fromkeys(found)
 
 

@@ -5,11 +5,11 @@ abs, min, max, clip, a linear table, or an `if` whose two sides meet. Two variab
 
     s − k = s⁺ − s⁻,    s⁺ ≥ 0,    s⁻ ≥ 0,    and y becomes    y + Δ·(s⁺ − max(s − k, 0)),
 
-in which the two changes of slope cancel. So |s| becomes s⁺ + s⁻. Where s is a control, k + s⁺ − s⁻
+in which the two changes of slope cancel. So |s| becomes s⁺ + s⁻. Where that s is a control, s⁺ − s⁻
 takes its place, and its bounds become theirs. The form is exact where s⁺·s⁻ = 0, which holds by
 itself if the Hamiltonian is convex across the fold, as it is wherever an optimum rests there. The
 cost ρ·s⁺·s⁻ enforces it elsewhere, and is zero at the solution (the exact penalty of Leyffer,
-López-Calva and Nocedal, SIAM J. Optim. 17, 2006).
+López-Calva and Nocedal, SIAM J. Optim. 17, 2006). For a control that is replaced, ρ starts at 0.
 
 **A norm** √Σ aᵢ² is not smooth at zero. It becomes a magnitude n ≥ 0, with a direction d:
 
@@ -101,7 +101,7 @@ class Fold:
 
     def replacements(self, added: Sequence[Any] | np.ndarray) -> list[Any]:
         """What takes the place of each of `controls`."""
-        return [self.knot + added[0] - added[1] for _ in self.controls]
+        return [added[0] - added[1] for _ in self.controls]
 
     def penalty(self, added: Sequence[Scalar]) -> Scalar:
         return added[0] * added[1] / self.size**2

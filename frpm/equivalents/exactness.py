@@ -1,9 +1,9 @@
 """How far the functions of a smooth equivalent are from the model's own, on a solution of it.
 
 A fold is inexact where s⁺ and s⁻ are both above zero, and an angle where it is under θ₀
-(`corners.py`). The measure is the largest of what the differences at the nodes add to a state, what
-they add to the objective by the multipliers, and what they hide of a violated constraint. Each is
-relative to the solution's own sizes.
+(`corners.py`). The measure is the largest of what the differences at the nodes add to a state or an
+integral, what they add to the objective by the multipliers, and what they hide of a violated
+constraint. Each is relative to the solution's own sizes.
 """
 
 import numpy as np
@@ -53,6 +53,9 @@ def _along_a_stretch(
 
     size, rounding = (s.variables[k][phase.integrated] for s in (sizes.size, sizes.rounding))
     worst = relative(durations @ gaps[:, : len(size)], size, rounding).max()
+    integrands = slice(len(size) + 1, first)
+    totals = durations @ np.abs(lifted[:, integrands])
+    worst = max(worst, finite(durations @ gaps[:, integrands] / totals).max(initial=0.0))
     weights = [hamiltonian_weights(smooth.model, trajectory, k)[nodes, :first]]
     for name, quantity in smooth.source.model.phases[number].constraints.items():
         own, (lower, upper) = slice(first, first + len(quantity.expressions)), arc.limits[name]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from frpm.equivalents.corners import Corner, Norm
+from frpm.equivalents.corners import Corner, Fold, Norm
 from frpm.equivalents.graphs import ModelGraph
 from frpm.equivalents.switches import WHOLE, Avoided, Stretches, Switches
 from frpm.model.model import Model
@@ -57,6 +57,11 @@ class Form:
     def is_always_exact(self) -> bool:
         """Whether it has every solution of the model and no other, so that it need not be tried."""
         return not self.is_held and all(isinstance(c, Norm) for _, c in self.corners)
+
+    @property
+    def has_a_split(self) -> bool:
+        """Whether a control is replaced by its parts above and below zero."""
+        return any(isinstance(c, Fold) and c.controls for _, c in self.corners)
 
     def corners_in(self, place: Place) -> list[Corner]:
         return [corner for own, corner in self.corners if own == place]

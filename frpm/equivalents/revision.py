@@ -51,6 +51,8 @@ from frpm.strategy.trial import Attempt
 MAX_FORMS = 24
 MAX_VISITS = 2  # to one form. The second may find that the form between was a detour
 MAX_FIRMNESS = 3
+# Times the accuracy: the last barrier leaves up to this of a split's two parts, over a long coast.
+SPLIT_ALLOWANCE = 10.0
 NEARLY_FEASIBLE = 0.1  # relative: a run that fails further off shows nothing of its states
 STUCK = ("stalled", "iteration_limit")
 
@@ -253,10 +255,13 @@ class _FormSolve:
             )
         if form.is_relaxed and (attempt.converged or is_last):
             new = replace(new, is_relaxed=False)
-        if new == form and not fault and smooth and attempt.has_solution:
+        # With no penalty, the barrier keeps both parts of a split control above 0 until the end.
+        is_early = form.has_a_split and not (form.firmness or is_last)
+        if new == form and not fault and smooth and attempt.has_solution and not is_early:
             allowed = all_forms.options.accuracy if is_last else math.sqrt(attempt.trial.tol)
             found = inexactness(smooth, attempt.trajectory, attempt.solved.sizes)
-            if found > max(error_of(attempt), allowed or 0.0):
+            allowed = (allowed or 0.0) * (SPLIT_ALLOWANCE if form.has_a_split else 1.0)
+            if found > max(error_of(attempt), allowed):
                 return replace(form, firmness=form.firmness + 1), Finding(
                     "accuracy", INEXACT.format(found)
                 )

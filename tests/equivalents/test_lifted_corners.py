@@ -88,6 +88,36 @@ def test_fixed_thrusters_need_no_finer_mesh_than_controls_split_by_hand():
     assert solution.nodes < 2 * peer.nodes
 
 
+@pytest.mark.parametrize("mass", [1, 500, 5e3, 5e4])
+def test_a_little_propellant_of_a_large_mass(mass):
+    states = {**cart(None).states, "m": State(initial=mass)}
+    flow = cart(None, states=states, dynamics=lambda t, x, u, p: [x.v, u.a, -abs(u.a) / 300])
+    solution = solved(flow.replace(terminal_cost=lambda start, end, p: end.m, maximize=True))
+    assert 300 * (mass - solution.objective) == pytest.approx(2 * BURN, rel=1e-3)
+
+
+def test_a_reward_for_an_absolute_value_is_not_collected_on_both_sides_at_once():
+    # u² − |u| is least at u = ±1/2, and the end is reached at 1/2 throughout.
+    well = Problem(
+        states={"x": State(initial=0, final=0.5)},
+        controls={"u": Control(lower=-1, upper=1)},
+        dynamics=lambda t, x, u, p: [u.u],
+        running_cost=lambda t, x, u, p: u.u**2 - abs(u.u),
+        final_time=1,
+    )
+    solution = frpm.solve(well, solver="native")
+    assert solution.verified and solution.objective == pytest.approx(-0.25, abs=1e-6)
+
+
+def test_fuel_that_must_be_spent_is_not_spent_on_both_sides_at_once():
+    # The least effort needs only 10 of it.
+    spent = frpm.IntegralConstraint(lambda t, x, u, p: abs(u.a), equals=12)
+    solution = frpm.solve(cart(lambda t, x, u, p: u.a**2, constraints={"spent": spent}))
+    assert solution.verified
+    times = np.linspace(0, 30, 30_001)
+    assert np.trapezoid(abs(solution.at(times).control["a"]), times) == pytest.approx(12, rel=1e-3)
+
+
 def test_a_lifting_is_not_followed_by_the_model_as_written_on_a_given_mesh():
     with pytest.warns(frpm.SolveWarning, match="between its nodes"):
         coarse = frpm.solve(cart(lambda t, x, u, p: abs(u.a)), nodes=40, solver="native")
