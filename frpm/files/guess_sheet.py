@@ -76,7 +76,7 @@ def _header(sheet: Sheet, matcher: ColumnMatcher) -> tuple[SheetRow, list[GuessC
 def _body(
     sheet: Sheet, header: SheetRow, columns: Sequence[GuessColumn]
 ) -> tuple[list[SheetRow], list[SheetRow]]:
-    """The rows between the names and the numbers, and the rows of numbers."""
+    """The rows beside the names, which may hold units, and the rows of numbers."""
     indices = [column.index for column in columns if column.name != PHASE]
     time_indices = [column.index for column in columns if column.name == TIME]
 
@@ -89,7 +89,8 @@ def _body(
     if start is None:
         raise ProblemError(f"there are no numbers under the names on line {header.line}")
     comments = [row for row in sheet.comments if header.line < row.line < rows[start].line]
-    above, body = rows[:start] + comments, rows[start:]
+    over_the_names = [row for row in sheet.rows if row.line < header.line and row.width > 1][-1:]
+    above, body = rows[:start] + comments + over_the_names, rows[start:]
     starts_with_phase = any(column.name == PHASE and column.index == 0 for column in columns)
     # Drop what follows the data: rows without numbers, statistics, and one-cell footnotes.
     while len(body) > 1 and (
@@ -105,7 +106,7 @@ def _body(
 def _with_row_of_units(
     columns: Sequence[GuessColumn], above: Sequence[SheetRow], matcher: ColumnMatcher
 ) -> list[GuessColumn]:
-    """Take the units from a row under the names, if one holds units and not descriptions."""
+    """Take the units from a row beside the names, if one holds units and not descriptions."""
     for row in above:
         texts = [row.texts[c.index] if c.index < len(row.texts) else "" for c in columns]
         if any(is_unit_for(text, matcher.wanted[c.name].unit) for c, text in zip(columns, texts)):

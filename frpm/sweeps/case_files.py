@@ -127,6 +127,8 @@ def _rows_below(
         _check_blank_lines([header, *rows], sheet.blank_lines)
     rows = [row for row in rows if row.texts != header.texts]  # a header may be repeated
     unit_cells = rows.pop(0).texts if rows and _holds_units(rows[0], header, declared) else []
+    for row in [row for row in sheet.rows if row.line < header.line and not unit_cells][-1:]:
+        unit_cells = row.texts if _holds_units(row, header, declared) else []
     if not rows:
         raise ProblemError(f"there is no case below the names in line {header.line}")
     rows = [SheetRow(row.line, row.texts + [""] * (header.width - len(row.texts))) for row in rows]

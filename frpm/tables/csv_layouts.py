@@ -77,6 +77,27 @@ def _may_be_a_unit(text: str) -> bool:
     return bool(BRACKETED.fullmatch(text)) or is_common_unit(text) or "/" in text or not has_a_word
 
 
+def _is_a_row_of_units(rows: list[SheetRow]) -> bool:
+    """Whether the first has 1 for each pure number, and a unit above some column of numbers."""
+    first, *others = rows
+    if not others or not is_number(first.texts[0]):
+        return False
+    pairs = [pair for pair in zip(first.texts, others[0].texts) if pair[0] not in ("1", "")]
+    return bool(pairs) and all(
+        is_number(below)
+        and not is_number(text)
+        and (is_common_unit(text) or "/" in text)
+        and text.lower() not in MISSING
+        for text, below in pairs
+    )
+
+
+def _without_a_note(row: SheetRow, width: int) -> SheetRow:
+    """A row above data of this width, without what stands to their right, past an empty cell."""
+    has_a_note = row.width > width and not row.texts[width] and any(row.texts[:width])
+    return SheetRow(row.line, row.texts[:width]) if has_a_note else row
+
+
 def _is_footer(row: SheetRow) -> bool:
     return not row.has_numbers(1) or row.is_total
 
@@ -99,7 +120,11 @@ class _GridReader:
             last = ", ".join(map(repr, sheet.rows[-1].texts[:4])) if sheet.rows else ""
             found = f"; its last has {last}. Dates and times of day are not read" * bool(last)
             raise ProblemError(f"it holds no row with two or more numbers{found}")
-        self.above, self.body, self.stem = rows[:start], rows[start:], stem
+        if start and _is_a_row_of_units(rows[start:]):
+            del rows[start]
+        self.body, self.stem = rows[start:], stem
+        width = max(row.width for row in self.body)
+        self.above = [_without_a_note(row, width) for row in rows[:start]]
         first = self.body[0]
         comments = [row for row in sheet.comments if row.line < first.line]
         # np.savetxt writes the header as a comment.
@@ -175,6 +200,8 @@ class _GridReader:
     def _matrix(self, header: SheetRow, rows: list[SheetRow], names: list[str]) -> Entries:
         if len(names) not in (0, 2):
             raise ProblemError(f"it holds a matrix, which has 2 axes, not {len(names)}")
+        if rows and not rows[0].has_numbers(1) and any(map(_may_be_a_unit, rows[0].texts[1:2])):
+            rows = rows[1:]  # it holds the units
         if self.ragged and self.separator != " ":  # a row may simply stop
             rows = [SheetRow(r.line, r.texts + [""] * (header.width - len(r.texts))) for r in rows]
         check_widths(rows, header)

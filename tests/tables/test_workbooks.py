@@ -3,6 +3,7 @@
 import datetime
 import io
 
+import numpy as np
 import openpyxl
 import pytest
 from numpy.testing import assert_allclose
@@ -57,6 +58,41 @@ def test_a_title_of_two_cells_is_not_the_header(saved, units):
     rows = [["Static fire", "14 March"], ["Time", "Thrust"], *units, [0, 0], [1, 8]]
     table = Table.from_csv(saved(fire=rows))
     assert "Thrust" in repr(table) and "Time" in repr(table)
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        [["mach", "CD", "CLa"], [1, 1, "1/rad"]],
+        [["mach", "CD", "CLa", None, "Sref", 17.1]],
+    ],
+)
+def test_units_of_one_and_a_note_beside_the_names_are_no_data(saved, head):
+    table = Table.from_csv(saved(aero=[*head, [0, 0.1, 5], [2, 0.4, 7]]), "CD")
+    assert table.values.tolist() == [0.1, 0.4]
+
+
+def test_a_matrix_may_have_a_row_of_units(saved):
+    rows = [["mach", 0, 5000], ["-", "kN", "kN"], [0, 100, 80], [1, 120, 95]]
+    assert Table.from_csv(saved(thrust=rows)).values.tolist() == [[100, 80], [120, 95]]
+
+
+def test_units_above_the_names_of_cases_and_guesses_are_converted(saved, tmp_path):
+    turn = frpm.Problem(
+        states={"angle": frpm.State(initial=0, final="target", unit="rad")},
+        controls={"w": frpm.Control()},
+        parameters={"target": frpm.Constant(1, unit="rad"), "k": frpm.Constant(1, unit="s")},
+        dynamics=lambda t, x, u, p: [u.w],
+        running_cost=lambda t, x, u, p: p.k * u.w**2,
+        final_time=1,
+    )
+    cases = saved(cases=[["deg", "s"], ["target", "k"], [90, 1]])
+    found = frpm.sweep(turn, cases=cases, out=tmp_path / "turn.db", workers=1)
+    assert_allclose(found["target"], [np.pi / 2])
+    guess = saved(guess=[["s", "deg"], ["time", "angle"], [0, 0], [1, 90]])
+    with pytest.warns(frpm.SolveWarning):
+        unmoved = frpm.solve(turn, guess=guess, max_iterations=0)
+    assert_allclose(unmoved.at(0.5).state["angle"], np.pi / 4, rtol=1e-6)
 
 
 def test_a_sheet_is_chosen_by_name_or_position(saved):
