@@ -25,10 +25,9 @@ from frpm.model.phase_model import PhaseModel
 from frpm.model.problem import Problem
 from frpm.model.units import instant, with_unit
 from frpm.scaling.rules import choose_scaling
-from frpm.solution.trajectory import Trajectory, phase_trajectory
 from frpm.solution.trajectory_checks import table_overruns
 from frpm.solvers.nlp import COLD_PUSH, pushed_inside
-from frpm.strategy.guesses import as_guess
+from frpm.strategy.guesses import as_guess, sampled
 
 NODES = 20  # in each phase, at which the guess is sampled
 NEGLIGIBLE = 1e-6  # a violation, as a share of its quantity's scale
@@ -79,23 +78,14 @@ def check_up(problem: Problem, parameters: ParameterValues, earlier: GuessInput)
     fault = not_finite(nlp, inside, raising=True)
     violations = list(_violations(nlp, guess, z))
     if not fault:
-        violations += [found.message for found in table_overruns(model, _sampled(nlp, guess))]
+        along = sampled(model, guess, mesh, within_bounds=True)
+        violations += [found.message for found in table_overruns(model, along)]
     if not fault and (on_a_bound := not_finite(nlp, z)):
         violations.append(f"{on_a_bound}; that is on a bound, and a solver starts inside it")
     parts: list[PhaseModel | EndsModel] = [*model.phases, model.ends]
     functions = [function for part in parts for function in _functions(part)]
     disagreements = {} if fault else dict(_disagreements(nlp, guess, inside))
     return Checkup(model, guess, functions, violations, fault, disagreements)
-
-
-def _sampled(nlp: Transcription, guess: Guess) -> Trajectory:
-    """The guess on the NLP's mesh, within its bounds."""
-    model, arcs = nlp.model, []
-    for k, (phase, grid) in enumerate(zip(model.phases, nlp.mesh)):
-        values = np.clip(guess.curves[k](grid.fractions), phase.lower, phase.upper)
-        span = model.timeline.span(k, guess.instants)
-        arcs.append(phase_trajectory(model, k, grid, span, values, guess.parameters))
-    return Trajectory(tuple(arcs), model.parameters.by_name(guess.parameters))
 
 
 def _functions(part: PhaseModel | EndsModel) -> Iterator[CheckedFunction]:
@@ -105,8 +95,8 @@ def _functions(part: PhaseModel | EndsModel) -> Iterator[CheckedFunction]:
         obstacle = "it is differenced together with one that is not traced"
     elif len(differentiate(program).program.steps) > MAX_COMPILED_STEPS:
         obstacle = "the model is too large to repay compiling"
-    sampled = part.sampled if isinstance(part, PhaseModel) else []
-    results = [*part.results, *(total for each in sampled for total in each.quantity.expressions)]
+    given = part.sampled if isinstance(part, PhaseModel) else []
+    results = [*part.results, *(total for each in given for total in each.quantity.expressions)]
     needed = {slot for total in results for slot, _ in total}
     for user_function, slots in traced.user_functions:
         untraced = traced.untraced.get(user_function.label, "")

@@ -38,7 +38,7 @@ class Lifting:
     def __init__(self, graph: ModelGraph, form: Form, place: Place) -> None:
         self._graph, self._factor, self._is_relaxed = graph, FIRMER**form.firmness, form.is_relaxed
         # A split control starts with no penalty, which would make a convex problem nonconvex.
-        self._of_a_split = self._factor / FIRMER if form.firmness else 0.0
+        self._split_factor = self._factor / FIRMER if form.firmness else 0.0
         self.added: dict[str, Added] = {}
         self.split: dict[int, tuple[int, int]] = {}
         self.size, self._corners = 0, []
@@ -100,8 +100,8 @@ class Lifting:
             found = list(map(tape.node_of, corner.conditions(copy, own)))
             conditions, floors = conditions + found, floors + [0.0] * len(found)
             if isinstance(corner, Fold):
-                firmness = self._of_a_split if corner.controls else self._factor
-                penalty += stake * firmness * corner.penalty(own) if firmness else 0.0
+                if factor := self._split_factor if corner.controls else self._factor:
+                    penalty += stake * factor * corner.penalty(own)
             elif isinstance(corner, Angle):
                 for k, value in corner.squared_limits(copy).items():
                     results[k] = tape.node_of(value)

@@ -416,8 +416,7 @@ def _jumping(graph: ModelGraph) -> list[int]:
             else:
                 level, forced[node][own] = values[threshold, own], side
                 forced.setdefault(threshold, np.full(count, np.nan))[own] = level
-                # A table's search may meet one knot twice. The steps that chose it stay as they
-                # are.
+                # A table's search may meet one knot twice, so hold the steps that chose it.
                 for earlier in searches[node]:
                     forced[earlier][own] = values[earlier, own]
             forced[argument][own] = level

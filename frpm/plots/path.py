@@ -16,10 +16,9 @@ from frpm.plots import figures
 from frpm.plots.curves import SAMPLES, Curves, Plottable, phase_curves, read_quantity
 from frpm.plots.solution import title_of
 from frpm.solution.data import SolutionData
-from frpm.solution.positions import plain_positions
+from frpm.solution.positions import SAMPLES_PER_NODE, plain_positions
 
 INCHES = 7.2, 5.6
-SAMPLES_PER_NODE = 4  # so that a spiral of many turns is drawn round
 MAX_LABELLED_PHASES = 10  # beyond this the colours repeat
 BODY_COLOUR = "0.6"
 # A planar path that spans less than this fraction of the radius shows only the surface near it.

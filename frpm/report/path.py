@@ -10,10 +10,9 @@ from frpm.report.chart import COLOURS, CONSTANT, Chart, Curve, gallery
 from frpm.report.markup import Html
 from frpm.report.time_histories import SAMPLES, with_gaps
 from frpm.solution.data import SolutionData
-from frpm.solution.positions import plain_positions
+from frpm.solution.positions import SAMPLES_PER_NODE, plain_positions
 from frpm.solution.verdict import CheckedSolution
 
-SAMPLES_PER_NODE = 4  # so that a spiral of many turns is drawn round
 MAX_POINTS = 6000  # of a path, which bounds the size of the page
 PHASE_COLOURS = len(COLOURS) - 2  # the start and the end take one each
 

@@ -11,6 +11,7 @@ import re
 from frpm.model.units import KILOMETRES
 from frpm.solution.data import SolutionData
 
+SAMPLES_PER_NODE = 4  # of a path, so that a spiral of many turns is drawn round
 _VECTOR_NAME = re.compile(r"(?:r|pos|position)(\d+|[_ ].+)?", re.IGNORECASE)
 
 

@@ -6,9 +6,11 @@ import numpy as np
 
 from frpm.errors import ProblemError
 from frpm.model.guesses import Curve, Guess
+from frpm.model.model import Model
 from frpm.model.numeric_phase import NumericPhase
 from frpm.model.numeric_problem import NumericProblem
-from frpm.solution.trajectory import PhaseTrajectory, Trajectory
+from frpm.solution.grid import Mesh
+from frpm.solution.trajectory import PhaseTrajectory, Trajectory, phase_trajectory
 
 
 def matching_phases(
@@ -123,3 +125,13 @@ def _curve(
         return values
 
     return curve
+
+
+def sampled(model: Model, guess: Guess, mesh: Mesh, within_bounds: bool = False) -> Trajectory:
+    """A guess at the points of a mesh, as a trajectory with no multipliers."""
+    arcs = []
+    for k, (phase, grid) in enumerate(zip(model.phases, mesh)):
+        values, span = guess.curves[k](grid.fractions), model.timeline.span(k, guess.instants)
+        values = np.clip(values, phase.lower, phase.upper) if within_bounds else values
+        arcs.append(phase_trajectory(model, k, grid, span, values, guess.parameters))
+    return Trajectory(tuple(arcs), model.parameters.by_name(guess.parameters))

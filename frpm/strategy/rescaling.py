@@ -19,8 +19,8 @@ from frpm.model.model import Model
 from frpm.scaling.scales import TOLERATED_MISFIT, Scaling, has_automatic_scale
 from frpm.solution.radau import uniform_grid
 from frpm.solution.sizes import SolutionSizes, solution_sizes, with_constraints
-from frpm.solution.trajectory import Trajectory, phase_trajectory
-from frpm.strategy.guesses import as_guess, matching_phases
+from frpm.solution.trajectory import Trajectory
+from frpm.strategy.guesses import as_guess, matching_phases, sampled
 from frpm.strategy.trial import Attempt, MeshT, NLPSolution, SolvedT, Trial
 
 
@@ -179,19 +179,9 @@ def rescaled_for(trial: Trial[MeshT], earlier: Guess | Trajectory) -> Trial[Mesh
     arcs = matching_phases(model.numeric, earlier) if isinstance(earlier, Trajectory) else None
     layouts = [phase.numeric.layout.slices for phase in model.phases]
     if arcs is None or [arc.layout.slices for arc in arcs] != layouts:
-        grid, spans = uniform_grid(*SAMPLE_GRID, True), guess.instants
-        arcs = [
-            phase_trajectory(
-                model,
-                k,
-                grid,
-                model.timeline.span(k, spans),
-                curve(grid.fractions),
-                guess.parameters,
-            )
-            for k, curve in enumerate(guess.curves)
-        ]
-    trajectory = Trajectory(tuple(arcs), model.parameters.by_name(guess.parameters))
+        trajectory = sampled(model, guess, (uniform_grid(*SAMPLE_GRID, True),) * len(layouts))
+    else:
+        trajectory = Trajectory(tuple(arcs), model.parameters.by_name(guess.parameters))
     for _ in range(MAX_PASSES):
         sizes = solution_sizes(model, trial.scaling, trajectory)
         scaling = corrected_scaling(model, trajectory, sizes, trial.final_tol, OF_A_GUESS)

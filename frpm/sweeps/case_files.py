@@ -127,8 +127,9 @@ def _rows_below(
         _check_blank_lines([header, *rows], sheet.blank_lines)
     rows = [row for row in rows if row.texts != header.texts]  # a header may be repeated
     unit_cells = rows.pop(0).texts if rows and _holds_units(rows[0], header, declared) else []
-    for row in [row for row in sheet.rows if row.line < header.line and not unit_cells][-1:]:
-        unit_cells = row.texts if _holds_units(row, header, declared) else []
+    above = [row for row in sheet.rows if row.line < header.line]
+    if not unit_cells and above and _holds_units(above[-1], header, declared):
+        unit_cells = above[-1].texts
     if not rows:
         raise ProblemError(f"there is no case below the names in line {header.line}")
     rows = [SheetRow(row.line, row.texts + [""] * (header.width - len(row.texts))) for row in rows]
