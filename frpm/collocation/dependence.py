@@ -67,8 +67,11 @@ def find_dependence(model: Model, scaling: Scaling, trajectory: Trajectory) -> D
     null_vectors = _null_vectors(nlp, _perturbed(nlp, here), list(constraints))
     if null_vectors is None or not null_vectors.size:
         return None
-    flown = propagated(model, perturbed(model, model.numeric.guess))
-    elsewhere = _null_vectors(nlp, starting_point(nlp.layout, flown), list(constraints))
+    try:
+        flown = propagated(model, perturbed(model, model.numeric.guess))
+        elsewhere = _null_vectors(nlp, starting_point(nlp.layout, flown), list(constraints))
+    except Exception:  # as in `_null_vectors`
+        elsewhere = None
     if elsewhere is not None and not elsewhere.size:
         return None
     return _chosen(null_vectors, list(constraints.values()))

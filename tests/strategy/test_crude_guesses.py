@@ -174,3 +174,20 @@ def test_an_angle_that_its_bounds_hold_back_comes_round():
         for low, high in ((-np.pi, np.pi), (0, 2 * np.pi))
     )
     assert wrapped.verified and wrapped.objective == pytest.approx(free.objective, rel=1e-5)
+
+
+def test_a_dependence_stands_if_the_model_refuses_the_propagation(monkeypatch):
+    def refuse(model, guess):
+        raise ValueError("out of range")
+
+    # x + y is conserved, so one final value settles the other.
+    problem = frpm.Problem(
+        states={"x": State(initial=0, final=1), "y": State(initial=1, final=0)},
+        controls={"u": Control()},
+        dynamics=lambda t, x, u, p: [u.u, -u.u],
+        running_cost=lambda t, x, u, p: u.u**2,
+        final_time=1,
+    )
+    solution, model = frpm.solve(problem), Model.of(numeric_problem(problem), "dual")
+    monkeypatch.setattr("frpm.collocation.dependence.propagated", refuse)
+    assert len(find_dependence(model, choose_scaling(model), solution.trajectory).tied) == 2
